@@ -1,0 +1,11 @@
+"""The adaptive variational low-rank solver (LR-TDVP) for the Lindblad equation.
+
+The method is that of L. Gravina and V. Savona, arXiv:2312.13676. The interface is QuTiP's.
+"""
+
+from . import models
+from .solver import AccuracyWarning, MESolver, mesolve
+from .states import entropy, factors, overlap, state
+from .storage import load, save
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""The numerical core. It sees checked arrays, never QuTiP objects, and is not public."""

@@ -1,0 +1,306 @@
+"""The time loop: it joins the equations, a stepper and a rule for the rank."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from . import leakage, memory, onsite
+from .arrays import Complex, Real
+from .basis import Layout
+from .equations import Equations, FactorEquations, PrintedEquations, PseudoInverse
+from .factors import Factors
+from .generator import Generator
+from .ledger import Ledger
+from .rank import BudgetRule, Point, Rule, ThresholdRule, workspace
+from .schedule import Schedule
+from .settings import Settings
+from .steppers import DormandPrince, Krogstad, Step, Stepper
+
+_LIGHTEST = 1e-16  # The factor form divides by every weight.
+_WORST_CONDITION = 4.0
+
+
+class StepError(RuntimeError):
+    """The time stepping cannot go on."""
+
+
+class Output(NamedTuple):
+    state: Factors
+    chi: float
+    bound: float
+
+
+class Anchor(NamedTuple):
+    """A point from which the run can go on. All outputs before it have been given out."""
+
+    layout: Layout
+    y: Complex
+    ledger: Ledger
+
+
+class Driver:
+    """Evolves a state of unit trace. Call `begin` or `restore`, then `evolve`."""
+
+    ledger: Ledger
+    equations: Equations
+    stepper: Stepper
+    y: Complex
+    anchor: Anchor
+
+    def __init__(
+        self, generator: Generator, settings: Settings, dims: list[int], keep_phase: bool = False
+    ) -> None:
+        self.generator, self.settings, self.dims, self.keep_phase = generator, settings, dims, keep_phase
+        self.printed = settings.equations == "printed" and not keep_phase
+        kind = Rule if settings.rank or keep_phase else ThresholdRule if settings.eps_max else BudgetRule
+        self.rule = kind(generator, settings, seeded=not self.printed)
+        self.part: onsite.OnSite | None = None
+        self._window = (-np.inf, np.inf)
+        self._began: tuple[float, float] | None = None  # t and χ before a step not yet settled.
+        self._ready = False
+
+    def begin(self, state: Factors, t: float, dropped: float) -> None:
+        """`state` has orthonormal columns, and lies within `dropped` of the true one."""
+        self.ledger = ledger = Ledger(t, t, horizon=t, truncation=dropped)
+        self.generator.at(t)
+        if (state.weights == 0).any():  # The user has chosen a basis.
+            ledger.least_rank = state.layout.rank
+        if self.settings.rank and not self.keep_phase:
+            self._require(self._spread(self.rule.cap))
+            missing = self.rule.cap - state.layout.rank
+            state = state.joined(leakage.padding(self.generator, state, missing, ledger.rng()))
+        self._require(state.layout)
+        empty = state.weights == 0
+        if empty.any() and not self.printed:
+            seed = 1e-3 * self.settings.accuracy
+            state = Factors(state.layout, state.z, np.where(empty, seed / empty.sum(), state.weights))
+            ledger.truncation += seed
+        self._adopt(state)
+        self._mark()
+
+    def _spread(self, rank: int) -> Layout:
+        dimensions = self.generator.basis.dimensions
+        return Layout(self.generator.basis, rank * dimensions // dimensions.sum())
+
+    def _require(self, layout: Layout) -> None:
+        what = f"A run at rank {layout.rank} in dimension {layout.basis.size}"
+        advice = "Lower the rank with max_rank or a looser tol, or declare symmetries."
+        memory.require(workspace(self.generator, layout), what, advice)
+
+    def restore(self, anchor: Anchor) -> None:
+        self.ledger, self.anchor = replace(anchor.ledger), anchor
+        self._bind(anchor.layout)
+        self.y = anchor.y
+
+    def interrupt(self) -> None:
+        """The operators have changed, so the slope at the present point is out of date."""
+        self._began, self._ready = None, False
+
+    def _mark(self) -> None:
+        self.anchor = Anchor(self.equations.layout, self.y, replace(self.ledger))
+
+    def _bind(self, layout: Layout) -> None:
+        vars(self).pop("stepper", None)  # Free its arrays first.
+        settings = self.settings
+        if self.printed:
+            # The paper's cut-offs would hold back states that a tight `tol` needs.
+            atol, rtol = (1e-6 * settings.tol, 0.0) if settings.tol else (1e-6, 1e-5)
+            pinv = PseudoInverse(
+                settings.pinv == "smooth",
+                atol if settings.pinv_atol is None else settings.pinv_atol,
+                rtol if settings.pinv_rtol is None else settings.pinv_rtol,
+            )
+            self.equations = PrintedEquations(self.generator, layout, pinv)
+        else:
+            self.equations = FactorEquations(self.generator, layout, gauge=not self.keep_phase)
+        self.ledger.peak_rank = max(self.ledger.peak_rank, layout.rank)
+        self.interrupt()
+
+    def _adopt(self, state: Factors) -> None:
+        """Go on from a state with orthonormal columns."""
+        if not self.printed:
+            weights = state.weights.clip(_LIGHTEST)
+            self.ledger.truncation += float((weights - state.weights).sum())
+            state = Factors(state.layout, state.z, weights)
+        self.ledger.energy = 0.0 if self.keep_phase else leakage.energy(self.generator, state)
+        self._bind(state.layout)
+        self.y = self.equations.variables(state.scaled(1 / state.weights.sum()))
+
+    def _derivative(self, t: float, y: Complex, out: Complex) -> float:
+        self.ledger.evaluations += 1
+        return self.equations.derivative(min(max(t, self._window[0]), self._window[1]), y, out)
+
+    def _enter(self, schedule: Schedule, end: float) -> float:
+        """Make the stepper ready at the present point; return how far it may go in one step."""
+        before, after = schedule.stretch(self.ledger.t)
+        # At a discontinuity, each step must see its own side.
+        margin = 16 * np.spacing(max(abs(self.ledger.origin), abs(self.ledger.t), abs(min(after, end))))
+        self._ready &= before < self.ledger.t
+        self._window = (before + margin, min(after - margin, end))
+        if not self._ready:
+            if not hasattr(self, "stepper"):
+                self.stepper = (
+                    Krogstad(self.equations, self._derivative, self.part, self.ledger.energy)
+                    if self.part
+                    else DormandPrince(self.equations, self._derivative)
+                )
+            self.stepper.start(self.ledger.t, self.y)
+            self._ready = True
+        return min(after, end)
+
+    def choose_stepper(self, t: float, energy: float) -> None:
+        """Judged by the operators at time t."""
+        choice = self.settings.stepper
+        if choice == "exponential" or (choice == "auto" and not self.printed):
+            self.generator.at(t)
+            part = onsite.find(self.generator, self.dims, energy)
+            self.part = part if part.stiff or choice == "exponential" else None
+
+    def _point(self) -> Point:
+        equations, y = self.equations, self.y
+        return Point(equations.layout, equations.chi, lambda: equations.state(y).diagonal())
+
+    def _step(self, schedule: Schedule, stop: float) -> None:
+        """Take one step that passes the error test, without moving the stepper on."""
+        ledger, settings, t = self.ledger, self.settings, self.ledger.t
+        if not ledger.h:
+            rate = np.abs(self.generator.drift.sparse.value).max(initial=0)
+            ledger.h = min(0.1 / rate if rate else np.inf, 0.01 * (stop - t))
+        shortest, began, growth = 8 * np.spacing(abs(t)), (t, self.equations.chi), 5.0
+        while True:
+            wanted = max(min(ledger.h, settings.max_step or np.inf), shortest)
+            end = stop if t + wanted >= stop else min(t + wanted, (t + stop) / 2)
+            end = schedule.resolved(t, end, 0.1 * self._allowance(end - t))
+            h = end - t
+            with np.errstate(all="ignore"):  # A step that overflows is rejected like any other.
+                step = self.stepper.attempt(t, h)
+            error = step.error / self._allowance(h)
+            leak = step.leak / self.rule.leak_allowance(ledger, self.equations.layout, h)
+            if not np.isfinite(error + leak):
+                error = leak = np.inf
+            if (error <= 1 and leak <= 1) or (h <= 2 * shortest and step.error < settings.accuracy):
+                break
+            if h <= 2 * shortest or h < 1e-30 * (stop - t):
+                raise StepError(f"The step size vanished at t = {t:g}. Is a coefficient singular there?")
+            ledger.rejected += 1
+            factor = min(0.85 * max(error, 1e-10) ** (-1 / (self.stepper.order - 1)), 0.8 / max(leak, 0.8))
+            ledger.h, growth = h * max(0.1, factor), 1.0
+        self._commit(step, end, began)
+        # Weighing in the previous error keeps the size steady where stability limits it.
+        error, order = max(error, 1e-5), self.stepper.order
+        factor = 0.9 * error ** (-0.9 / order) * ledger.last_error ** (0.25 / order)
+        proposal = h * min(growth, max(0.3, factor), 0.9 / max(leak, 1e-3))
+        ledger.h = max(proposal, ledger.h) if h < 0.9 * wanted and error < 0.5 else proposal
+        ledger.last_error = max(error, 1e-2)
+
+    def _allowance(self, h: float) -> float:
+        budgeted = self.ledger.step_allowance(h) if self.settings.tol else np.inf
+        return max(min(budgeted, self.settings.step_tolerance), 1e-15)
+
+    def _commit(self, step: Step, end: float, began: tuple[float, float]) -> None:
+        ledger = self.ledger
+        ledger.t, self.y, self._began = end, step.y, began
+        ledger.truncation += step.leak
+        ledger.stepping += step.error
+        ledger.steps += 1
+
+    def _settle(self, review: bool) -> None:
+        """Move the stepper to the end of the last step, and let the rule change the rank."""
+        point, ledger = self._point(), self.ledger
+        if self._began:
+            self.stepper.accept(self.y)
+            self._began = None
+        state = self.rule.review(ledger, point) if review and not self.keep_phase else None
+        if state is None and self.equations.condition > _WORST_CONDITION:
+            state = point.state
+        if state is None and self.part and ledger.steps % 16 == 15 and not self.keep_phase:
+            state = point.state if self._energy_has_moved() else None
+        if state is not None:
+            self._adopt(state)
+
+    def _energy_has_moved(self) -> bool:
+        energy = leakage.energy(self.generator, self.equations.state(self.y))
+        return abs(energy - self.ledger.energy) * self.ledger.h > 0.3
+
+    def _output(self, t: float) -> Output:
+        ledger, y, chi = self.ledger, self.y, self.equations.chi
+        if self._began and t < ledger.t:
+            start, chi_before = self._began
+            fraction = (t - start) / (ledger.t - start)
+            y, chi = self.stepper.interpolate(fraction), chi_before + fraction * (chi - chi_before)
+        return Output(self.equations.state(y).normalised(), chi, ledger.bound)
+
+    def _plan(self, end: float, final: bool) -> None:
+        ledger = self.ledger
+        # With no end in sight, plan for four times as long, on a share that shrinks slowly.
+        horizon = end if final else ledger.origin + 4 * (end - ledger.origin)
+        ledger.plan(self.settings.tol or 1.0, horizon, 1.0 if final else 1 / (ledger.plans + 3))
+
+    def evolve(self, times: Real, final: bool, between_steps: Callable[[], None] | None = None) -> Iterator[Output]:
+        """Yield the state at each of these times. `final` says that the run ends with them.
+
+        `between_steps` is called whenever there is a new `anchor`.
+        """
+        end, interval = float(times[-1]), self.settings.checkpoint_interval
+        schedule = Schedule(self.generator, times)
+        waiting: list[Output] = []  # Outputs that a rewind may still take back.
+        given = steps = 0
+        while True:
+            if not self._ready:
+                self._enter(schedule, end)
+            ledger, checkpoint = self.ledger, self._next_checkpoint(end)
+            while given + len(waiting) < len(times) and times[given + len(waiting)] <= ledger.t:
+                waiting.append(self._output(times[given + len(waiting)]))
+                steps = 0
+                if not interval:
+                    given += 1
+                    yield waiting.pop()
+            safe = not interval or ledger.t >= checkpoint or ledger.t == self.anchor.ledger.t
+            if safe:
+                given += len(waiting)
+                yield from waiting
+                waiting = []
+            if given == len(times):
+                return
+            if self.settings.nsteps and steps >= self.settings.nsteps:
+                raise StepError(f"nsteps = {steps} steps did not reach the next output time from t = {ledger.t:g}.")
+            if ledger.t >= ledger.horizon:
+                self._plan(end, final)
+            # Where the run starts from an anchor, the rule has already had its say.
+            self._settle(review=safe and (self._began is not None or not ledger.steps))
+            if safe:
+                self._mark()
+                if between_steps:
+                    between_steps()
+            limit = min(ledger.horizon, np.inf if self._overshoots else self._next_checkpoint(end))
+            self._step(schedule, self._enter(schedule, limit))
+            steps += 1
+            if interval and self.rule.exceeded(ledger, self._point()):
+                waiting = []
+                self._rewind()
+
+    @property
+    def _overshoots(self) -> bool:
+        """Steps may pass the last time asked for, unless the operators can change there."""
+        return self.generator.constant and not self.settings.checkpoint_interval
+
+    def _next_checkpoint(self, end: float) -> float:
+        interval = self.settings.checkpoint_interval
+        if not interval:
+            return end
+        origin = self.ledger.origin
+        return min(end, origin + interval * (np.floor((self.anchor.ledger.t - origin) / interval + 1e-9) + 1))
+
+    def _rewind(self) -> None:
+        """Go back to the last checkpoint, with more states."""
+        assert isinstance(self.rule, ThresholdRule)
+        spent = self.ledger
+        self.restore(self.anchor)
+        ledger = self.ledger
+        ledger.steps, ledger.rejected, ledger.evaluations = spent.steps, spent.rejected, spent.evaluations
+        self.generator.at(ledger.t)
+        state = self._point().state
+        self._adopt(self.rule.inflate(ledger, state) or state)
+        self._mark()

@@ -1,0 +1,42 @@
+"""Compiled kernels.
+
+A factor is one flat array, holding a row-major matrix for each group of rows (see
+`basis.Layout`). `span[c]` is the range of rows of group c that the calling thread owns.
+"""
+
+from .elementwise import (
+    add_scaled_columns,
+    clear_forbidden,
+    column_norms,
+    combine_rows,
+    expectation,
+    lift,
+    lower,
+    phi_functions,
+)
+from .flow import mixing_matrix, solve_couplings
+from .jit import compiled
+from .products import add_mixed, couple, multiply, overlaps, rotate_sites
+from .tables import Channels, Grid, Sparse
+
+__all__ = [
+    "Channels",
+    "Grid",
+    "Sparse",
+    "add_mixed",
+    "add_scaled_columns",
+    "clear_forbidden",
+    "column_norms",
+    "combine_rows",
+    "compiled",
+    "couple",
+    "expectation",
+    "lift",
+    "lower",
+    "mixing_matrix",
+    "multiply",
+    "overlaps",
+    "phi_functions",
+    "rotate_sites",
+    "solve_couplings",
+]

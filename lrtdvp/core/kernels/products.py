@@ -1,0 +1,191 @@
+"""Products of factors with operators and with each other, on cache-sized tiles of rows."""
+
+import numpy as np
+
+from ..arrays import Complex, Index
+from .dense import ADJOINT, PLAIN, gemm
+from .jit import compiled, inlined, lean
+from .simd import LANES, add_product, load, store, zero
+from .tables import Channels, Grid, Sparse
+
+_TILE = 16384  # Entries in a tile: a few of them fit in a core's second-level cache.
+
+
+# fmt: off
+@inlined
+def _sparse_row(
+    matrix: Sparse, first: int, last: int, grid: Grid, group: int, x: Complex,
+    keep: bool, out: Complex, at: int,
+) -> None:
+    """out[at:] = the rows of x that entries `first` to `last` pick, times their values."""
+    width, start = grid.edge[group, -1], grid.offset[group]
+    order, columns = grid.phase.shape
+    for j in range(0, width, LANES):
+        n = width - j
+        total = load(out, at + j, n * keep)
+        for entry in range(np.uintp(first), np.uintp(last)):
+            row = load(x, start + matrix.column[entry] * width + j, n)
+            if order > 1:
+                phases = matrix.element[entry] * columns + grid.first_column[group] + j
+                row = add_product(zero(), load(grid.phase, phases, n), row)
+            total = add_product(total, matrix.value[entry], row)
+        store(out, at + j, n, total)
+
+
+@lean
+def multiply(matrix: Sparse, grid: Grid, span: Index, x: Complex, out: Complex) -> None:
+    """out = matrix @ x, for a matrix that keeps every block."""
+    for c in range(len(span)):
+        width, pointer = grid.edge[c, -1], matrix.pointer[grid.start[c] :]
+        for row in range(span[c, 0], span[c, 1] if width else 0):
+            at = grid.offset[c] + row * width
+            _sparse_row(matrix, pointer[row], pointer[row + 1], grid, c, x, False, out, at)
+
+
+@lean
+def overlaps(grid: Grid, span: Index, x: Complex, y: Complex, out: Complex) -> None:
+    """out = x† y, block by block."""
+    for c in range(len(span)):
+        width, rows = grid.edge[c, -1], span[c, 1] - span[c, 0]
+        for k in range(grid.square.shape[1]):
+            rank = grid.edge[c, k + 1] - grid.edge[c, k]
+            at = grid.offset[c] + span[c, 0] * width + grid.edge[c, k]
+            small = out[grid.square[c, k] :]
+            gemm(ADJOINT, PLAIN, rank, rank, rows, x[at:], width, y[at:], width, False, small, rank)
+
+
+@lean
+def add_mixed(grid: Grid, span: Index, x: Complex, mixing: Complex, out: Complex) -> None:
+    """out += x @ mixing, block by block."""
+    for c in range(len(span)):
+        width, rows = grid.edge[c, -1], span[c, 1] - span[c, 0]
+        for k in range(grid.square.shape[1]):
+            rank = grid.edge[c, k + 1] - grid.edge[c, k]
+            at = grid.offset[c] + span[c, 0] * width + grid.edge[c, k]
+            small = mixing[grid.square[c, k] :]
+            gemm(PLAIN, PLAIN, rows, rank, rank, x[at:], width, small, rank, True, out[at:], width)
+
+
+@inlined
+def _jump_tile(
+    matrix: Sparse, channels: Channels, first: int, rows: int,
+    grid: Grid, source: int, x: Complex, scratch: Complex, tile: Complex,
+) -> None:
+    """tile[sector, row, column] = Γ x, on `rows` listed rows from `first` on.
+
+    With symmetries, the entries of a row are sorted by group element, and a Fourier transform
+    over the group then gives every target sector at once. No sector's operator is ever stored.
+    """
+    sectors, order = channels.characters.shape
+    width, pointer = grid.edge[source, -1], matrix.pointer[first:]
+    size = rows * width
+    if order == 1:
+        for i in range(rows):
+            _sparse_row(matrix, pointer[i], pointer[i + 1], grid, source, x, False, tile, i * width)
+        return
+    for i in range(np.uintp(order * size)):
+        scratch[i] = 0
+    for i in range(rows):
+        for entry in range(pointer[i], pointer[i + 1]):
+            at = channels.row_element[entry] * size + i * width
+            _sparse_row(matrix, entry, entry + 1, grid, source, x, True, scratch, at)
+    fourier = channels.characters.reshape(-1)
+    for j in range(0, size, 128):
+        n = min(128, size - j)
+        gemm(PLAIN, PLAIN, sectors, n, order, fourier, order, scratch[j:], size, False, tile[j:], size)
+
+
+@inlined
+def _count_below(ascending: Index, limit: int) -> int:
+    low, high = 0, len(ascending)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] < limit else (low, middle)
+    return low
+
+
+@lean
+def _couple_channel(
+    matrix: Sparse, channels: Channels, channel: int, span: Index,
+    left_grid: Grid, left: Complex, right_grid: Grid, right: Complex,
+    small: Complex, stride: int, expand: bool, height: int, scratch: Complex, tile: Complex,
+) -> None:
+    source, target = channels.source[channel], channels.target[channel]
+    n, m = right_grid.edge[source, -1], left_grid.edge[target, -1]
+    left, edge = left[left_grid.offset[target] :], left_grid.edge[target]
+    begin = channels.first[channel]
+    listed = channels.row[begin : channels.first[channel + 1]]
+    end = _count_below(listed, span[target, 1])
+    for first in range(_count_below(listed, span[target, 0]), end, height):
+        rows = min(height, end - first)
+        _jump_tile(matrix, channels, begin + first, rows, right_grid, source, right, scratch, tile)
+        scattered = listed[first + rows - 1] - listed[first] != rows - 1
+        packed = scratch if scattered else left[listed[first] * m :]
+        for i in range(rows if scattered else 0):
+            for j in range(0, m, LANES):
+                store(packed, i * m + j, m - j, load(left, listed[first + i] * m + j, m - j))
+        for k in range(len(edge) - 1):
+            rank, jumped, part = edge[k + 1] - edge[k], tile[k * rows * n :], packed[edge[k] :]
+            if expand:
+                gemm(PLAIN, PLAIN, rows, rank, n, jumped, n, small[edge[k] :], m, True, part, m)
+            else:
+                sums = small[edge[k] * stride :]
+                gemm(ADJOINT, PLAIN, rank, n, rows, part, m, jumped, n, True, sums, stride)
+        for i in range(rows if scattered and expand else 0):
+            for j in range(0, m, LANES):
+                store(left, listed[first + i] * m + j, m - j, load(packed, i * m + j, m - j))
+
+
+@compiled
+def couple(
+    matrix: Sparse, channels: Channels, place: Index, span: Index,
+    left_grid: Grid, left: Complex, right_grid: Grid, right: Complex,
+    couplings: Complex, expand: bool,
+) -> None:
+    """couplings += left† Γ right or, with `expand`, left += Σ (Γ right) couplings†.
+
+    `place[channel]` is the start and the row stride of that channel's couplings.
+    """
+    sectors, order = channels.characters.shape
+    most_left, most_right = left_grid.edge.max(), right_grid.edge.max()
+    widest = max(1, most_left, most_right)
+    height = min(96, max(32, _TILE // (widest * order)))
+    tile = np.empty(sectors * height * widest, np.complex128)
+    scratch = np.empty(order * height * widest, np.complex128)
+    adjoint = np.empty(most_left * most_right * expand, np.complex128)
+    for channel in range(len(place)):
+        n = right_grid.edge[channels.source[channel], -1]
+        m = left_grid.edge[channels.target[channel], -1]
+        if not (n and m):
+            continue
+        small, stride = couplings[place[channel, 0] :], place[channel, 1]
+        if expand:
+            for i in range(m):
+                for j in range(n):
+                    adjoint[np.uintp(j * m + i)] = small[np.uintp(i * stride + j)].conjugate()
+            small = adjoint
+        _couple_channel(
+            matrix, channels, channel, span, left_grid, left, right_grid, right,
+            small, stride, expand, height, scratch, tile,
+        )
+
+
+@lean
+def rotate_sites(
+    dims: Index, sites: Index, unitaries: Complex, inverse: bool, x: Complex, spare: Complex
+) -> None:
+    """Apply one unitary, or its inverse, to each of these sites of the tensor x[*dims, :].
+
+    The result goes back and forth between the two arrays, and so ends in x after an even number.
+    """
+    op = ADJOINT if inverse else PLAIN
+    for site in sites:
+        d, inner = dims[site], len(x)
+        for earlier in range(site + 1):
+            inner //= dims[earlier]
+        for start in range(0, len(x), d * inner):
+            for at in range(start, start + inner, 128):
+                n = min(128, start + inner - at)
+                gemm(op, PLAIN, d, n, d, unitaries, d, x[at:], inner, False, spare[at:], inner)
+        x, spare, unitaries = spare, x, unitaries[d * d :]
+# fmt: on

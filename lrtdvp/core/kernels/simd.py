@@ -1,0 +1,104 @@
+"""Short vectors of complex numbers, held in registers.
+
+A factor's rows are often under twenty entries long. The compiler's own vectorisation leaves
+such loops scalar, which costs a factor of four. LLVM maps these operations to any processor.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+try:
+    WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
+except RuntimeError:
+    WIDE = False
+
+#: Complex numbers in a vector: two registers' worth.
+LANES = 8 if WIDE else 4
+
+_REALS = 2 * LANES
+_INT = ir.IntType(32)
+_VECTOR = ir.VectorType(ir.DoubleType(), _REALS)
+_INDICES = ir.VectorType(_INT, _REALS)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("lrtdvp_vector")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_vector = _VectorType()
+
+
+def _shuffled(builder: Any, vector: Any, source: Callable[[int], int]) -> Any:
+    return builder.shuffle_vector(vector, vector, _INDICES([source(i) for i in range(_REALS)]))
+
+
+def _spread(builder: Any, scalar: Any) -> Any:
+    empty = ir.VectorType(scalar.type, _REALS)(ir.Undefined)
+    return _shuffled(builder, builder.insert_element(empty, scalar, _INT(0)), lambda i: 0)
+
+
+def _add_product(builder: Any, total: Any, real: Any, imaginary: Any, vector: Any) -> Any:
+    """total + (real + i imaginary) vector."""
+    turned = builder.fmul(_shuffled(builder, vector, lambda i: i ^ 1), _VECTOR([-1.0, 1.0] * LANES))
+    for a, b in ((real, vector), (imaginary, turned)):
+        total = builder.fadd(total, builder.fmul(a, b, flags=["contract"]), flags=["contract"])
+    return total
+
+
+def _masked(context: Any, builder: Any, signature: Any, values: Any, name: str) -> Any:
+    """Call llvm.masked.load or .store on the first `count` numbers from array[at]."""
+    kinds, (array, at, count, *stored) = signature.args, values
+    data = context.make_array(kinds[0])(context, builder, array).data
+    address = builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
+    limit = _spread(builder, context.cast(builder, count, kinds[2], types.int32))
+    mask = builder.icmp_signed("<", _INDICES([i // 2 for i in range(_REALS)]), limit)
+    arguments = [*stored, address, _INT(8), mask] + ([] if stored else [_VECTOR(None)])
+    prototype = ir.FunctionType(ir.VoidType() if stored else _VECTOR, [a.type for a in arguments])
+    symbol = f"llvm.masked.{name}.v{_REALS}f64.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), arguments)
+
+
+@intrinsic
+def zero(context: Any) -> Any:
+    return _vector(), lambda *_: _VECTOR(None)
+
+
+@intrinsic
+def load(context: Any, array: Any, at: Any, count: Any) -> Any:
+    """array[at : at + min(count, LANES)], padded with zeros."""
+    return _vector(array, types.intp, types.intp), lambda *call: _masked(*call, "load")  # type: ignore[call-arg]
+
+
+@intrinsic
+def store(context: Any, array: Any, at: Any, count: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        _masked(context, builder, signature, values, "store")
+
+    return types.void(array, types.intp, types.intp, vector), generate
+
+
+@intrinsic
+def add_product(context: Any, total: Any, factor: Any, vector: Any) -> Any:
+    """total + factor * vector, where the factor is a complex number or another vector."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, factor, vector = values
+        if signature.args[1] == _vector:
+            parts = [_shuffled(builder, factor, lambda i: i & ~1), _shuffled(builder, factor, lambda i: i | 1)]
+        else:
+            parts = [_spread(builder, builder.extract_value(factor, i)) for i in (0, 1)]
+        return _add_product(builder, total, parts[0], parts[1], vector)
+
+    return _vector(total, factor if factor == _vector else types.complex128, vector), generate

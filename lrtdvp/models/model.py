@@ -1,0 +1,43 @@
+"""What every model returns, and the site permutations that lattices share."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sp
+from qutip import Qobj
+
+
+@dataclass(frozen=True)
+class Model:
+    """The arguments of a call to `mesolve`, with the observables that the paper plots."""
+
+    H: Qobj
+    c_ops: list[Qobj]
+    psi0: Qobj
+    observables: dict[str, Qobj]
+    #: Translations of the lattice, for ``options["symmetries"]``.
+    symmetries: list[Qobj] = field(default_factory=list)
+    #: The duration of a gate; None for other models.
+    gate_time: float | None = None
+
+
+def require_count(**values: int) -> None:
+    for name, value in values.items():
+        if not isinstance(value, numbers.Integral) or value < 1:
+            raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+
+
+def require_rate(**values: float) -> None:
+    for name, value in values.items():
+        if not 0 <= value < np.inf:
+            raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
+
+
+def site_permutation(dimension: int, order: Sequence[int]) -> Qobj:
+    """The unitary that puts the state of site order[i] on site i."""
+    dims = [dimension] * len(order)
+    source = np.arange(dimension ** len(order)).reshape(dims).transpose(order).ravel()
+    matrix = sp.csr_matrix((np.ones(len(source), complex), source, np.arange(len(source) + 1)))
+    return Qobj(matrix, dims=[dims, dims], copy=False)
