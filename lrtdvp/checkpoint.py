@@ -19,14 +19,23 @@ from .core.lindbladian import Term, sandwiches
 from .core.settings import Settings
 from .result import Result
 
-_PAUSE = 1.0  # Seconds between writes, at least. Writing also takes at most a twentieth of the time.
+_PAUSE = (
+    1.0  # Seconds between writes, at least. Writing also takes at most a twentieth of the time.
+)
+
+
+def best_effort() -> suppress:
+    """For a last write, whose failure must hide neither the result nor an earlier error."""
+    return suppress(OSError, TypeError)
 
 
 def _probes(size: int) -> Complex:
     return noise(np.random.default_rng(0), 2, size, 1)
 
 
-def describe(generator: Generator, settings: Settings, start: Factors | None, times: Real) -> dict[str, Any]:
+def describe(
+    generator: Generator, settings: Settings, start: Factors | None, times: Real
+) -> dict[str, Any]:
     """What identifies a problem, under the names of the arguments that decide it.
 
     These are fingerprints compared within rounding, not hashes, so that a run can go on with
@@ -35,7 +44,9 @@ def describe(generator: Generator, settings: Settings, start: Factors | None, ti
     equation, probes = generator.equation, _probes(generator.basis.size)
     # Output times, tabulated times, and some in between that no regular pulse train avoids.
     between = times[0] + (times[-1] - times[0]) * (np.arange(1, 65) * 0.5 * (5**0.5 - 1) % 1)
-    samples = np.concatenate([times, equation.knots[(times[0] < equation.knots) & (equation.knots < times[-1])], between])
+    samples = np.concatenate(
+        [times, equation.knots[(times[0] < equation.knots) & (equation.knots < times[-1])], between]
+    )
     mixture = np.random.default_rng(0).random(len(samples))
     total = 0j
     matrix = sandwiches(equation.operators, *probes)
@@ -43,7 +54,9 @@ def describe(generator: Generator, settings: Settings, start: Factors | None, ti
         # A later failure of a coefficient belongs to the run, which keeps what it has by then.
         with suppress(Exception):
             if equation.snapshot:
-                total += weight * sandwiches(equation.snapshot(t).operators, *probes).toarray()[:, 0]
+                total += (
+                    weight * sandwiches(equation.snapshot(t).operators, *probes).toarray()[:, 0]
+                )
             else:
                 total += weight * (matrix @ equation.coefficients(t))
     return {
@@ -74,10 +87,14 @@ class Checkpoint:
         content = storage.read(self.path)
         advice = "Delete it, or choose another checkpoint_file."
         if not isinstance(content, dict):
-            raise ValueError(f"checkpoint_file {self.path} holds a saved result, not a checkpoint. {advice}")
+            raise ValueError(
+                f"checkpoint_file {self.path} holds a saved result, not a checkpoint. {advice}"
+            )
         for name, value in self.problem.items():
             if not _same(value, content["problem"].get(name)):
-                raise ValueError(f"checkpoint_file {self.path} is from a different problem: {name} changed. {advice}")
+                raise ValueError(
+                    f"checkpoint_file {self.path} is from a different problem: {name} changed. {advice}"
+                )
         return content
 
     @property
@@ -100,7 +117,14 @@ def _describe_e_op(e_op: Any, t: float) -> complex:
 class RunCheckpoint:
     """The checkpoint of a time evolution. With no path, it does nothing."""
 
-    def __init__(self, path: storage.PathLike | None, driver: Driver, result: Result, times: Real, trace: float) -> None:
+    def __init__(
+        self,
+        path: storage.PathLike | None,
+        driver: Driver,
+        result: Result,
+        times: Real,
+        trace: float,
+    ) -> None:
         self.driver, self.result, self.times, self.file = driver, result, times, None
         if path is not None:
             start = driver.equations.state(driver.y).scaled(trace)
@@ -110,7 +134,10 @@ class RunCheckpoint:
                 "the solver": "mesolve",
                 "e_ops": np.array([_describe_e_op(e_op, times[-1]) for e_op in e_ops]),
                 "the list of e_ops": [list(result.e_ops), names],
-                "what is stored": [result.options["store_states"], result.options["store_final_state"]],
+                "what is stored": [
+                    result.options["store_states"],
+                    result.options["store_final_state"],
+                ],
             }
             self.file = Checkpoint(path, problem)
 
@@ -143,6 +170,5 @@ class RunCheckpoint:
             self.write()
 
     def rescue(self) -> None:
-        """After a failure, which a second one in writing must not hide."""
-        with suppress(OSError, TypeError):
+        with best_effort():
             self.write()

@@ -65,7 +65,12 @@ def _tables(part: Any) -> Iterator[tuple[Real, Complex]]:
     elif isinstance(part, tuple):
         for item in part:
             yield from _tables(item)
-    elif type(part).__name__ in ("SumCoefficient", "MulCoefficient", "ConjCoefficient", "NormCoefficient"):
+    elif type(part).__name__ in (
+        "SumCoefficient",
+        "MulCoefficient",
+        "ConjCoefficient",
+        "NormCoefficient",
+    ):
         yield from _tables(part.__reduce__()[1:])
 
 
@@ -153,7 +158,9 @@ class Operators:
         self._coefficients = [(name, c.replace_arguments(args)) for name, c in self._coefficients]
 
 
-def read(H: Any, c_ops: Any, args: dict[str, Any] | None = None, tlist: Real | None = None) -> list[QobjEvo]:
+def read(
+    H: Any, c_ops: Any, args: dict[str, Any] | None = None, tlist: Real | None = None
+) -> list[QobjEvo]:
     """H and then each jump operator, from anything that `qutip.mesolve` takes."""
     if args is not None and not isinstance(args, dict):
         raise TypeError(f"args must be a dict, not {type(args).__name__}.")

@@ -24,7 +24,9 @@ def _real(value: Any) -> bool:
 
 
 def _one_of(*names: Any) -> Check:
-    return "one of " + ", ".join(map(repr, names)), lambda v: isinstance(v, str | bool) and v in names
+    return "one of " + ", ".join(
+        map(repr, names)
+    ), lambda v: isinstance(v, str | bool) and v in names
 
 
 _POSITIVE: Check = ("a positive number", lambda v: _real(v) and 0 < v < math.inf)
@@ -34,7 +36,10 @@ _FLAG: Check = ("True or False", lambda v: isinstance(v, int | np.bool_) and v i
 _ANYTHING: Check = ("", lambda v: True)
 
 _CHECKS: dict[str, Check] = {
-    "tol": ("a number from 1e-12 up to, but not including, 1", lambda v: _real(v) and 1e-12 <= v < 1),
+    "tol": (
+        "a number from 1e-12 up to, but not including, 1",
+        lambda v: _real(v) and 1e-12 <= v < 1,
+    ),
     "rank": _COUNT,
     "max_rank": _COUNT,
     "eps_max": _POSITIVE,
@@ -62,7 +67,9 @@ _CHECKS: dict[str, Check] = {
     "progress_kwargs": ("a dict", lambda v: isinstance(v, Mapping)),
     "method": (
         "the name of a QuTiP integrator (it has no effect; see 'stepper')",
-        lambda v: isinstance(v, type) or (isinstance(v, str) and v in qutip.MESolver.avail_integrators()),
+        lambda v: (
+            isinstance(v, type) or (isinstance(v, str) and v in qutip.MESolver.avail_integrators())
+        ),
     ),
     # These tune QuTiP's own integrators. They are accepted so that existing calls run unchanged.
     "normalize_output": _FLAG,
@@ -73,7 +80,12 @@ _CHECKS: dict[str, Check] = {
 _EXCLUSIVE = [("tol", "eps_max"), ("rank", "eps_max"), ("rank", "max_rank")]
 _NEEDS_THRESHOLD = ["eps_min", "control", "checkpoint_interval"]
 _NEEDS_PRINTED = ["pinv", "pinv_atol", "pinv_rtol"]
-_DEFAULTS = {"store_states": None, "store_final_state": False, "progress_bar": "", "progress_kwargs": {}}
+_DEFAULTS = {
+    "store_states": None,
+    "store_final_state": False,
+    "progress_bar": "",
+    "progress_kwargs": {},
+}
 
 
 def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
@@ -94,9 +106,13 @@ def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
             raise ValueError(f"options {one!r} and {other!r} contradict each other. Give only one.")
     for name in given:
         if name in _NEEDS_THRESHOLD and "eps_max" not in given:
-            raise ValueError(f"options[{name!r}] belongs to the threshold rule, and needs 'eps_max'.")
+            raise ValueError(
+                f"options[{name!r}] belongs to the threshold rule, and needs 'eps_max'."
+            )
         if name in _NEEDS_PRINTED and given.get("equations") != "printed":
-            raise ValueError(f"options[{name!r}] applies only with options['equations'] = 'printed'.")
+            raise ValueError(
+                f"options[{name!r}] applies only with options['equations'] = 'printed'."
+            )
     if given.get("eps_min", -1) >= given.get("eps_max", 0):
         raise ValueError("options['eps_min'] must be below options['eps_max'].")
     if given.get("atol") == given.get("rtol") == 0:
@@ -113,7 +129,9 @@ class UnknownOptionError(KeyError, ValueError):
 
 def settings(options: Mapping[str, Any]) -> Settings:
     """The part of the checked options that the core acts on."""
-    values = {field.name: options[field.name] for field in fields(Settings) if field.name in options}
+    values = {
+        field.name: options[field.name] for field in fields(Settings) if field.name in options
+    }
     for name, value in values.items():
         if not isinstance(value, str):
             values[name] = {_COUNT: int, _FLAG: bool}.get(_CHECKS[name], float)(value)

@@ -36,7 +36,11 @@ class Result(qutip.Result):
 
     def _e_op_func(self, e_op: Any) -> Any:
         # QobjEvo.expect would make the state dense.
-        return partial(_expect_at, e_op) if isinstance(e_op, qutip.QobjEvo) else super()._e_op_func(e_op)
+        return (
+            partial(_expect_at, e_op)
+            if isinstance(e_op, qutip.QobjEvo)
+            else super()._e_op_func(e_op)
+        )
 
     def _record(self, t: float, state: qutip.Qobj, rank: int, chi: float, bound: float) -> None:
         self.add(t, state)
@@ -60,7 +64,7 @@ class Result(qutip.Result):
         return np.array([record[2] for record in self._records], float)
 
 
-class Progress:
+class ProgressBar:
     """One of QuTiP's progress bars, with the rank added."""
 
     def __init__(self, options: dict[str, Any], count: int) -> None:

@@ -15,7 +15,7 @@ from .checkpoint import RunCheckpoint
 from .core import memory, start, threads
 from .core.arrays import Real
 from .core.driver import Driver, Output
-from .result import Progress, Result
+from .result import ProgressBar, Result
 
 
 class AccuracyWarning(UserWarning):
@@ -116,7 +116,9 @@ class MESolver:
     name = "lrtdvp"
     _kets_stay_kets = False
 
-    def __init__(self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping[str, Any] | None = None
+    ) -> None:
         jumps = c_ops if isinstance(c_ops, list | tuple) else [] if c_ops is None else [c_ops]
         if not all(isinstance(operator, Qobj | QobjEvo) for operator in (H, *jumps)):
             raise TypeError("H and each of c_ops must be a Qobj or a QobjEvo.")
@@ -136,7 +138,9 @@ class MESolver:
         self._dims = rho0._dims if self._ket else H._dims
         rho, self._trace = states.initial(rho0)
         samples = times[np.unique(np.linspace(0, len(times) - 1, 7).astype(int))]
-        generator, state, dropped = start.prepare(self._operators.equation, rho, settings, unitaries, samples)
+        generator, state, dropped = start.prepare(
+            self._operators.equation, rho, settings, unitaries, samples
+        )
         assert state is not None
         if self._ket:  # Diagonalising has cost the ket its phase.
             phase = np.vdot(state.columns(), rho0.full())
@@ -205,7 +209,14 @@ class MESolver:
                     operators.sparse(e_op.op, name)
         return result
 
-    def run(self, state0: Qobj, tlist: ArrayLike, *, e_ops: Any = None, args: dict[str, Any] | None = None) -> Result:
+    def run(
+        self,
+        state0: Qobj,
+        tlist: ArrayLike,
+        *,
+        e_ops: Any = None,
+        args: dict[str, Any] | None = None,
+    ) -> Result:
         """Evolve `state0` from ``tlist[0]``. The arguments and the result are those of `mesolve`."""
         began, times = time.perf_counter(), checked_times(tlist)
         self.options = option_checks.checked(self.options)
@@ -213,10 +224,14 @@ class MESolver:
         self._update(args)
         with threads.claimed():
             driver = self._begin(state0, times)
-            checkpoint = RunCheckpoint(self.options.get("checkpoint_file"), driver, result, times, self._trace)
-            storing = self.options["store_states"] or (self.options["store_states"] is None and not result.e_ops)
+            checkpoint = RunCheckpoint(
+                self.options.get("checkpoint_file"), driver, result, times, self._trace
+            )
+            storing = self.options["store_states"] or (
+                self.options["store_states"] is None and not result.e_ops
+            )
             done = checkpoint.resume()
-            progress = Progress(self.options, len(times) - 1)
+            progress = ProgressBar(self.options, len(times) - 1)
             try:
                 outputs = driver.evolve(times[done:], final=True, between_steps=checkpoint.offer)
                 for i, output in enumerate(outputs, done):
@@ -224,15 +239,25 @@ class MESolver:
                         # At first, all states at the starting rank. Later ranks may fall again.
                         count = len(times) - done if i == done else 1
                         advice = "Pass e_ops, or fewer times."
-                        memory.require(count * output.state.z.nbytes, f"Storing {count} more states", advice)
+                        memory.require(
+                            count * output.state.z.nbytes, f"Storing {count} more states", advice
+                        )
                     state = self._deliver(driver, times[i], output)
-                    result._record(float(times[i]), state, self.stats["rank"], output.chi * self._trace, self.stats["error_bound"])
+                    result._record(
+                        float(times[i]),
+                        state,
+                        self.stats["rank"],
+                        output.chi * self._trace,
+                        self.stats["error_bound"],
+                    )
                     for _ in range(i if i == done else 1):
                         progress.update(self.stats["rank"])
             except BaseException as error:
                 result._truncate(len(result._records))
                 error.partial_result = result  # type: ignore[attr-defined]
-                error.add_note(f"The first {len(result.times)} outputs are in this exception's `partial_result`.")
+                error.add_note(
+                    f"The first {len(result.times)} outputs are in this exception's `partial_result`."
+                )
                 checkpoint.rescue()
                 raise
             finally:
@@ -245,7 +270,9 @@ class MESolver:
     def start(self, state0: Qobj, t0: float) -> None:
         """Set the state and the time from which `step` goes on."""
         if self.options.get("checkpoint_file"):
-            raise ValueError("options['checkpoint_file'] needs `run`. With `step`, keep states with lrtdvp.save.")
+            raise ValueError(
+                "options['checkpoint_file'] needs `run`. With `step`, keep states with lrtdvp.save."
+            )
         with threads.claimed():
             self._begin(state0, checked_times([t0], "t0"))
 

@@ -78,7 +78,9 @@ def _ptrace(rho: LowRank, dims: Sequence[int], sel: Sequence[int]) -> _data.Dens
 
 
 # The way in is made so costly that QuTiP never takes it to dispatch on its own types.
-_data.to.add_conversions([(_data.Dense, LowRank, _to_dense, 10), (LowRank, _data.Dense, _from_dense, 1e6)])
+_data.to.add_conversions(
+    [(_data.Dense, LowRank, _to_dense, 10), (LowRank, _data.Dense, _from_dense, 1e6)]
+)
 _data.expect.add_specialisations(
     [(kind, LowRank, _expect) for kind in (_data.CSR, _data.Dia, _data.Dense)]
 )
@@ -102,7 +104,11 @@ class State(Qobj):
         return copied
 
     def __mul__(self, other: Any) -> Any:
-        if isinstance(other, numbers.Number) and complex(other).imag == 0 and isinstance(self.data, LowRank):  # type: ignore[call-overload]
+        if (
+            isinstance(other, numbers.Number)
+            and complex(other).imag == 0
+            and isinstance(self.data, LowRank)
+        ):  # type: ignore[call-overload]
             return State.of(self.data.factors.scaled(complex(other).real), self._dims)  # type: ignore[call-overload]
         return super().__mul__(other)
 
@@ -118,7 +124,9 @@ class State(Qobj):
             return float(np.abs(_spectrum(self)).sum())
         return self.purity() ** 0.5 if norm == "fro" else float(super().norm(norm, kwargs))
 
-    def eigenenergies(self, sparse: bool = False, sort: str = "low", eigvals: int = 0, *_: Any, **__: Any) -> Real:
+    def eigenenergies(
+        self, sparse: bool = False, sort: str = "low", eigvals: int = 0, *_: Any, **__: Any
+    ) -> Real:
         if sort not in ("low", "high"):
             raise ValueError("'sort' must be 'low' or 'high'")
         values = _spectrum(self)
@@ -143,7 +151,9 @@ def factors_of(rho: Qobj) -> Factors:
     if isinstance(rho.data, LowRank):
         return rho.data.factors
     size = rho.shape[0]
-    memory.require(64 * size**2, f"Diagonalising a {size} x {size} matrix", "Build it with lrtdvp.state.")
+    memory.require(
+        64 * size**2, f"Diagonalising a {size} x {size} matrix", "Build it with lrtdvp.state."
+    )
     return _from_dense(rho.to("Dense").data).factors
 
 
@@ -167,7 +177,9 @@ def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
     z, B = np.array(z, complex), np.atleast_2d(np.array(B, complex))
     z = z[:, None] if z.ndim == 1 else z
     if z.ndim != 2 or not z.size or B.shape != (z.shape[1],) * 2:
-        raise ValueError(f"z must be N x M and B must be M x M, but they are {z.shape} and {B.shape}.")
+        raise ValueError(
+            f"z must be N x M and B must be M x M, but they are {z.shape} and {B.shape}."
+        )
     for name, array in (("z", z), ("B", B)):
         if not np.isfinite(array).all():
             raise ValueError(f"{name} contains NaN or infinity.")
@@ -218,8 +230,15 @@ def initial(rho: Qobj) -> tuple[Factors | sp.csr_matrix | Complex, float]:
         finite, trace = np.isfinite(held.z).all() and np.isfinite(held.weights).all(), held.trace()
     else:
         dense = isinstance(rho.data, _data.Dense)
-        matrix = rho.data.as_ndarray() if dense else sp.csr_matrix(rho.to("CSR").data.as_scipy(), copy=True)
-        finite, trace = np.isfinite(matrix if dense else matrix.data).all(), matrix.diagonal().sum().real
+        matrix = (
+            rho.data.as_ndarray()
+            if dense
+            else sp.csr_matrix(rho.to("CSR").data.as_scipy(), copy=True)
+        )
+        finite, trace = (
+            np.isfinite(matrix if dense else matrix.data).all(),
+            matrix.diagonal().sum().real,
+        )
         if finite and abs(matrix - matrix.conj().T).max() > 1e-9 * abs(matrix).max():
             raise ValueError(
                 "rho0 is not Hermitian, so it is not a positive operator with a low-rank factor. "
@@ -228,5 +247,9 @@ def initial(rho: Qobj) -> tuple[Factors | sp.csr_matrix | Complex, float]:
     if not finite:
         raise ValueError("rho0 contains NaN or infinity.")
     if not trace > 0:
-        raise ValueError(f"rho0 must be a positive operator, but its trace is {trace:g}. Use qutip.mesolve.")
-    return (held.scaled(1 / trace) if rho.isket or isinstance(rho.data, LowRank) else matrix / trace), trace
+        raise ValueError(
+            f"rho0 must be a positive operator, but its trace is {trace:g}. Use qutip.mesolve."
+        )
+    return (
+        held.scaled(1 / trace) if rho.isket or isinstance(rho.data, LowRank) else matrix / trace
+    ), trace

@@ -27,13 +27,19 @@ PathLike = str | os.PathLike[str]
 def _describe(space: Space) -> Any:
     if isinstance(space, EnrSpace):
         return {"dims": [int(d) for d in space.dims], "excitations": int(space.n_excitations)}
-    return [_describe(part) for part in space.spaces] if isinstance(space, Compound) else int(space.size)
+    return (
+        [_describe(part) for part in space.spaces]
+        if isinstance(space, Compound)
+        else int(space.size)
+    )
 
 
 def _space(description: Any) -> Space:
     if isinstance(description, dict):
         return EnrSpace(tuple(description["dims"]), description["excitations"])
-    return Compound(*map(_space, description)) if isinstance(description, list) else Space(description)
+    return (
+        Compound(*map(_space, description)) if isinstance(description, list) else Space(description)
+    )
 
 
 class _Writer:
@@ -63,7 +69,9 @@ class _Writer:
             case tuple():
                 return "tuple", self.encode(list(value))
             case dict():
-                return "dict", [[self.encode(key), self.encode(item)] for key, item in value.items()]
+                return "dict", [
+                    [self.encode(key), self.encode(item)] for key, item in value.items()
+                ]
             case os.PathLike():
                 return "path", os.fspath(value)
             case np.ndarray() if not value.dtype.hasobject:
@@ -73,13 +81,19 @@ class _Writer:
             case Factors():
                 basis = value.layout.basis
                 return "factors", self._fields(
-                    **vars(basis.orbits), labels=basis.labels, ranks=value.layout.ranks, z=value.z, weights=value.weights
+                    **vars(basis.orbits),
+                    labels=basis.labels,
+                    ranks=value.layout.ranks,
+                    z=value.z,
+                    weights=value.weights,
                 )
             case Qobj() if value.isket or value.isbra or value.isoper:
                 dims = [_describe(value._dims[0]), _describe(value._dims[1])]
                 return "qobj", {"dims": dims, **self._qobj(value)}
             case Result():
-                options = {k: v.__name__ if isinstance(v, type) else v for k, v in value.options.items()}
+                options = {
+                    k: v.__name__ if isinstance(v, type) else v for k, v in value.options.items()
+                }
                 options["progress_kwargs"] = {}  # These may hold open files.
                 return "result", self._fields(
                     times=np.array(value.times, float),
@@ -168,7 +182,9 @@ class _Reader:
 def _result(fields: dict[str, Any]) -> Result:
     result = Result(None, fields["options"], solver="lrtdvp", stats=fields["stats"])
     result.times, result.states = fields["times"].tolist(), fields["states"]
-    result.e_data = {k: v if isinstance(v, list) else v.tolist() for k, v in fields["e_data"].items()}
+    result.e_data = {
+        k: v if isinstance(v, list) else v.tolist() for k, v in fields["e_data"].items()
+    }
     result._final_state = fields["final_state"]
     columns = (fields[name].tolist() for name in ("rank", "chi", "error_bound"))
     result._records = list(zip(*columns, strict=True))
@@ -179,7 +195,10 @@ def write(content: Any, path: PathLike) -> None:
     """The file is complete before it takes the place of an older one."""
     writer, path = _Writer(), Path(path)
     header = {"format": "lrtdvp", "version": VERSION, "content": writer.encode(content)}
-    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **writer.arrays}
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
+        **writer.arrays,
+    }
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
@@ -205,7 +224,16 @@ def read(path: PathLike) -> Any:
                 if (entry := file.zip.testzip()) is not None:
                     raise ValueError(f"{entry} fails its checksum")
                 return _Reader(file).decode(header["content"])
-        except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, LookupError, TypeError, ValueError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            OSError,
+            EOFError,
+            RuntimeError,
+            LookupError,
+            TypeError,
+            ValueError,
+        ) as error:
             raise ValueError(f"{path} is damaged, or is not an lrtdvp file: {error}") from error
     raise ValueError(
         f"{path} has format version {header['version']}, which is newer than this lrtdvp "
@@ -219,7 +247,9 @@ def save(result: Result | Qobj, path: PathLike) -> None:
     Everything is kept except the e_ops themselves (their values are) and ``progress_kwargs``.
     """
     if not isinstance(result, Result | Qobj):
-        raise TypeError(f"save takes a result of lrtdvp or a state, and then a path; not a {type(result).__name__}.")
+        raise TypeError(
+            f"save takes a result of lrtdvp or a state, and then a path; not a {type(result).__name__}."
+        )
     write(result, path)
 
 

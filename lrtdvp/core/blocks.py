@@ -45,7 +45,9 @@ def _merge_images(parent: Index, sources: Index, targets: Index, first: Index) -
 
 
 def find_groups(
-    coherent: Sequence[tuple[Index, Index]], jumps: Sequence[tuple[Index, Index]], start: sp.csc_matrix
+    coherent: Sequence[tuple[Index, Index]],
+    jumps: Sequence[tuple[Index, Index]],
+    start: sp.csc_matrix,
 ) -> Index:
     """Label the rows, given (target, source) entries of K's terms and of each jump operator.
 

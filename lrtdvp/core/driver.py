@@ -19,7 +19,7 @@ from .settings import Settings
 from .steppers import DormandPrince, Krogstad, Step, Stepper
 
 _LIGHTEST = 1e-16  # The factor form divides by every weight.
-_WORST_CONDITION = 4.0
+_WORST_CONDITION = 1.3  # Columns that drift from orthogonal make the equations stiffer.
 
 
 class StepError(RuntimeError):
@@ -52,9 +52,20 @@ class Driver:
     def __init__(
         self, generator: Generator, settings: Settings, dims: list[int], keep_phase: bool = False
     ) -> None:
-        self.generator, self.settings, self.dims, self.keep_phase = generator, settings, dims, keep_phase
+        self.generator, self.settings, self.dims, self.keep_phase = (
+            generator,
+            settings,
+            dims,
+            keep_phase,
+        )
         self.printed = settings.equations == "printed" and not keep_phase
-        kind = Rule if settings.rank or keep_phase else ThresholdRule if settings.eps_max else BudgetRule
+        kind = (
+            Rule
+            if settings.rank or keep_phase
+            else ThresholdRule
+            if settings.eps_max
+            else BudgetRule
+        )
         self.rule = kind(generator, settings, seeded=not self.printed)
         self.part: onsite.OnSite | None = None
         self._window = (-np.inf, np.inf)
@@ -75,7 +86,9 @@ class Driver:
         empty = state.weights == 0
         if empty.any() and not self.printed:
             seed = 1e-3 * self.settings.accuracy
-            state = Factors(state.layout, state.z, np.where(empty, seed / empty.sum(), state.weights))
+            state = Factors(
+                state.layout, state.z, np.where(empty, seed / empty.sum(), state.weights)
+            )
             ledger.truncation += seed
         self._adopt(state)
         self._mark()
@@ -136,7 +149,9 @@ class Driver:
         """Make the stepper ready at the present point; return how far it may go in one step."""
         before, after = schedule.stretch(self.ledger.t)
         # At a discontinuity, each step must see its own side.
-        margin = 16 * np.spacing(max(abs(self.ledger.origin), abs(self.ledger.t), abs(min(after, end))))
+        margin = 16 * np.spacing(
+            max(abs(self.ledger.origin), abs(self.ledger.t), abs(min(after, end)))
+        )
         self._ready &= before < self.ledger.t
         self._window = (before + margin, min(after - margin, end))
         if not self._ready:
@@ -183,9 +198,13 @@ class Driver:
             if (error <= 1 and leak <= 1) or (h <= 2 * shortest and step.error < settings.accuracy):
                 break
             if h <= 2 * shortest or h < 1e-30 * (stop - t):
-                raise StepError(f"The step size vanished at t = {t:g}. Is a coefficient singular there?")
+                raise StepError(
+                    f"The step size vanished at t = {t:g}. Is a coefficient singular there?"
+                )
             ledger.rejected += 1
-            factor = min(0.85 * max(error, 1e-10) ** (-1 / (self.stepper.order - 1)), 0.8 / max(leak, 0.8))
+            factor = min(
+                0.85 * max(error, 1e-10) ** (-1 / (self.stepper.order - 1)), 0.8 / max(leak, 0.8)
+            )
             ledger.h, growth = h * max(0.1, factor), 1.0
         self._commit(step, end, began)
         # Weighing in the previous error keeps the size steady where stability limits it.
@@ -238,7 +257,9 @@ class Driver:
         horizon = end if final else ledger.origin + 4 * (end - ledger.origin)
         ledger.plan(self.settings.tol or 1.0, horizon, 1.0 if final else 1 / (ledger.plans + 3))
 
-    def evolve(self, times: Real, final: bool, between_steps: Callable[[], None] | None = None) -> Iterator[Output]:
+    def evolve(
+        self, times: Real, final: bool, between_steps: Callable[[], None] | None = None
+    ) -> Iterator[Output]:
         """Yield the state at each of these times. `final` says that the run ends with them.
 
         `between_steps` is called whenever there is a new `anchor`.
@@ -265,7 +286,9 @@ class Driver:
             if given == len(times):
                 return
             if self.settings.nsteps and steps >= self.settings.nsteps:
-                raise StepError(f"nsteps = {steps} steps did not reach the next output time from t = {ledger.t:g}.")
+                raise StepError(
+                    f"nsteps = {steps} steps did not reach the next output time from t = {ledger.t:g}."
+                )
             if ledger.t >= ledger.horizon:
                 self._plan(end, final)
             # Where the run starts from an anchor, the rule has already had its say.
@@ -291,7 +314,10 @@ class Driver:
         if not interval:
             return end
         origin = self.ledger.origin
-        return min(end, origin + interval * (np.floor((self.anchor.ledger.t - origin) / interval + 1e-9) + 1))
+        return min(
+            end,
+            origin + interval * (np.floor((self.anchor.ledger.t - origin) / interval + 1e-9) + 1),
+        )
 
     def _rewind(self) -> None:
         """Go back to the last checkpoint, with more states."""
@@ -299,7 +325,11 @@ class Driver:
         spent = self.ledger
         self.restore(self.anchor)
         ledger = self.ledger
-        ledger.steps, ledger.rejected, ledger.evaluations = spent.steps, spent.rejected, spent.evaluations
+        ledger.steps, ledger.rejected, ledger.evaluations = (
+            spent.steps,
+            spent.rejected,
+            spent.evaluations,
+        )
         self.generator.at(ledger.t)
         state = self._point().state
         self._adopt(self.rule.inflate(ledger, state) or state)

@@ -161,7 +161,9 @@ class PrintedEquations(Equations):
         generator.at(t)
         _, weighted = Layout.pack(layout.basis, {key: z @ B for key, (z, B) in blocks.items()})
         # Σ (ΓzB)(Γz)†z and KzB.
-        jumped = layout.blocks(generator.expand(self.shape, generator.project(self.shape, y, y), weighted))
+        jumped = layout.blocks(
+            generator.expand(self.shape, generator.project(self.shape, y, y), weighted)
+        )
         drifted = layout.blocks(generator.apply_drift(layout, weighted))
         spectra = {key: np.linalg.eigh(B) for key, (_, B) in blocks.items()}
         largest = max(np.abs(p).max() for p, _ in spectra.values())

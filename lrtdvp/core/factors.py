@@ -119,7 +119,10 @@ class Factors:
         return out
 
     def expect(self, operator: sp.csr_matrix) -> complex:
-        matrix, states = (operator.indptr, operator.indices, operator.data), self.layout.basis.states
+        matrix, states = (
+            (operator.indptr, operator.indices, operator.data),
+            self.layout.basis.states,
+        )
         return kernels.expectation(*matrix, self.layout.grid, *states, self.z, self.weights)
 
     def partial_trace(self, dims: list[int], keep: list[int]) -> Complex:

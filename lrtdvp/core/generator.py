@@ -55,7 +55,9 @@ def jump_entries(equation: Lindbladian) -> list[list[Entries]]:
     return [[_entries(*term) for term in jump] for jump in equation.jumps]
 
 
-def split(drift: list[Entries], jumps: list[list[Entries]], orbits: Orbits, start: sp.csc_matrix) -> Index:
+def split(
+    drift: list[Entries], jumps: list[list[Entries]], orbits: Orbits, start: sp.csc_matrix
+) -> Index:
     """Labels of the groups of rows, for a state that starts with the columns `start`."""
 
     def pattern(terms: list[Entries]) -> tuple[Index, Index]:
@@ -68,7 +70,9 @@ def split(drift: list[Entries], jumps: list[list[Entries]], orbits: Orbits, star
 class Table:
     """Compressed rows whose values follow the coefficients."""
 
-    def __init__(self, basis: Basis, terms: list[Entries], line: Index, lines: int, scale: Complex) -> None:
+    def __init__(
+        self, basis: Basis, terms: list[Entries], line: Index, lines: int, scale: Complex
+    ) -> None:
         """Entry e of the concatenated terms goes to `line[e]`, times `scale[e]`."""
         self.order = order = np.argsort(line, kind="stable")
         column = _joined([term.column for term in terms], int)[order]
@@ -184,7 +188,9 @@ class Generator:
         """K on the rows of a factor. With symmetries this is K in the first sector, unmasked."""
         pointer, column, _, value = self.drift.sparse
         first = np.repeat(self.basis.start[:-1], np.diff(pointer[self.basis.start]))
-        matrix = sp.csr_matrix((value.copy(), column + first, pointer.copy()), (len(pointer) - 1,) * 2)
+        matrix = sp.csr_matrix(
+            (value.copy(), column + first, pointer.copy()), (len(pointer) - 1,) * 2
+        )
         matrix.sum_duplicates()
         return matrix
 
@@ -223,7 +229,13 @@ class Generator:
         return Couplings(self.channels, left, right)
 
     def couple(
-        self, shape: Couplings, span: Index, left: Complex, right: Complex, values: Complex, expand: bool
+        self,
+        shape: Couplings,
+        span: Index,
+        left: Complex,
+        right: Complex,
+        values: Complex,
+        expand: bool,
     ) -> None:
         """One thread's share of `project` or `expand`."""
         sides = shape.left.grid, left, shape.right.grid, right
@@ -247,7 +259,9 @@ class Generator:
         """J @ vectors, for ρ = m m†."""
         return self.expand(shape, self.project(shape, vectors, m), m)
 
-    def apply_drift(self, layout: Layout, x: Complex, matrix: kernels.Sparse | None = None) -> Complex:
+    def apply_drift(
+        self, layout: Layout, x: Complex, matrix: kernels.Sparse | None = None
+    ) -> Complex:
         """K @ x, or the product with another matrix that keeps the blocks."""
         sparse, out = matrix or self.drift.sparse, np.empty(layout.size, complex)
         spans = self.spans(len(sparse.value) * layout.size / self.basis.start[-1])

@@ -5,21 +5,20 @@ The states passed here have orthonormal columns, and the generator is already at
 
 import numpy as np
 
-from . import threads
+from . import kernels, threads
 from .arrays import Blocks, Complex, Key, Real, dagger, hermitian_part, noise
 from .basis import Layout
 from .factors import Factors
 from .generator import Generator
 
 
-def project_out(kept: Blocks, layout: Layout, x: Complex) -> Complex:
+def project_out(state: Factors, layout: Layout, x: Complex) -> Complex:
     """x ← Qx, in place."""
-    views = layout.blocks(x)
-
-    def remove(key: Key) -> None:
-        views[key] -= kept[key] @ (dagger(views[key]) @ kept[key]).conj().T
-
-    threads.each(remove, [key for key in views if key in kept], 4 * layout.block_work)
+    kept = state.layout
+    parts = threads.count(layout.basis.heights @ (kept.ranks * layout.ranks).sum(axis=1))
+    threads.run(
+        lambda i: kernels.remove_components(kept.grid, state.z, layout.grid, x, i, parts), parts
+    )
     return x
 
 
@@ -47,7 +46,9 @@ def random_columns(layout: Layout, rng: np.random.Generator) -> Complex:
     return x
 
 
-def leading_leaks(generator: Generator, state: Factors, count: int, rng: np.random.Generator) -> Factors:
+def leading_leaks(
+    generator: Generator, state: Factors, count: int, rng: np.random.Generator
+) -> Factors:
     """Up to `count` leading eigenvectors of QJQ across all blocks, weighted by their rates.
 
     A randomised range finder with two passes, closed by a Nyström approximation.
@@ -58,25 +59,32 @@ def leading_leaks(generator: Generator, state: Factors, count: int, rng: np.rand
     room = (basis.dimensions - layout.ranks) * fed[:, None]
     share = layout.ranks / layout.rank + 1 / max(1, np.count_nonzero(room))
     probes = Layout(basis, np.minimum(room, np.minimum(count, np.ceil(count * share)) + 2))
-    kept, m = state.blocks, state.root()
+    m = state.root()
 
     def leak(layout_of_x: Layout, x: Complex) -> Complex:
         jumped = generator.apply_jumps(generator.couplings(layout_of_x, layout), x, m)
-        return project_out(kept, layout_of_x, jumped)
+        return project_out(state, layout_of_x, jumped)
 
-    first = leak(probes, project_out(kept, probes, random_columns(probes, rng)))
+    first = leak(probes, project_out(state, probes, random_columns(probes, rng)))
     probes, y = Layout.pack(basis, complement(state, probes.blocks(first)))
     images = probes.blocks(leak(probes, y))
-    floor = 1e-15 * np.abs(generator.jumps.sparse.value).max(initial=0) ** 2 * state.weights.min().clip(1e-3)
+    floor = (
+        1e-15
+        * np.abs(generator.jumps.sparse.value).max(initial=0) ** 2
+        * state.weights.min().clip(1e-3)
+    )
     parts = {}
     for key, trial in probes.blocks(y).items():
         values, vectors = np.linalg.eigh(hermitian_part(dagger(trial) @ images[key]))
         real = values > max(floor, 1e-10 * values[-1])
         if real.any():
-            parts[key] = images[key] @ (vectors[:, real] / np.sqrt(values[real])), np.ones(real.sum())
+            parts[key] = (
+                images[key] @ (vectors[:, real] / np.sqrt(values[real])),
+                np.ones(real.sum()),
+            )
     found = Factors.pack(basis, parts).diagonal().heaviest(count)
     # Rounding leaves a trace of the kept states in the weakest directions.
-    project_out(kept, found.layout, found.z)
+    project_out(state, found.layout, found.z)
     return found
 
 
@@ -94,7 +102,12 @@ def padding(generator: Generator, state: Factors, count: int, rng: np.random.Gen
         if not found.layout.rank:
             found = _unit_weights(state, layout.blocks(generator.apply_drift(layout, state.z)))
         if not found.layout.rank:
-            free = Layout(basis, np.minimum(basis.dimensions - layout.ranks, missing))
+            room = (basis.dimensions - layout.ranks) * generator.reachable(layout.widths > 0)[
+                :, None
+            ]
+            free = Layout(
+                basis, np.minimum(room if room.any() else basis.dimensions - layout.ranks, missing)
+            )
             found = _unit_weights(state, free.blocks(random_columns(free, rng)))
         state = state.joined(found.heaviest(missing).scaled(0))
     new = np.ones(state.layout.rank, bool)
@@ -110,12 +123,18 @@ def _unit_weights(state: Factors, blocks: Blocks) -> Factors:
 
 def population_flows(generator: Generator, state: Factors) -> tuple[Real, Real]:
     """For each state, the rate at which jumps from the others fill it, and its net growth."""
-    layout, shape = state.layout, generator.couplings(state.layout, state.layout)
+    shape = generator.couplings(state.layout, state.layout)
     couplings = np.abs(generator.project(shape, state.z, state.root())) ** 2
     inflow = np.concatenate([rows.sum(axis=1) for rows in shape.blocks(couplings).values()])
-    drifted = layout.blocks(generator.apply_drift(layout, state.z))
-    loss = np.concatenate([(z.conj() * drifted[key]).real.sum(axis=0) for key, z in state.blocks.items()])
-    return inflow, inflow + 2 * loss * state.weights
+    return inflow, inflow - loss_rates(generator, state) * state.weights
+
+
+def loss_rates(generator: Generator, state: Factors) -> Real:
+    """⟨ΣΓ†Γ⟩ in each state."""
+    drifted = state.layout.blocks(generator.apply_drift(state.layout, state.z))
+    return -2 * np.concatenate(
+        [np.vecdot(z, drifted[key], axis=0).real for key, z in state.blocks.items()]
+    )
 
 
 def residual_norm(generator: Generator, state: Factors, chi: float) -> float:
@@ -129,7 +148,7 @@ def residual_norm(generator: Generator, state: Factors, chi: float) -> float:
         picker = np.zeros(shape.size, complex)
         for rows in shape.blocks(picker).values():
             rows[:, shape.first[channel] :][:, :width] = np.eye(width)
-        leaked = project_out(state.blocks, shape.left, generator.expand(shape, picker, m))
+        leaked = project_out(state, shape.left, generator.expand(shape, picker, m))
         total += np.linalg.norm(generator.project(shape, leaked, m)) ** 2
     return float(np.sqrt(total))
 

@@ -66,7 +66,11 @@ class Ledger:
     def truncation_left(self) -> float:
         """Stays positive, so that a run which a cap has put over budget still has an aim."""
         left = self.truncation_limit - self.truncation
-        return left if left > 0 else 0.1 * self.truncation_budget * max(self.time_left / self.span, 0.01)
+        return (
+            left
+            if left > 0
+            else 0.1 * self.truncation_budget * max(self.time_left / self.span, 0.01)
+        )
 
     def step_allowance(self, h: float) -> float:
         """Three quarters of the budget are paid out evenly in time.

@@ -29,6 +29,7 @@ class OnSite:
     dims: Index = field(default_factory=lambda: np.empty(0, int))
     sites: Index = field(default_factory=lambda: np.empty(0, int))  # Where V is not the identity.
     unitaries: Complex = field(default_factory=lambda: np.empty(0, complex))  # One after another.
+    remainder: float = 0.0  # Roughly the spectral radius of K - K₀.
 
     def rotate(self, layout: Layout, x: Complex, out: Complex, inverse: bool = False) -> None:
         """out = V x, or V† x. Entries past the factor are copied."""
@@ -46,7 +47,9 @@ class OnSite:
             both = np.zeros((2, basis.size, last - first), complex)
             for group in groups:
                 layout.lift(x, group, first, both[0])
-            kernels.rotate_sites(self.dims, self.sites, self.unitaries, inverse, *both.reshape(2, -1))
+            kernels.rotate_sites(
+                self.dims, self.sites, self.unitaries, inverse, *both.reshape(2, -1)
+            )
             for group in groups:
                 layout.lower(both[len(self.sites) % 2], group, first, out)
 
@@ -121,7 +124,7 @@ def find(generator: Generator, dims: list[int], energy: float) -> OnSite:
         # Rotating costs about as much again as an evaluation, so it has to gain that much.
         if rotated and (rest := remainder(rotated)) < 0.5 * left:
             best, left = rotated, rest
-    best.stiff = whole > _WORTHWHILE * left
+    best.stiff, best.remainder = whole > _WORTHWHILE * left, left
     return best
 
 
@@ -132,7 +135,11 @@ def _rotated(generator: Generator, dims: list[int]) -> OnSite | None:
     for site, operator in enumerate(_site_operators(matrix, dims)):
         # Equal sites must get the very same vectors, or V would break a lattice's symmetry.
         tolerance = 1e-12 * np.abs(operator).max()
-        twins = [s for s in solved if s[0].shape == operator.shape and np.abs(s[0] - operator).max() <= tolerance]
+        twins = [
+            s
+            for s in solved
+            if s[0].shape == operator.shape and np.abs(s[0] - operator).max() <= tolerance
+        ]
         solved.append(twins[0] if twins else (operator, *_schur(operator)))
         _, values, vectors = solved[-1]
         rates = np.add.outer(rates, values).ravel()

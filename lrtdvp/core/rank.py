@@ -14,7 +14,8 @@ from .generator import Generator
 from .ledger import Ledger
 from .settings import Settings
 
-_SEED = 0.003  # The weight given to new states, relative to the budget left.
+_SEED = 0.005  # The weight given to new states, relative to the budget left.
+_WAIT = 3  # Seed weights that must leak between one growth and the next.
 _PAUSE = 8  # Steps between searches for spare states, which cost about one step each.
 
 
@@ -73,17 +74,23 @@ class Rule:
             return None
         grown = Layout(state.layout.basis, state.layout.ranks + new.layout.ranks)
         # Most of the present workspace is given up before the new one is made.
-        if not memory.fits(workspace(self.generator, grown) - 0.6 * workspace(self.generator, state.layout)):
+        if not memory.fits(
+            workspace(self.generator, grown) - 0.6 * workspace(self.generator, state.layout)
+        ):
             ledger.out_of_memory, self.cap = True, state.layout.rank
             return None
         seed, rates = self.seed(ledger), new.weights
-        shares = rates + 0.01 * rates.mean() if rates.any() else np.ones(len(rates))
+        weights = np.full(len(rates), seed / len(rates))
         if seed and rates.any():
+            rates = rates + 0.01 * rates.mean()
+            # A state that starts above its equilibrium weight would raise χ by its own decay.
+            lifetimes = 1 / np.maximum(leakage.loss_rates(self.generator, new), 1e-300)
+            weights = rates * np.minimum(seed / rates.sum(), 0.5 * lifetimes)
             ledger.h = min(ledger.h, 4 * seed / rates.sum())
-        ledger.truncation += seed
-        ledger.grow_after = ledger.truncation + 2 * seed
+        ledger.truncation += weights.sum()
+        ledger.grow_after = ledger.truncation + _WAIT * seed
         ledger.review_after, ledger.stalled = ledger.steps + _PAUSE, False
-        return state.joined(Factors(new.layout, new.z, seed * shares / shares.sum()))
+        return state.joined(Factors(new.layout, new.z, weights))
 
     def drop(self, ledger: Ledger, state: Factors, chosen: Index) -> Factors:
         ledger.truncation += float(np.abs(state.weights[chosen]).sum())
@@ -97,7 +104,11 @@ class Rule:
 
         The flow cannot do so between blocks: it keeps the rank of each.
         """
-        if ledger.steps < ledger.review_after or ledger.truncation < ledger.grow_after or not point.chi:
+        if (
+            ledger.steps < ledger.review_after
+            or ledger.truncation < ledger.grow_after
+            or not point.chi
+        ):
             return None
         ledger.review_after = ledger.steps + _PAUSE + ledger.steps // 8
         state = point.state
@@ -133,7 +144,9 @@ class BudgetRule(Rule):
         allowed, rank = ledger.truncation_left / ledger.time_left, point.layout.rank
         if point.chi <= allowed:
             ledger.stalled = False
-            return self._shrink(ledger, point, min(allowed, 2 * ledger.truncation_budget / ledger.span))
+            return self._shrink(
+                ledger, point, min(allowed, 2 * ledger.truncation_budget / ledger.span)
+            )
         if rank >= self.cap:
             return self.exchange(ledger, point)
         # χ responds with a lag. Growing again before some weight has leaked would run away.
@@ -141,7 +154,7 @@ class BudgetRule(Rule):
             return None
         most = max(4, rank // 4) if point.chi < 3 * allowed else max(8, rank)
         new = self.leaks(ledger, point.state, min(most, self.cap - rank))
-        count = max(1 + rank // 6, _needed(new.weights, point.chi - 0.5 * allowed))
+        count = max(1 + rank // 6, _needed(new.weights, point.chi - 0.7 * allowed))
         return self.add(ledger, point.state, new.heaviest(count))
 
     def _shrink(self, ledger: Ledger, point: Point, allowed: float) -> Factors | None:
@@ -181,7 +194,11 @@ class ThresholdRule(Rule):
         return float(weights.min() / weights.max()) if len(weights) > 1 or point.chi else 0.0
 
     def exceeded(self, ledger: Ledger, point: Point) -> bool:
-        return point.layout.rank < self.cap and not ledger.stalled and self.control(point) > self.eps_max
+        return (
+            point.layout.rank < self.cap
+            and not ledger.stalled
+            and self.control(point) > self.eps_max
+        )
 
     def inflate(self, ledger: Ledger, state: Factors, excess: float = 0.0) -> Factors | None:
         """Add one state, or one in twenty at large rank, or enough to catch `excess`."""
@@ -200,7 +217,9 @@ class ThresholdRule(Rule):
             if ledger.truncation < ledger.grow_after:
                 return None
             by_rate = self.settings.control != "population_ratio"
-            grown = self.inflate(ledger, point.state, point.chi * (1 - self.eps_max / value) if by_rate else 1e-300)
+            grown = self.inflate(
+                ledger, point.state, point.chi * (1 - self.eps_max / value) if by_rate else 1e-300
+            )
             if not by_rate:  # An empty state puts the ratio to zero: there is no lag to wait for.
                 ledger.grow_after = 0.0
             return grown

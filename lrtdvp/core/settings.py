@@ -32,7 +32,9 @@ class Settings:
         """The error allowed in any one step. States have norm 1, so atol and rtol add up."""
         if self.atol is None and self.rtol is None and self.tol:
             return float("inf")
-        return (1e-8 if self.atol is None else self.atol) + (1e-6 if self.rtol is None else self.rtol)
+        return (1e-8 if self.atol is None else self.atol) + (
+            1e-6 if self.rtol is None else self.rtol
+        )
 
     @property
     def accuracy(self) -> float:

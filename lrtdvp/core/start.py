@@ -38,7 +38,9 @@ class Columns:
     dropped: float = 0.0  # A bound on the trace of what is missing.
 
     @classmethod
-    def of(cls, z: sp.spmatrix, weights: Real, sectors: Index | None = None, dropped: float = 0.0) -> "Columns":
+    def of(
+        cls, z: sp.spmatrix, weights: Real, sectors: Index | None = None, dropped: float = 0.0
+    ) -> "Columns":
         z = sp.csc_matrix(z)
         norms = np.sqrt(np.asarray(abs(z).power(2).sum(axis=0)).ravel())
         keep = norms > 0
@@ -62,7 +64,9 @@ class Columns:
             pieces[-1].data[np.abs(pieces[-1].data) < _ROUNDING] = 0
             pieces[-1].eliminate_zeros()
         sectors = np.repeat(np.arange(len(pieces)), len(self.weights))
-        return Columns.of(sp.hstack(pieces), np.tile(self.weights, len(pieces)), sectors, self.dropped)
+        return Columns.of(
+            sp.hstack(pieces), np.tile(self.weights, len(pieces)), sectors, self.dropped
+        )
 
 
 def _from_factors(state: Factors, orbits: Orbits) -> Columns:
@@ -71,14 +75,18 @@ def _from_factors(state: Factors, orbits: Orbits) -> Columns:
     if not basis.orbits.same_as(orbits):
         if basis.orbits.order > 1:
             size = 60 * basis.size * layout.rank / len(basis.heights)
-            memory.require(size, "Taking rho0 out of its symmetry sectors", "Declare the same symmetries.")
+            memory.require(
+                size, "Taking rho0 out of its symmetry sectors", "Declare the same symmetries."
+            )
         return Columns.of(sp.hstack([sp.csc_matrix(z) for z, _ in state.chunks()]), state.weights)
     matrices = [sp.csc_matrix(layout.matrix(state.z, c)) for c in range(len(basis.heights))]
     z = sp.block_diag(matrices, format="csr")[np.argsort(basis.orbit_of_row)]
     return Columns.of(z, state.weights, layout.sector)
 
 
-def _pivoted_cholesky(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> tuple[Complex, float]:
+def _pivoted_cholesky(
+    rho: sp.csr_matrix | Complex, negligible: float, cap: int
+) -> tuple[Complex, float]:
     """L with ρ ≈ L L†, from as few rows of ρ as leave a trace below `negligible`; that trace."""
     left = rho.diagonal().real.copy()
     rows, rank = np.empty((8, len(left)), complex), 0
@@ -123,7 +131,9 @@ def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> C
             vectors, trace = _pivoted_cholesky(part, negligible * len(states) / size, 2 * cap)
             values, dropped = np.ones(vectors.shape[1]), dropped + trace
         piece = sp.coo_matrix(vectors)
-        pieces.append(sp.csc_matrix((piece.data, (states[piece.row], piece.col)), (size, len(values))))
+        pieces.append(
+            sp.csc_matrix((piece.data, (states[piece.row], piece.col)), (size, len(values)))
+        )
         weights.append(values)
     return Columns.of(sp.hstack(pieces), np.concatenate(weights), dropped=dropped)
 
@@ -143,7 +153,9 @@ def _in_blocks(columns: Columns, basis: Basis) -> Factors:
     """Orthonormal columns in each block. Dependent ones merge, and empty ones stay empty."""
     groups = basis.labels[columns.z.indices[columns.z.indptr[:-1]]]
     size = 16 * 16.0 * basis.heights[groups].sum()
-    memory.require(size, f"A run from this rho0, of rank {len(groups)} in dimension {basis.size},", _ADVICE)
+    memory.require(
+        size, f"A run from this rho0, of rank {len(groups)} in dimension {basis.size},", _ADVICE
+    )
     z, parts = columns.z.tocsr()[basis.orbit_of_row], {}
     for c, k in sorted(set(zip(groups.tolist(), columns.sectors.tolist(), strict=True))):
         chosen = (groups == c) & (columns.sectors == k)
@@ -188,7 +200,10 @@ def prepare(
             columns = columns.select(_kept(columns.weights, negligible, 2 * cap * orbits.order))
 
     now = equation.snapshot(times[0]) if equation.snapshot else equation
-    drift, jumps = drift_entries(now, orbits), jump_entries(symmetries.reduced(now) if symmetries else now)
+    drift, jumps = (
+        drift_entries(now, orbits),
+        jump_entries(symmetries.reduced(now) if symmetries else now),
+    )
     labels = np.zeros(len(orbits.leaders), int)
     if settings.blocks and not equation.snapshot:
         labels = split(drift, jumps, orbits, columns.z)

@@ -102,7 +102,9 @@ class Krogstad(Stepper):
     order = 4
     _CHECK = 0.2113  # Near where the parabola's error peaks, and in no simple ratio to the stages.
 
-    def __init__(self, equations: Equations, derivative: Derivative, part: OnSite, energy: float) -> None:
+    def __init__(
+        self, equations: Equations, derivative: Derivative, part: OnSite, energy: float
+    ) -> None:
         super().__init__(equations, derivative)
         self.part, self.layout = part, equations.layout
         # Frequencies count from the state's energy, since the equations hold its phase still.
@@ -156,7 +158,9 @@ class Krogstad(Stepper):
         error = self.equations.distance(self._combine([last, -last], [5, 4], self.work), y)
         # Only damping shortens the time for which a defect acts: it may be resonant.
         lasting = h / (3 - 3 * h * self.rates.real) + 0j
-        parabola = np.array([1, -(1 - c) * (1 - 2 * c), -2 * c * (1 - c), -2 * c * (1 - c), c * (1 - 2 * c)])
+        parabola = np.array(
+            [1, -(1 - c) * (1 - 2 * c), -2 * c * (1 - c), -2 * c * (1 - c), c * (1 - 2 * c)]
+        )
         defect = self._combine(np.outer(parabola, lasting), [6, 1, 2, 3, 4], self.work)
         error += self.equations.distance(defect, y)
         # χ is quadratic in a stage's error, so it is taken only where y is accurate.

@@ -110,7 +110,9 @@ class Symmetries:
     partners: list[Index]  # For each unitary, the operator that each operator turns into.
 
     @classmethod
-    def of(cls, matrices: Sequence[sp.csr_matrix], equation: Lindbladian, times: Real) -> "Symmetries":
+    def of(
+        cls, matrices: Sequence[sp.csr_matrix], equation: Lindbladian, times: Real
+    ) -> "Symmetries":
         unitaries = [_permutation(matrix, _name(i)) for i, matrix in enumerate(matrices)]
         for i, u in enumerate(unitaries):
             for j, v in enumerate(unitaries[:i]):

@@ -108,7 +108,9 @@ def cat_gate(
     sgn(x), and ``conserved`` for J₊₋ + J₋₊. Their tensor products are dense, and so not built.
     """
     if modes not in (1, 2, 3) or start not in ("+", "0") or not (alpha2 > 0 and epsilon > 0):
-        raise ValueError("modes must be 1, 2 or 3, start '+' or '0', and alpha2 and epsilon positive.")
+        raise ValueError(
+            "modes must be 1, 2 or 3, start '+' or '0', and alpha2 and epsilon positive."
+        )
     require_rate(kappa1=kappa1, kappa2=kappa2)
     cutoff = max(20, math.ceil(4.5 * alpha2)) if cutoff is None else cutoff
     require_count(cutoff=cutoff)
@@ -121,7 +123,10 @@ def cat_gate(
         qubit, observables = plus, {"p_z": qutip.tensor([even] * modes)}
     else:
         qubit = (plus + minus).unit()
-        observables = {"sign": Qobj(_sign_of_x(cutoff)), "conserved": Qobj(_conserved_sign(cutoff, alpha2))}
+        observables = {
+            "sign": Qobj(_sign_of_x(cutoff)),
+            "conserved": Qobj(_conserved_sign(cutoff, alpha2)),
+        }
     return Model(
         H=epsilon * (drive + drive.dag()),
         c_ops=[kappa2**0.5 * (b**2 - alpha2) for b in a] + [kappa1**0.5 * b for b in a],

@@ -16,7 +16,7 @@ from .elementwise import (
 )
 from .flow import mixing_matrix, solve_couplings
 from .jit import compiled
-from .products import add_mixed, couple, multiply, overlaps, rotate_sites
+from .products import add_mixed, couple, multiply, overlaps, remove_components, rotate_sites
 from .tables import Channels, Grid, Sparse
 
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "multiply",
     "overlaps",
     "phi_functions",
+    "remove_components",
     "rotate_sites",
     "solve_couplings",
 ]

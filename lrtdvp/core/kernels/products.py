@@ -8,25 +8,30 @@ from .jit import compiled, inlined, lean
 from .simd import LANES, add_product, load, store, zero
 from .tables import Channels, Grid, Sparse
 
-_TILE = 16384  # Entries in a tile: a few of them fit in a core's second-level cache.
+_TILE = 24576  # Entries in a tile: two of them fit in a core's second-level cache.
+_HEIGHT = 64  # Its rows.
+_SKEW = 8  # Keeps the planes of a tile from all falling on the same cache sets.
 
 
 # fmt: off
 @inlined
 def _sparse_row(
     matrix: Sparse, first: int, last: int, grid: Grid, group: int, x: Complex,
-    keep: bool, out: Complex, at: int,
+    column: int, count: int, keep: bool, out: Complex, at: int,
 ) -> None:
-    """out[at:] = the rows of x that entries `first` to `last` pick, times their values."""
-    width, start = grid.edge[group, -1], grid.offset[group]
+    """out[at:] = the rows of x that entries `first` to `last` pick, times their values.
+
+    Only `count` columns of x are taken, from `column` on.
+    """
+    width, start = grid.edge[group, -1], grid.offset[group] + column
     order, columns = grid.phase.shape
-    for j in range(0, width, LANES):
-        n = width - j
+    for j in range(0, count, LANES):
+        n = count - j
         total = load(out, at + j, n * keep)
         for entry in range(np.uintp(first), np.uintp(last)):
             row = load(x, start + matrix.column[entry] * width + j, n)
             if order > 1:
-                phases = matrix.element[entry] * columns + grid.first_column[group] + j
+                phases = matrix.element[entry] * columns + grid.first_column[group] + column + j
                 row = add_product(zero(), load(grid.phase, phases, n), row)
             total = add_product(total, matrix.value[entry], row)
         store(out, at + j, n, total)
@@ -39,7 +44,7 @@ def multiply(matrix: Sparse, grid: Grid, span: Index, x: Complex, out: Complex) 
         width, pointer = grid.edge[c, -1], matrix.pointer[grid.start[c] :]
         for row in range(span[c, 0], span[c, 1] if width else 0):
             at = grid.offset[c] + row * width
-            _sparse_row(matrix, pointer[row], pointer[row + 1], grid, c, x, False, out, at)
+            _sparse_row(matrix, pointer[row], pointer[row + 1], grid, c, x, 0, width, False, out, at)
 
 
 @lean
@@ -66,33 +71,52 @@ def add_mixed(grid: Grid, span: Index, x: Complex, mixing: Complex, out: Complex
             gemm(PLAIN, PLAIN, rows, rank, rank, x[at:], width, small, rank, True, out[at:], width)
 
 
+@compiled
+def remove_components(
+    z_grid: Grid, z: Complex, x_grid: Grid, x: Complex, part: int, parts: int
+) -> None:
+    """x -= z z† x, in every `parts`-th block from `part` on."""
+    sectors = z_grid.square.shape[1]
+    for block in range(part, z_grid.square.size, parts):
+        c, k = divmod(block, sectors)
+        rows, m, n = z_grid.start[c + 1] - z_grid.start[c], z_grid.edge[c, -1], x_grid.edge[c, -1]
+        r, s = z_grid.edge[c, k + 1] - z_grid.edge[c, k], x_grid.edge[c, k + 1] - x_grid.edge[c, k]
+        if r and s:
+            a, b = z[z_grid.offset[c] + z_grid.edge[c, k] :], x[x_grid.offset[c] + x_grid.edge[c, k] :]
+            components = np.empty(r * s, np.complex128)
+            gemm(ADJOINT, PLAIN, r, s, rows, a, m, b, n, False, components, s)
+            for i in range(r * s):
+                components[i] = -components[i]
+            gemm(PLAIN, PLAIN, rows, s, r, a, m, components, s, True, b, n)
+
+
 @inlined
 def _jump_tile(
     matrix: Sparse, channels: Channels, first: int, rows: int,
-    grid: Grid, source: int, x: Complex, scratch: Complex, tile: Complex,
+    grid: Grid, source: int, x: Complex, column: int, n: int, scratch: Complex, tile: Complex,
 ) -> None:
-    """tile[sector, row, column] = Γ x, on `rows` listed rows from `first` on.
+    """tile[sector, row, column] = Γ x, on listed rows from `first` and `n` columns from `column`.
 
     With symmetries, the entries of a row are sorted by group element, and a Fourier transform
     over the group then gives every target sector at once. No sector's operator is ever stored.
     """
     sectors, order = channels.characters.shape
-    width, pointer = grid.edge[source, -1], matrix.pointer[first:]
-    size = rows * width
+    pointer, size = matrix.pointer[first:], rows * n + _SKEW
     if order == 1:
         for i in range(rows):
-            _sparse_row(matrix, pointer[i], pointer[i + 1], grid, source, x, False, tile, i * width)
+            begin, end = pointer[i], pointer[i + 1]
+            _sparse_row(matrix, begin, end, grid, source, x, column, n, False, tile, i * n)
         return
     for i in range(np.uintp(order * size)):
         scratch[i] = 0
     for i in range(rows):
         for entry in range(pointer[i], pointer[i + 1]):
-            at = channels.row_element[entry] * size + i * width
-            _sparse_row(matrix, entry, entry + 1, grid, source, x, True, scratch, at)
+            at = channels.row_element[entry] * size + i * n
+            _sparse_row(matrix, entry, entry + 1, grid, source, x, column, n, True, scratch, at)
     fourier = channels.characters.reshape(-1)
-    for j in range(0, size, 128):
-        n = min(128, size - j)
-        gemm(PLAIN, PLAIN, sectors, n, order, fourier, order, scratch[j:], size, False, tile[j:], size)
+    for j in range(0, size, 64):
+        k = min(64, size - j)
+        gemm(PLAIN, PLAIN, sectors, k, order, fourier, order, scratch[j:], size, False, tile[j:], size)
 
 
 @inlined
@@ -108,29 +132,36 @@ def _count_below(ascending: Index, limit: int) -> int:
 def _couple_channel(
     matrix: Sparse, channels: Channels, channel: int, span: Index,
     left_grid: Grid, left: Complex, right_grid: Grid, right: Complex,
-    small: Complex, stride: int, expand: bool, height: int, scratch: Complex, tile: Complex,
+    small: Complex, stride: int, expand: bool, step: int, tiles: Complex, gathered: Complex,
 ) -> None:
     source, target = channels.source[channel], channels.target[channel]
-    n, m = right_grid.edge[source, -1], left_grid.edge[target, -1]
+    width, m = right_grid.edge[source, -1], left_grid.edge[target, -1]
     left, edge = left[left_grid.offset[target] :], left_grid.edge[target]
     begin = channels.first[channel]
     listed = channels.row[begin : channels.first[channel + 1]]
     end = _count_below(listed, span[target, 1])
-    for first in range(_count_below(listed, span[target, 0]), end, height):
-        rows = min(height, end - first)
-        _jump_tile(matrix, channels, begin + first, rows, right_grid, source, right, scratch, tile)
+    for first in range(_count_below(listed, span[target, 0]), end, _HEIGHT):
+        rows = min(_HEIGHT, end - first)
         scattered = listed[first + rows - 1] - listed[first] != rows - 1
-        packed = scratch if scattered else left[listed[first] * m :]
+        packed = gathered if scattered else left[listed[first] * m :]
         for i in range(rows if scattered else 0):
             for j in range(0, m, LANES):
                 store(packed, i * m + j, m - j, load(left, listed[first + i] * m + j, m - j))
-        for k in range(len(edge) - 1):
-            rank, jumped, part = edge[k + 1] - edge[k], tile[k * rows * n :], packed[edge[k] :]
-            if expand:
-                gemm(PLAIN, PLAIN, rows, rank, n, jumped, n, small[edge[k] :], m, True, part, m)
-            else:
-                sums = small[edge[k] * stride :]
-                gemm(ADJOINT, PLAIN, rank, n, rows, part, m, jumped, n, True, sums, stride)
+        for column in range(0, width, step):
+            n = min(step, width - column)
+            _jump_tile(
+                matrix, channels, begin + first, rows,
+                right_grid, source, right, column, n, tiles[0], tiles[1],
+            )
+            for k in range(len(edge) - 1):
+                rank, part = edge[k + 1] - edge[k], packed[edge[k] :]
+                jumped = tiles[1, k * (rows * n + _SKEW) :]
+                if expand:
+                    weights = small[column * m + edge[k] :]
+                    gemm(PLAIN, PLAIN, rows, rank, n, jumped, n, weights, m, True, part, m)
+                else:
+                    sums = small[edge[k] * stride + column :]
+                    gemm(ADJOINT, PLAIN, rank, n, rows, part, m, jumped, n, True, sums, stride)
         for i in range(rows if scattered and expand else 0):
             for j in range(0, m, LANES):
                 store(left, listed[first + i] * m + j, m - j, load(packed, i * m + j, m - j))
@@ -146,12 +177,11 @@ def couple(
 
     `place[channel]` is the start and the row stride of that channel's couplings.
     """
-    sectors, order = channels.characters.shape
+    order = channels.characters.shape[1]
     most_left, most_right = left_grid.edge.max(), right_grid.edge.max()
-    widest = max(1, most_left, most_right)
-    height = min(96, max(32, _TILE // (widest * order)))
-    tile = np.empty(sectors * height * widest, np.complex128)
-    scratch = np.empty(order * height * widest, np.complex128)
+    step = max(1, min(most_right, max(2, _TILE // (_HEIGHT * order * LANES)) * LANES))
+    tiles = np.zeros((2, order * (_HEIGHT * step + _SKEW)), np.complex128)
+    gathered = np.empty(_HEIGHT * most_left, np.complex128)
     adjoint = np.empty(most_left * most_right * expand, np.complex128)
     for channel in range(len(place)):
         n = right_grid.edge[channels.source[channel], -1]
@@ -166,7 +196,7 @@ def couple(
             small = adjoint
         _couple_channel(
             matrix, channels, channel, span, left_grid, left, right_grid, right,
-            small, stride, expand, height, scratch, tile,
+            small, stride, expand, step, tiles, gathered,
         )
 
 

@@ -67,7 +67,9 @@ def _masked(context: Any, builder: Any, signature: Any, values: Any, name: str) 
     arguments = [*stored, address, _INT(8), mask] + ([] if stored else [_VECTOR(None)])
     prototype = ir.FunctionType(ir.VoidType() if stored else _VECTOR, [a.type for a in arguments])
     symbol = f"llvm.masked.{name}.v{_REALS}f64.p0"
-    return builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), arguments)
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, prototype, symbol), arguments
+    )
 
 
 @intrinsic
@@ -96,7 +98,10 @@ def add_product(context: Any, total: Any, factor: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         total, factor, vector = values
         if signature.args[1] == _vector:
-            parts = [_shuffled(builder, factor, lambda i: i & ~1), _shuffled(builder, factor, lambda i: i | 1)]
+            parts = [
+                _shuffled(builder, factor, lambda i: i & ~1),
+                _shuffled(builder, factor, lambda i: i | 1),
+            ]
         else:
             parts = [_spread(builder, builder.extract_value(factor, i)) for i in (0, 1)]
         return _add_product(builder, total, parts[0], parts[1], vector)
