@@ -127,12 +127,15 @@ class Search:
     ) -> Complex:
         """The stationary B, and the relaxation time wherever that decides anything."""
         rank, whole = subspace.layout.rank, subspace.layout.rank >= self.size
-        if not subspace.rate > 0 and rank > 1:
+        if self.size == 1:  # A dark state, alone in its block.
+            progress.timed_at_rank = 1
+            return B
+        if not subspace.rate > 0:
             raise NotUniqueError
 
         def improve(B: Complex) -> Complex:
             aim = 0.03 * (self.tol if whole else max(self.tol, 0.1 * min(progress.change, 1)))
-            rate = 1 / max(progress.relaxation_time, 3 / subspace.rate) if rank > 1 else 0
+            rate = 1 / max(progress.relaxation_time, 3 / subspace.rate)
             B, progress.unsolved = subspace.stationary(B, aim * rate)
             progress.chi = abs(subspace.trace(subspace.leaking(B)))
             return B

@@ -184,8 +184,6 @@ class Subspace:
     def relaxation_time(self, B: Complex, rng: np.random.Generator) -> float:
         """Of the slowest mode, by inverse iteration. Infinite if some mode does not relax."""
         layout = self.layout
-        if layout.rank == 1:
-            return 0.0
         x = noise(rng, len(B))
         x = x * (
             1 + self.identity * (len(B) / layout.rank) ** 0.5
