@@ -60,9 +60,9 @@ def describe(
             else:
                 total += weight * (matrix @ equation.coefficients(t))
     return {
+        "tlist": np.append(np.diff(times), times[0]),
         "H, c_ops or args": np.atleast_1d(total),
         "rho0": np.atleast_1d(0 if start is None else np.vdot(probes[0], start.apply(probes[1]))),
-        "tlist": np.append(np.diff(times), times[0]),
         "options": asdict(replace(settings, nsteps=None)),
         "options['symmetries']": [generator.basis.orbits.order, *generator.basis.heights.tolist()],
     }

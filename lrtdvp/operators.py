@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from qutip import Qobj, QobjEvo
 from qutip.core.cy.coefficient import Coefficient, InterCoefficient
+from qutip.core.data import CSR, Dia
 
 from .core.arrays import Complex, Real, noise
 from .core.lindbladian import Lindbladian, Term, sandwiches
@@ -14,7 +15,9 @@ from .core.lindbladian import Lindbladian, Term, sandwiches
 
 def sparse(operator: Qobj, name: str) -> sp.csr_matrix:
     """It may share memory with the caller's object, so it is never changed in place."""
-    matrix = sp.csr_matrix(operator.to("CSR").data.as_scipy())
+    data = operator.data
+    # QuTiP's own conversions would drop NaN, and entries below its absolute tolerance.
+    matrix = sp.csr_matrix(data.as_scipy() if isinstance(data, CSR | Dia) else data.to_array())
     if not np.isfinite(matrix.data).all():
         raise ValueError(f"{name} contains NaN or infinity.")
     return matrix if matrix.has_canonical_format else matrix.tocoo().tocsr()
@@ -123,7 +126,10 @@ class Operators:
     def _require_hermitian(prints: Complex, coefficients: np.ndarray, t: float | None) -> None:
         coefficients = coefficients[: prints.shape[1]]
         forth, back = prints @ coefficients
-        if abs(forth - back.conjugate()) > 1e-10 * (np.abs(prints) @ np.abs(coefficients)).sum():
+        if (
+            abs(forth - back.conjugate())
+            > 1e-10 * (np.abs(prints) @ np.abs(coefficients)).sum() + 1e-250
+        ):
             when = "" if t is None else f" at t = {t:g}"
             raise ValueError(
                 f"H is not Hermitian{when}. Add the missing conjugate term, put losses in "

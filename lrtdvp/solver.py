@@ -151,7 +151,6 @@ class MESolver:
         self._driver = driver
         self.stats = {
             "solver": "Low-rank Master Equation Evolution",
-            "method": "exponential" if driver.part else "explicit",
             "num_collapse": len(self._operators.equation.jumps),
             "blocks": int(np.count_nonzero(generator.basis.dimensions)),
             "run time": 0.0,
@@ -162,6 +161,7 @@ class MESolver:
         """Turn an output into a Qobj, and keep `stats` and the user informed."""
         ledger, tol, self._time = driver.ledger, driver.settings.tol, t
         self.stats.update(
+            method="exponential" if ledger.exponential else "explicit",
             steps=ledger.steps,
             rejected=ledger.rejected,
             evaluations=ledger.evaluations,

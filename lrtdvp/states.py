@@ -13,6 +13,7 @@ from qutip.core import data as _data
 from .core import memory, threads
 from .core.arrays import Complex, Real, dagger, hermitian_part
 from .core.factors import Factors
+from .operators import sparse
 
 
 class LowRank(_data.Data):
@@ -188,6 +189,7 @@ def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
     weights = B.diagonal().real.copy()
     if np.count_nonzero(B - np.diag(B.diagonal())):
         weights, rotation = np.linalg.eigh(hermitian_part(B))
+        weights[np.abs(weights) < 1e-15 * len(B) * np.abs(weights).max()] = 0
         z = z @ rotation
     if dims is None or isinstance(dims, list | tuple):
         space = [len(z)] if dims is None else dims if np.isscalar(dims[0]) else dims[0]
@@ -230,11 +232,7 @@ def initial(rho: Qobj) -> tuple[Factors | sp.csr_matrix | Complex, float]:
         finite, trace = np.isfinite(held.z).all() and np.isfinite(held.weights).all(), held.trace()
     else:
         dense = isinstance(rho.data, _data.Dense)
-        matrix = (
-            rho.data.as_ndarray()
-            if dense
-            else sp.csr_matrix(rho.to("CSR").data.as_scipy(), copy=True)
-        )
+        matrix = rho.data.as_ndarray() if dense else sp.csr_matrix(sparse(rho, "rho0"), copy=True)
         finite, trace = (
             np.isfinite(matrix if dense else matrix.data).all(),
             matrix.diagonal().sum().real,

@@ -20,6 +20,7 @@ from .steppers import DormandPrince, Krogstad, Step, Stepper
 
 _LIGHTEST = 1e-16  # The factor form divides by every weight.
 _WORST_CONDITION = 1.3  # Columns that drift from orthogonal make the equations stiffer.
+_STABLE = 3.0  # The longest stable explicit step, times the spectral radius.
 
 
 class StepError(RuntimeError):
@@ -158,7 +159,7 @@ class Driver:
             if not hasattr(self, "stepper"):
                 self.stepper = (
                     Krogstad(self.equations, self._derivative, self.part, self.ledger.energy)
-                    if self.part
+                    if self.part and self.ledger.exponential
                     else DormandPrince(self.equations, self._derivative)
                 )
             self.stepper.start(self.ledger.t, self.y)
@@ -172,6 +173,28 @@ class Driver:
             self.generator.at(t)
             part = onsite.find(self.generator, self.dims, energy)
             self.part = part if part.stiff or choice == "exponential" else None
+            self.ledger.exponential = self.part is not None
+
+    def _compare_steppers(self) -> None:
+        """Now and then, try the other stepper for a few steps, and keep the faster.
+
+        Stiffness is not all: where accuracy limits the steps, the explicit method's order wins.
+        """
+        ledger, part = self.ledger, self.part
+        if not part or self.settings.stepper != "auto" or ledger.steps < ledger.compare_at:
+            return
+        h, other = ledger.h, ledger.h_before_trial
+        if other:
+            ledger.h_before_trial, ledger.compare_at = 0.0, 2 * ledger.steps
+            if h > other:
+                return
+            ledger.h = other
+        elif ledger.exponential and h * part.radius > _STABLE:
+            return  # No explicit step could be as long.
+        else:
+            ledger.h_before_trial, ledger.compare_at = h, ledger.steps + 8
+        ledger.exponential = not ledger.exponential
+        self._bind(self.equations.layout)
 
     def _point(self) -> Point:
         equations, y = self.equations, self.y
@@ -184,6 +207,7 @@ class Driver:
             rate = np.abs(self.generator.drift.sparse.value).max(initial=0)
             ledger.h = min(0.1 / rate if rate else np.inf, 0.01 * (stop - t))
         shortest, began, growth = 8 * np.spacing(abs(t)), (t, self.equations.chi), 5.0
+        trace = self.equations.trace(self.y)
         while True:
             wanted = max(min(ledger.h, settings.max_step or np.inf), shortest)
             end = stop if t + wanted >= stop else min(t + wanted, (t + stop) / 2)
@@ -191,6 +215,9 @@ class Driver:
             h = end - t
             with np.errstate(all="ignore"):  # A step that overflows is rejected like any other.
                 step = self.stepper.attempt(t, h)
+                # The equations keep the trace, so any drift is error, even if the estimate missed it.
+                drift = abs(self.equations.trace(step.y) - trace) - 2e-15
+            step = step._replace(error=max(step.error, drift))
             error = step.error / self._allowance(h)
             leak = step.leak / self.rule.leak_allowance(ledger, self.equations.layout, h)
             if not np.isfinite(error + leak):
@@ -234,10 +261,11 @@ class Driver:
         state = self.rule.review(ledger, point) if review and not self.keep_phase else None
         if state is None and self.equations.condition > _WORST_CONDITION:
             state = point.state
-        if state is None and self.part and ledger.steps % 16 == 15 and not self.keep_phase:
+        if state is None and ledger.exponential and ledger.steps % 16 == 15 and not self.keep_phase:
             state = point.state if self._energy_has_moved() else None
         if state is not None:
             self._adopt(state)
+        self._compare_steppers()
 
     def _energy_has_moved(self) -> bool:
         energy = leakage.energy(self.generator, self.equations.state(self.y))

@@ -43,6 +43,13 @@ class Equations(ABC):
     def distance(self, change: Complex, y: Complex) -> float:
         """A bound on the trace distance between the states of y and y + change."""
 
+    @abstractmethod
+    def trace(self, y: Complex) -> float: ...
+
+    def smooth(self, y: Complex, slope: Complex, h: float, end: Complex) -> bool:
+        """Whether the solution is sure to be smooth on a step h that leads from y to `end`."""
+        return False
+
 
 class FactorEquations(Equations):
     """ρ = m m†, and dm/dt = Km + Σ(Γm)a† - ½mA + (χ/2M) m G⁻¹ - mΩ.
@@ -78,6 +85,9 @@ class FactorEquations(Equations):
 
     def state(self, y: Complex) -> Factors:
         return Factors(self.layout, y, np.ones(self.layout.rank))
+
+    def trace(self, y: Complex) -> float:
+        return float(np.square(y.view(float)).sum())  # Summed pairwise, so exact to rounding.
 
     def derivative(self, t: float, y: Complex, out: Complex) -> float:
         generator, grid, spans = self.generator, self.layout.grid, self.spans
@@ -117,6 +127,12 @@ class FactorEquations(Equations):
         weights = kernels.column_norms(self.layout.grid, y)
         return float(np.sqrt(moved * weights).sum() + 0.5 * moved.sum())
 
+    def smooth(self, y: Complex, slope: Complex, h: float, end: Complex) -> bool:
+        if not self.generator.constant:
+            return False
+        speeds, before, after = (kernels.column_norms(self.layout.grid, x) for x in (slope, y, end))
+        return bool((h * h * speeds <= before).all() and (after <= 3 * before).all())
+
 
 @dataclass(frozen=True)
 class PseudoInverse:
@@ -152,6 +168,9 @@ class PrintedEquations(Equations):
         spectra = {key: (z, *np.linalg.eigh(B)) for key, (z, B) in self._split(y).items()}
         parts = {key: (z @ vectors, p) for key, (z, p, vectors) in spectra.items()}
         return Factors.pack(self.layout.basis, parts)
+
+    def trace(self, y: Complex) -> float:
+        return float(sum((z.conj() * (z @ B)).real.sum() for z, B in self._split(y).values()))
 
     def derivative(self, t: float, y: Complex, out: Complex) -> float:
         if not np.isfinite(y).all():

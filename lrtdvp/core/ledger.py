@@ -18,6 +18,10 @@ class Ledger:
     last_error: float = 1.0  # Of the last step, relative to what it was allowed.
     energy: float = 0.0
 
+    exponential: bool = False  # The stepper in use.
+    compare_at: int = 40  # The step at which a trial of the other one starts, or ends.
+    h_before_trial: float = 0.0  # Zero outside a trial.
+
     truncation: float = 0.0  # ∫χ dt, plus the weights seeded and dropped.
     stepping: float = 0.0  # The sum of the steps' error estimates.
 

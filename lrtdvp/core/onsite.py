@@ -25,11 +25,16 @@ class OnSite:
     """
 
     rates: Complex  # For each row of a factor.
-    stiff: bool
     dims: Index = field(default_factory=lambda: np.empty(0, int))
     sites: Index = field(default_factory=lambda: np.empty(0, int))  # Where V is not the identity.
     unitaries: Complex = field(default_factory=lambda: np.empty(0, complex))  # One after another.
-    remainder: float = 0.0  # Roughly the spectral radius of K - K₀.
+    # Roughly the spectral radii of K and of K - K₀.
+    radius: float = 0.0
+    remainder: float = 0.0
+
+    @property
+    def stiff(self) -> bool:
+        return self.radius > _WORTHWHILE * self.remainder
 
     def rotate(self, layout: Layout, x: Complex, out: Complex, inverse: bool = False) -> None:
         """out = V x, or V† x. Entries past the factor are copied."""
@@ -116,15 +121,15 @@ def find(generator: Generator, dims: list[int], energy: float) -> OnSite:
         return _radius(apply, probe)
 
     matrix = generator.matrix()
-    whole = remainder(OnSite(np.full(layout.size, -1j * energy), False))
-    best = OnSite(matrix.diagonal(), False)
+    whole = remainder(OnSite(np.full(layout.size, -1j * energy)))
+    best = OnSite(matrix.diagonal())
     left = remainder(best)
     if np.prod(dims) == basis.size and 2 < max(dims) <= _LARGEST_SITE and left > 1e-3 * whole:
         rotated = _rotated(generator, dims)
         # Rotating costs about as much again as an evaluation, so it has to gain that much.
         if rotated and (rest := remainder(rotated)) < 0.5 * left:
             best, left = rotated, rest
-    best.stiff, best.remainder = whole > _WORTHWHILE * left, left
+    best.radius, best.remainder = whole, left
     return best
 
 
@@ -150,7 +155,7 @@ def _rotated(generator: Generator, dims: list[int]) -> OnSite | None:
         return None
     rates = np.minimum(rates.real, 0) + 1j * rates.imag
     flat = np.concatenate([unitary.ravel() for unitary in unitaries.values()])
-    part = OnSite(rates, False, np.array(dims), np.array(list(unitaries)), flat)
+    part = OnSite(rates, np.array(dims), np.array(list(unitaries)), flat)
     return part if _keeps_blocks(part, basis) else None
 
 

@@ -159,7 +159,8 @@ class BudgetRule(Rule):
 
     def _shrink(self, ledger: Ledger, point: Point, allowed: float) -> Factors | None:
         spare = 0.4 * allowed - point.chi
-        if spare <= 0 or ledger.steps < ledger.review_after or point.layout.rank == 1:
+        due = ledger.steps >= ledger.review_after or ledger.h > 0.01 * ledger.span
+        if spare <= 0 or not due or point.layout.rank == 1:
             return None
         ledger.review_after = ledger.steps + _PAUSE + ledger.steps // 32
         weights, affordable = np.abs(point.state.weights), 0.03 * ledger.truncation_left
@@ -232,10 +233,14 @@ class ThresholdRule(Rule):
         state = point.state
         lightest = state.weights.argmin()
         inflow, growth = leakage.population_flows(self.generator, state)
+        weight = abs(state.weights[lightest])
         if self.settings.control == "population_ratio":
             after = np.sort(state.weights)[1] / state.weights.max() if len(inflow) > 2 else 0.0
         else:
-            after = value + inflow[lightest] * (value / point.chi if point.chi else 1)
+            # Its inflow would leak. Its weight is lost too, which counts like a leak since the start.
+            loss = inflow[lightest] + 10 * weight / max(ledger.t - ledger.origin, 1e-300)
+            scale = len(inflow) ** -0.5 if self.settings.control == "scaled_leakage" else 1
+            after = value + scale * loss
         if growth[lightest] > 0.1 * inflow[lightest] or after > self.eps_max:
             return None
         return self.drop(ledger, state, np.array([lightest]))

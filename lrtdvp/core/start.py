@@ -165,6 +165,8 @@ def _in_blocks(columns: Columns, basis: Basis) -> Factors:
         small = (sizes[:, None] * mixing)[independent]
         weights, rotation = np.linalg.eigh((small * columns.weights[chosen]) @ dagger(small))
         weights[np.abs(weights) < _ROUNDING * np.abs(weights).max()] = 0
+        if columns.weights[chosen].all():  # No state was given as empty: these are rounding.
+            weights, rotation = weights[weights != 0], rotation[:, weights != 0]
         vectors = np.zeros((len(block), len(weights)), complex)
         vectors[basis.live((c, k))] = span[:, independent] @ rotation
         parts[c, k] = vectors, weights

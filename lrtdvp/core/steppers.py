@@ -19,6 +19,9 @@ from .onsite import OnSite
 #: derivative(t, y, out), as in `Equations`.
 Derivative = Callable[[float, Complex, Complex], float]
 
+#: Where in a step the interpolant is checked: near its worst, and in no simple ratio to the stages.
+_CHECK = 0.2113
+
 
 class Step(NamedTuple):
     y: Complex  # A new array, never changed afterwards.
@@ -42,7 +45,7 @@ class Stepper(ABC):
 
     @abstractmethod
     def attempt(self, t: float, h: float) -> Step:
-        """Its last evaluation is at the end of the step."""
+        """Afterwards the equations' `chi` and `condition` are those at the end of the step."""
 
     @abstractmethod
     def interpolate(self, fraction: float) -> Complex: ...
@@ -81,7 +84,24 @@ class DormandPrince(Stepper):
         y = self._combine(1, RK45.B, np.empty_like(self.work))
         leaks[7] = self.derivative(t + h, y, stack[7])
         error = self.equations.distance(self._combine(0, RK45.E, self.work), y)
+        if not self.equations.smooth(stack[0], stack[1], h, y):
+            error = max(self._defect(t, y), error)
         return Step(y, error + h * abs(RK45.E @ leaks[1:]), h * max(RK45.B @ leaks[1:7], 0))
+
+    def _defect(self, t: float, y: Complex) -> float:
+        """How far the interpolant is from solving the equation, at the cost of one evaluation.
+
+        The embedded estimate gives the first slope a weight of 0.001, and the step gives it 0.09.
+        It is far too low if that slope is unlike the others, as for a newly seeded state.
+        """
+        equations, powers = self.equations, np.arange(1, 5)
+        at_end, defect = (equations.chi, equations.condition), self.interpolate(_CHECK)
+        self.derivative(t + _CHECK * self.h, defect, self.work)
+        equations.chi, equations.condition = at_end
+        self._combine(0, RK45.P @ (powers * _CHECK ** (powers - 1)), defect)
+        self.work *= self.h
+        defect -= self.work
+        return 0.5 * equations.distance(defect, y)
 
     def interpolate(self, fraction: float) -> Complex:
         return self._combine(1, RK45.P @ fraction ** np.arange(1, 5), np.empty_like(self.work))
@@ -100,7 +120,6 @@ class Krogstad(Stepper):
     """
 
     order = 4
-    _CHECK = 0.2113  # Near where the parabola's error peaks, and in no simple ratio to the stages.
 
     def __init__(
         self, equations: Equations, derivative: Derivative, part: OnSite, energy: float
@@ -140,7 +159,7 @@ class Krogstad(Stepper):
         self._evaluate(t, 1, y)
 
     def attempt(self, t: float, h: float) -> Step:
-        self.h, stage, c = h, self.stack[7], self._CHECK
+        self.h, stage, c = h, self.stack[7], _CHECK
         power, first, second, _ = kernels.phi_functions(self.rates, h / 2)
         self._combine([power, first], [0, 1], stage)
         self._evaluate(t + h / 2, 2)

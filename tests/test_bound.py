@@ -1,0 +1,89 @@
+"""True trace distance ≤ error_bound ≤ tol, at every output time."""
+
+import numpy as np
+import pytest
+import qutip
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from systems import (
+    assert_like_qutip,
+    both_forms,
+    distance,
+    distances,
+    every_path,
+    exact,
+    kerr,
+    random_system,
+)
+
+import lrtdvp
+
+
+@every_path
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
+@given(
+    seed=st.integers(0, 10**6), rank=st.integers(1, 5), driven=st.booleans(), parity=st.booleans()
+)
+def test_random_lindbladians(path, tol, seed, rank, driven, parity):
+    H, rho, c_ops = random_system(seed, rank, driven, parity)
+    assert_like_qutip(H, rho, np.linspace(0, 1.5, 8), c_ops, tol, path)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_printed_equations(seed):
+    H, rho, c_ops = random_system(seed, 1 + seed % 2, driven=True, parity=seed > 1)
+    assert_like_qutip(H, rho, np.linspace(0, 1, 5), c_ops, 1e-4, {"equations": "printed"})
+
+
+@every_path
+def test_a_problem_of_full_rank(path):
+    model = lrtdvp.models.xyz(2, 2, 1.3)
+    result = assert_like_qutip(model.H, model.psi0, [0, 2, 5], model.c_ops, 1e-6, path)
+    assert result.rank[-1] == 16
+
+
+@every_path
+def test_a_cap_warns_and_keeps_the_bound(path):
+    model = lrtdvp.models.xyz(3, 2, 1.1)
+    arguments = model.H, model.psi0, np.linspace(0, 3, 7), model.c_ops
+    with pytest.warns(lrtdvp.AccuracyWarning, match="max_rank"):
+        result = lrtdvp.mesolve(*arguments, options={"max_rank": 6} | path)
+    assert result.rank.max() == 6
+    assert (distances(result, exact(*arguments)) <= result.error_bound + 1e-12).all()
+
+
+def test_a_cap_on_the_initial_state_is_counted():
+    H, _, c_ops = kerr()
+    rho = qutip.thermal_dm(12, 1)
+    with pytest.warns(lrtdvp.AccuracyWarning, match="max_rank"):
+        result = lrtdvp.mesolve(H, rho, [0], c_ops, options={"max_rank": 3})
+    assert result.error_bound[0] == pytest.approx(rho.diag()[3:].sum())
+
+
+@both_forms
+@pytest.mark.parametrize("options", [{"rank": 5}, {"eps_max": 1e-3}], ids=str)
+def test_the_bound_holds_without_tol(equations, options):
+    model = lrtdvp.models.xyz(3, 2)
+    arguments = model.H, model.psi0, np.linspace(0, 2, 9), model.c_ops
+    result = lrtdvp.mesolve(*arguments, options=options | {"equations": equations})
+    assert (distances(result, exact(*arguments)) <= result.error_bound + 1e-12).all()
+
+
+@pytest.mark.parametrize("stepper", ["explicit", "exponential"])
+def test_a_weak_fast_drive(stepper):
+    """On resonance it adds up, though it is too weak to show in the size of the slope."""
+    H = [50 * qutip.sigmaz(), [0.02 * qutip.sigmax(), "cos(100 * t)"]]
+    assert_like_qutip(
+        H, qutip.basis(2, 1), [0, 10], [0.05 * qutip.sigmam()], 1e-3, {"stepper": stepper}
+    )
+
+
+@every_path
+def test_steps_of_unknown_number_share_one_budget(path):
+    H, psi, c_ops = kerr()
+    times = np.linspace(0, 6, 61)
+    solver = lrtdvp.MESolver(H, c_ops, options={"tol": 1e-4} | path)
+    solver.start(psi, 0)
+    for t, truth in zip(times, exact(H, psi, times, c_ops).states, strict=True):
+        assert distance(solver.step(t), truth) <= solver.stats["error_bound"] + 1e-12 <= 1e-4

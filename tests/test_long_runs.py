@@ -1,0 +1,166 @@
+"""Progress bars, checkpoints, and what is left after a failure."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import qutip
+from systems import assert_within_bound, exact, kerr
+
+import lrtdvp
+
+H, PSI, C_OPS = kerr()
+X, TIMES = C_OPS[0] + C_OPS[0].dag(), np.linspace(0, 4, 41)
+
+
+@pytest.mark.parametrize("bar", ["text", "enhanced", "tqdm"])
+def test_progress_bars_show_the_rank(bar, capsys):
+    result = lrtdvp.mesolve(H, PSI, TIMES, C_OPS, options={"progress_bar": bar})
+    shown = "".join(capsys.readouterr()).lower()
+    assert f"rank: {result.rank[-1]}" in shown or f"rank={result.rank[-1]}" in shown
+
+
+def drive(failure=None):
+    """sin(t), until it fails at t = 2."""
+
+    def coefficient(t):
+        if failure is None or t < 2:
+            return np.sin(t)
+        if failure is np.nan:
+            return np.nan
+        raise failure
+
+    return coefficient
+
+
+@pytest.mark.parametrize("failure", [KeyboardInterrupt, ZeroDivisionError, np.nan])
+def test_a_failure_leaves_the_outputs_so_far(failure):
+    with pytest.raises(ValueError if failure is np.nan else failure) as caught:
+        lrtdvp.mesolve([H, [X, drive(failure)]], PSI, TIMES, C_OPS)
+    partial = caught.value.partial_result
+    assert 1.5 < partial.times[-1] < 2
+    assert_within_bound(partial, exact([H, [X, drive()]], PSI, partial.times, C_OPS), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"stepper": "exponential"},
+        {"equations": "printed"},
+        {"eps_max": 1e-4, "checkpoint_interval": 0.3},
+    ],
+    ids=str,
+)
+def test_the_nsteps_limit_and_then_a_resume(options, tmp_path):
+    arguments = H, PSI, [0, 0.001, 0.002, 3, 3.5], C_OPS
+    saving = options | {"checkpoint_file": tmp_path / "run"}
+    with pytest.raises(RuntimeError, match="nsteps") as caught:
+        lrtdvp.mesolve(*arguments, options=saving | {"nsteps": 25})
+    assert caught.value.partial_result.times[-1] <= 0.002
+    unbroken = lrtdvp.mesolve(*arguments, options=options)
+    for _ in range(2):  # The second time, the file is complete.
+        resumed = lrtdvp.mesolve(*arguments, options=saving)
+        assert resumed.states == unbroken.states
+        np.testing.assert_allclose(resumed.error_bound, unbroken.error_bound, rtol=1e-6)
+
+
+KILLED = """
+import os, signal, sys, numpy as np, lrtdvp
+from lrtdvp import checkpoint
+solver, path, writes = sys.argv[1], sys.argv[2], int(sys.argv[3])
+checkpoint._PAUSE, write = 0, checkpoint.Checkpoint.write
+def counted(self, *content):
+    global writes
+    write(self, *content)
+    self._due, writes = 0, writes - 1
+    if writes == 0:
+        os.kill(os.getpid(), signal.SIGKILL)
+checkpoint.Checkpoint.write = counted
+model = lrtdvp.models.xyz(3, 3)
+options = {"checkpoint_file": path, "symmetries": model.symmetries}
+if solver == "steadystate":
+    lrtdvp.steadystate(model.H, model.c_ops, options=options)
+else:
+    e_ops, options["store_states"] = model.observables, True
+    lrtdvp.mesolve(model.H, model.psi0, np.linspace(0, 2, 21), model.c_ops, e_ops=e_ops, options=options)
+"""
+
+
+def killed(solver, path, writes):
+    done = subprocess.run(
+        [sys.executable, "-c", KILLED, solver, path, str(writes)], capture_output=True
+    )
+    assert done.returncode == -9, done.stderr
+    return lrtdvp.load(path)
+
+
+def test_a_killed_evolution_goes_on(tmp_path):
+    so_far = killed("mesolve", tmp_path / "run", 25)
+    assert 1 < len(so_far.times) < 21
+    model = lrtdvp.models.xyz(3, 3)
+    arguments, options = (
+        (model.H, model.psi0, np.linspace(0, 2, 21), model.c_ops),
+        {"symmetries": model.symmetries, "store_states": True},
+    )
+    unbroken = lrtdvp.mesolve(*arguments, e_ops=model.observables, options=options)
+    resumed = lrtdvp.mesolve(
+        *arguments, e_ops=model.observables, options=options | {"checkpoint_file": tmp_path / "run"}
+    )
+    np.testing.assert_allclose(resumed.expect, unbroken.expect, atol=1e-12)
+    assert resumed.states == unbroken.states
+    assert np.array_equal(resumed.rank, unbroken.rank)
+    assert resumed.stats["steps"] == unbroken.stats["steps"]
+
+
+def test_a_killed_steady_state_goes_on(tmp_path, monkeypatch):
+    assert killed("steadystate", tmp_path / "run", 4).stats["rounds"] == 3
+    model = lrtdvp.models.xyz(3, 3)
+    options = {"symmetries": model.symmetries}
+    unbroken = lrtdvp.steadystate(model.H, model.c_ops, options=options)
+    rounds = []
+    monkeypatch.setattr("lrtdvp.result.ProgressBar.update", lambda self, rank: rounds.append(rank))
+    resumed = lrtdvp.steadystate(
+        model.H, model.c_ops, options=options | {"checkpoint_file": tmp_path / "run"}
+    )
+    assert resumed == unbroken
+    assert len(rounds) == unbroken.stats["rounds"] - 3
+
+
+@pytest.mark.parametrize(
+    ("change", "name"),
+    [
+        ({"H": [1.000001 * H, [X, "sin(w * t)"]]}, "H"),
+        ({"args": {"w": 2}}, "args"),
+        ({"c_ops": [1.1 * C_OPS[0]]}, "c_ops"),
+        ({"rho0": qutip.basis(12, 1)}, "rho0"),
+        ({"tlist": [0, 0.4, 1]}, "tlist"),
+        ({"e_ops": [H]}, "e_ops"),
+        ({"options": {"tol": 1e-4}}, "options"),
+    ],
+)
+def test_another_problem_is_refused_and_the_file_kept(change, name, tmp_path):
+    path = tmp_path / "run"
+    call = {
+        "H": [H, [X, "sin(w * t)"]],
+        "rho0": PSI,
+        "tlist": [0, 0.5, 1],
+        "c_ops": C_OPS,
+        "args": {"w": 1},
+        "e_ops": [X],
+    }
+    lrtdvp.mesolve(**call, options={"checkpoint_file": path})
+    before, call = path.read_bytes(), call | change
+    call["options"] = call.get("options", {}) | {"checkpoint_file": path}
+    with pytest.raises(ValueError, match=f"different problem: .*{name}"):
+        lrtdvp.mesolve(**call)
+    with pytest.raises(ValueError, match="different problem"):
+        lrtdvp.steadystate(H, C_OPS, options={"checkpoint_file": path})
+    assert path.read_bytes() == before
+
+
+def test_a_path_that_cannot_be_written_fails_at_once(tmp_path):
+    with pytest.raises(FileNotFoundError) as caught:
+        lrtdvp.mesolve(H, PSI, TIMES, C_OPS, options={"checkpoint_file": tmp_path / "no" / "run"})
+    assert len(caught.value.partial_result.times) == 1
