@@ -45,6 +45,12 @@ def job(wildcards):
     return JOBS[wildcards.dataset][wildcards.job]
 
 
+def computing(wildcards):
+    # Snakemake would not rerun on a change of these if the function took `output` as well.
+    output = f"../results/{RUN}/data/{wildcards.dataset}/{wildcards.job}.json"
+    return json.dumps(job(wildcards).parameters | {"output": output}, sort_keys=True)
+
+
 def drawing(files, stem):
     return json.dumps({"files": [f"../{file}" for file in files], "output": f"../{stem}"})
 
@@ -76,7 +82,7 @@ rule compute:
     log:
         f"results/{RUN}/logs/{{dataset}}/{{job}}.ipynb",
     params:
-        values=lambda w, output: json.dumps(job(w).parameters | {"output": f"../{output[0]}"}, sort_keys=True),
+        values=computing,
     threads: lambda w: job(w).threads
     resources:
         mem_mb=lambda w: job(w).mem_mb,
@@ -140,7 +146,7 @@ rule tutorial:
     log:
         f"results/{RUN}/logs/tutorial.ipynb",
     params:
-        values="{{}}",
+        values=lambda w: "{}",
     threads: 2
     shell:
         NOTEBOOK

@@ -1,9 +1,13 @@
 """The `checkpoint_file` option: let a killed run go on, and only the same run."""
 
 import time
+import zlib
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
+from inspect import getclosurevars
 from pathlib import Path
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -15,9 +19,10 @@ from .core.driver import Anchor, Driver
 from .core.factors import Factors
 from .core.generator import Generator
 from .core.ledger import Ledger
-from .core.lindbladian import Term, sandwiches
+from .core.lindbladian import sandwiches
 from .core.settings import Settings
 from .result import Result
+from .states import LowRank
 
 _PAUSE = (
     1.0  # Seconds between writes, at least. Writing also takes at most a twentieth of the time.
@@ -34,7 +39,7 @@ def _probes(size: int) -> Complex:
 
 
 def describe(
-    generator: Generator, settings: Settings, start: Factors | None, times: Real
+    generator: Generator, settings: Settings, rho0: Qobj | None, times: Real
 ) -> dict[str, Any]:
     """What identifies a problem, under the names of the arguments that decide it.
 
@@ -47,6 +52,9 @@ def describe(
     samples = np.concatenate(
         [times, equation.knots[(times[0] < equation.knots) & (equation.knots < times[-1])], between]
     )
+    if settings.max_step:
+        count = min(10**5, int((times[-1] - times[0]) / settings.max_step))
+        samples = np.append(samples, np.linspace(times[0], times[-1], count + 2))
     mixture = np.random.default_rng(0).random(len(samples))
     total = 0j
     matrix = sandwiches(equation.operators, *probes)
@@ -62,7 +70,7 @@ def describe(
     return {
         "tlist": np.append(np.diff(times), times[0]),
         "H, c_ops or args": np.atleast_1d(total),
-        "rho0": np.atleast_1d(0 if start is None else np.vdot(probes[0], start.apply(probes[1]))),
+        "rho0": np.array(_numbers(rho0, times)),
         "options": asdict(replace(settings, nsteps=None)),
         "options['symmetries']": [generator.basis.orbits.order, *generator.basis.heights.tolist()],
     }
@@ -107,39 +115,60 @@ class Checkpoint:
         self._due = time.monotonic() + max(_PAUSE, 20 * (time.monotonic() - began))
 
 
-def _describe_e_op(e_op: Any, t: float) -> complex:
-    if isinstance(e_op, Qobj | QobjEvo):
-        matrix = operators.sparse(e_op if isinstance(e_op, Qobj) else e_op(t), "e_ops")
-        return complex(sandwiches([[Term(matrix)]], *_probes(matrix.shape[0])).sum())
-    return 0j
+def _numbers(value: Any, times: Real, depth: int = 0) -> list[complex]:
+    """A fingerprint of a state or an e_op. That of a function covers its code and the operators that it uses."""
+    if isinstance(value, QobjEvo):
+        return [sum(_numbers(value(t), times)[0] for t in times[:: 1 + len(times) // 50])]
+    if isinstance(value, Qobj):
+        left, right = _probes(value.shape[0])[0], _probes(value.shape[1])[1]
+        if isinstance(value.data, LowRank):
+            return [np.vdot(left, value.data.factors.apply(right))]
+        return [np.vdot(left, operators.sparse(value, "e_ops") @ right)]
+    if isinstance(value, int | float | complex):
+        return [value]
+    if isinstance(value, partial):
+        return [
+            x
+            for part in (value.func, *value.args, *value.keywords.values())
+            for x in _numbers(part, times, depth)
+        ]
+    if not isinstance(value, FunctionType) or depth > 1:
+        return []
+    code = value.__code__
+    used = [*getclosurevars(value).nonlocals.values(), *map(value.__globals__.get, code.co_names)]
+    # Numbers in variables are left out: they may be counters that the function itself advances.
+    used = [
+        *code.co_consts,
+        *(value.__defaults__ or ()),
+        *(x for x in used if isinstance(x, Qobj | FunctionType)),
+    ]
+    text = zlib.crc32(code.co_code + " ".join(code.co_names).encode())
+    return [text, *(x for part in used for x in _numbers(part, times, depth + 1))]
 
 
 class RunCheckpoint:
     """The checkpoint of a time evolution. With no path, it does nothing."""
 
     def __init__(
-        self,
-        path: storage.PathLike | None,
-        driver: Driver,
-        result: Result,
-        times: Real,
-        trace: float,
+        self, path: storage.PathLike | None, driver: Driver, result: Result, times: Real, rho0: Qobj
     ) -> None:
         self.driver, self.result, self.times, self.file = driver, result, times, None
         if path is not None:
-            start = driver.equations.state(driver.y).scaled(trace)
-            e_ops = [e_op.op for e_op in result.e_ops.values()]
-            names = [getattr(e_op, "__qualname__", type(e_op).__name__) for e_op in e_ops]
-            problem = describe(driver.generator, driver.settings, start, times) | {
-                "the solver": "mesolve",
-                "e_ops": np.array([_describe_e_op(e_op, times[-1]) for e_op in e_ops]),
-                "the list of e_ops": [list(result.e_ops), names],
-                "what is stored": [
-                    result.options["store_states"],
-                    result.options["store_final_state"],
-                ],
-            }
-            self.file = Checkpoint(path, problem)
+            e_ops = [x for e_op in result.e_ops.values() for x in _numbers(e_op.op, times)]
+            problem = {"the solver": "mesolve", "the dims of rho0": rho0.dims}
+            self.file = Checkpoint(
+                path,
+                problem
+                | describe(driver.generator, driver.settings, rho0, times)
+                | {
+                    "e_ops": np.array(e_ops, complex),
+                    "the keys of e_ops": list(result.e_ops),
+                    "what is stored": [
+                        result.options["store_states"],
+                        result.options["store_final_state"],
+                    ],
+                },
+            )
 
     def resume(self) -> int:
         """Restore the driver and the result; return the number of outputs already there."""

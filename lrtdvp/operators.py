@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from qutip import Qobj, QobjEvo
-from qutip.core.cy.coefficient import Coefficient, InterCoefficient
+from qutip.core.cy.coefficient import Coefficient, ConstantCoefficient, InterCoefficient
 from qutip.core.data import CSR, Dia
 
 from .core.arrays import Complex, Real, noise
@@ -57,14 +57,13 @@ class DimensionError(TypeError, ValueError):
     """QuTiP raises one or the other for mismatched dimensions, depending on the argument."""
 
 
-def _tables(part: Any) -> Iterator[tuple[Real, Complex]]:
-    """The times and polynomials of every array inside a coefficient.
+def _tables(part: Any) -> Iterator[tuple[Real, Complex, float]]:
+    """The times, polynomials and assumed spacing of every array inside a coefficient.
 
     Sums and products hide their operands, except from pickling.
     """
     if isinstance(part, InterCoefficient):
-        times, polynomials = part.__reduce__()[1][:2]
-        yield times, polynomials
+        yield part.__reduce__()[1]
     elif isinstance(part, tuple):
         for item in part:
             yield from _tables(item)
@@ -75,6 +74,22 @@ def _tables(part: Any) -> Iterator[tuple[Real, Complex]]:
         "NormCoefficient",
     ):
         yield from _tables(part.__reduce__()[1:])
+
+
+def _repaired(coefficient: Coefficient, name: str) -> Coefficient:
+    """QuTiP takes any grid finer than about 1e-8 for an even one, and then looks up wrong values."""
+    for times, polynomials, spacing in _tables(coefficient):
+        if (
+            spacing
+            and np.abs(times - times[0] - spacing * np.arange(len(times))).max() > 1e-6 * spacing
+        ):
+            if isinstance(coefficient, InterCoefficient):
+                return InterCoefficient.restore(times, polynomials, 0)
+            raise ValueError(
+                f"{name} combines an array on an uneven grid that QuTiP mistakes for an even one. "
+                "Use an even grid, or a unit of time in which its steps are near 1."
+            )
+    return coefficient
 
 
 class Operators:
@@ -89,12 +104,12 @@ class Operators:
         self._coefficients: list[tuple[str, Coefficient]] = []
         hamiltonian, *jumps = (self._terms(name, evo) for name, evo in self.named.items())
         tables = [table for _, coefficient in self._coefficients for table in _tables(coefficient)]
-        steps = [t[1 : len(f[0])][np.diff(f[0]) != 0] for t, f in tables if len(f) == 1]
+        steps = [t[1 : len(f[0])][np.diff(f[0]) != 0] for t, f, _ in tables if len(f) == 1]
         self.equation = Lindbladian(
             hamiltonian,
             jumps,
             self.coefficients,
-            knots=np.unique(np.concatenate([[], *(times for times, _ in tables)])),
+            knots=np.unique(np.concatenate([[], *(times for times, _, _ in tables)])),
             breaks=np.unique(np.concatenate([[], *steps])),
         )
         parts = [part for evo in self.named.values() for part in evo.to_list()]
@@ -109,8 +124,10 @@ class Operators:
         for part in evo.to_list():
             if isinstance(part, Qobj):
                 constant.append(sparse(part, name))
+            elif isinstance(part[1], ConstantCoefficient) and np.isfinite(part[1](0)):
+                constant.append(sparse(part[0], name) * part[1](0))
             elif isinstance(part[0], Qobj):
-                self._coefficients.append((name, part[1]))
+                self._coefficients.append((name, _repaired(part[1], name)))
                 terms.append(Term(sparse(part[0], name), len(self._coefficients)))
         if constant or not terms:
             constant = constant or [sp.csr_matrix(evo.shape, dtype=complex)]
@@ -128,7 +145,7 @@ class Operators:
         forth, back = prints @ coefficients
         if (
             abs(forth - back.conjugate())
-            > 1e-10 * (np.abs(prints) @ np.abs(coefficients)).sum() + 1e-250
+            > 1e-12 * (np.abs(prints) @ np.abs(coefficients)).sum() + 1e-250
         ):
             when = "" if t is None else f" at t = {t:g}"
             raise ValueError(

@@ -122,14 +122,23 @@ class MESolver:
         jumps = c_ops if isinstance(c_ops, list | tuple) else [] if c_ops is None else [c_ops]
         if not all(isinstance(operator, Qobj | QobjEvo) for operator in (H, *jumps)):
             raise TypeError("H and each of c_ops must be a Qobj or a QobjEvo.")
-        self.options = option_checks.checked(options)
+        self._options = option_checks.checked(options)
         H, *jumps = operators.read(H, jumps)
         self._operators = operators.Operators(H, jumps)
         self._driver: Driver | None = None
         self.stats: dict[str, Any] = {}
 
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._options
+
+    @options.setter
+    def options(self, changes: Mapping[str, Any] | None) -> None:
+        """As in QuTiP, assigning keeps the entries that it does not name. None resets one."""
+        self._options = option_checks.checked({**self._options, **(changes or {})})
+
     def _begin(self, rho0: Qobj, times: Real) -> Driver:
-        self.options = option_checks.checked(self.options)
+        self._options = option_checks.checked(self._options)
         settings, H = option_checks.settings(self.options), self._operators.H
         require_state(rho0, H)
         unitaries = operators.unitaries(self.options.get("symmetries", []), self._operators)
@@ -137,7 +146,7 @@ class MESolver:
         self._ket = self._kets_stay_kets and rho0.isket
         self._dims = rho0._dims if self._ket else H._dims
         rho, self._trace = states.initial(rho0)
-        samples = times[np.unique(np.linspace(0, len(times) - 1, 7).astype(int))]
+        samples = times[np.unique(np.linspace(0, len(times) - 1, 100).astype(int))]
         generator, state, dropped = start.prepare(
             self._operators.equation, rho, settings, unitaries, samples
         )
@@ -205,7 +214,7 @@ class MESolver:
                 if not e_op.op.isoper:
                     raise TypeError(f"{name} must be an operator, not of type {e_op.op.type!r}.")
                 operators.require_dims(name, e_op.op, self._operators.H)
-                if isinstance(e_op.op, Qobj):
+                if isinstance(e_op.op, Qobj) and e_op.op.dtype is not states.LowRank:
                     operators.sparse(e_op.op, name)
         return result
 
@@ -219,13 +228,13 @@ class MESolver:
     ) -> Result:
         """Evolve `state0` from ``tlist[0]``. The arguments and the result are those of `mesolve`."""
         began, times = time.perf_counter(), checked_times(tlist)
-        self.options = option_checks.checked(self.options)
+        self._options = option_checks.checked(self._options)
         result = self._new_result(e_ops)
         self._update(args)
         with threads.claimed():
             driver = self._begin(state0, times)
             checkpoint = RunCheckpoint(
-                self.options.get("checkpoint_file"), driver, result, times, self._trace
+                self.options.get("checkpoint_file"), driver, result, times, state0
             )
             storing = self.options["store_states"] or (
                 self.options["store_states"] is None and not result.e_ops

@@ -63,10 +63,19 @@ def _from_dense(matrix: _data.Dense) -> LowRank:
 def _expect(operator: _data.Data, rho: LowRank) -> complex:
     if operator.shape != rho.shape:
         raise ValueError(f"incorrect input shapes {operator.shape} and {rho.shape}")
+    if isinstance(operator, LowRank):
+        return complex(operator.factors.inner(rho.factors))
     if isinstance(operator, _data.Dense):
         matrix = operator.as_ndarray()
         return complex(sum(np.vdot(z * weights, matrix @ z) for z, weights in rho.factors.chunks()))
     return rho.factors.expect(_data.to(_data.CSR, operator).as_scipy())
+
+
+def _expect_in(operator: LowRank, state: _data.Data) -> complex:
+    """A low-rank operator, such as a target state, in an ordinary ket or density matrix."""
+    if state.shape[1] > 1:
+        return _expect(state, operator)
+    return complex(np.vdot(state.to_array(), operator.factors.apply(state.to_array())))
 
 
 def _ptrace(rho: LowRank, dims: Sequence[int], sel: Sequence[int]) -> _data.Dense:
@@ -83,7 +92,8 @@ _data.to.add_conversions(
     [(_data.Dense, LowRank, _to_dense, 10), (LowRank, _data.Dense, _from_dense, 1e6)]
 )
 _data.expect.add_specialisations(
-    [(kind, LowRank, _expect) for kind in (_data.CSR, _data.Dia, _data.Dense)]
+    [(kind, LowRank, _expect) for kind in (_data.CSR, _data.Dia, _data.Dense, LowRank)]
+    + [(LowRank, kind, _expect_in) for kind in (_data.CSR, _data.Dia, _data.Dense)]
 )
 _data.ptrace.add_specialisations([(LowRank, _data.Dense, _ptrace)])
 _data.trace.add_specialisations([(LowRank, LowRank.trace)])

@@ -14,7 +14,7 @@ from . import options as option_checks
 from .core import start, threads
 from .core.corrections import Residual
 from .core.factors import Factors
-from .core.stationary import NotUniqueError, Progress, Search
+from .core.stationary import Progress, Search
 from .result import ProgressBar
 from .solver import AccuracyWarning, require_state
 
@@ -110,7 +110,7 @@ def steadystate(
         file = None
         if path := options.get("checkpoint_file"):
             problem = {"the solver": "steadystate"} | checkpoint.describe(
-                generator, settings, first, times
+                generator, settings, rho0, times
             )
             file = checkpoint.Checkpoint(path, problem)
             if content := file.read():
@@ -132,10 +132,6 @@ def steadystate(
                 trial = replace(progress)  # An interrupted round leaves the last one whole.
                 state, progress = search.advance(state, trial), trial
                 bar.update(state.layout.rank)
-            # Every group of rows must drain into the state found.
-            for group in np.eye(len(groups), dtype=bool)[search.room.any(axis=1)]:
-                if not (generator.reachable(group) & (state.layout.widths > 0)).any():
-                    raise NotUniqueError
         except BaseException as error:
             error.partial_result = described(state, replace(progress, done=False))  # type: ignore[attr-defined]
             error.add_note("The last state reached is in this exception's `partial_result`.")

@@ -79,6 +79,17 @@ def test_a_weak_fast_drive(stepper):
     )
 
 
+@pytest.mark.parametrize("stepper", ["explicit", "exponential"])
+def test_square_pulses_written_as_a_function(stepper):
+    drive, c_ops, start = qutip.sigmax(), [0.1 * qutip.sigmam()], qutip.basis(2, 1)
+    H, times = [drive, lambda t: float(t % 2.1 < 0.777)], np.linspace(0, 21, 11)
+    result = lrtdvp.mesolve(H, start, times, c_ops, options={"stepper": stepper, "max_step": 0.5})
+    period = (1.323 * qutip.liouvillian(0 * drive, c_ops)).expm()
+    period *= (0.777 * qutip.liouvillian(drive, c_ops)).expm()
+    for n, (state, bound) in enumerate(zip(result.states, result.error_bound, strict=True)):
+        assert distance(state, (period**n)(start)) <= bound + 1e-12 <= 1e-3
+
+
 @every_path
 def test_steps_of_unknown_number_share_one_budget(path):
     H, psi, c_ops = kerr()

@@ -93,6 +93,30 @@ def test_args_change_between_steps():
     assert H(0) == H0
 
 
+def test_a_failed_step_does_not_change_the_past():
+    H = qutip.QobjEvo([X, lambda t, w: w], args={"w": 1})
+    solver = lrtdvp.MESolver(H, C_OPS)
+    solver.start(VACUUM, 0)
+    solver.step(1)
+    with pytest.raises(ValueError, match="NaN"):
+        solver.step(2, args={"w": np.nan})
+    truth = exact(-X, exact(X, VACUUM, [0, 1], C_OPS).final_state, [1, 2], C_OPS).final_state
+    assert distance(solver.step(2, args={"w": -1}), truth) < 1e-3
+
+
+def test_assigning_options_keeps_the_others():
+    solver = lrtdvp.MESolver(H0, C_OPS, options={"tol": 1e-6})
+    solver.options = {"store_final_state": True}
+    assert solver.run(VACUUM, TIMES).error_bound[-1] <= 1e-6
+
+
+def test_an_uneven_grid_in_nanoseconds():
+    grid, values = np.array([0, 4e-9, 5e-9, 6e-9, 10e-9]), np.array([0, 1e9, 0, 0, 0])
+    H = qutip.QobjEvo([qutip.sigmax(), values], tlist=grid, order=0)
+    result = lrtdvp.mesolve(H, qutip.basis(2, 0), [0, 1e-8], e_ops=qutip.sigmaz())
+    assert result.expect[0][-1] == pytest.approx(np.cos(2), abs=2e-3)
+
+
 def test_step_goes_on_after_run():
     solver = lrtdvp.MESolver(H0, C_OPS, options={"tol": 1e-5})
     solver.run(VACUUM, [0, 1])

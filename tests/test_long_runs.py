@@ -160,6 +160,16 @@ def test_another_problem_is_refused_and_the_file_kept(change, name, tmp_path):
     assert path.read_bytes() == before
 
 
+def test_other_callbacks_and_short_pulses_are_other_problems(tmp_path):
+    options = {"checkpoint_file": tmp_path / "run", "max_step": 0.02}
+    arguments = [H, [X, lambda t, A: A * (0.51 < t < 0.54)]], PSI, [0, 8], C_OPS
+    lrtdvp.mesolve(*arguments, lambda t, rho: qutip.expect(X, rho), {"A": 1}, options)
+    with pytest.raises(ValueError, match="args changed"):
+        lrtdvp.mesolve(*arguments, lambda t, rho: qutip.expect(X, rho), {"A": 2}, options)
+    with pytest.raises(ValueError, match="e_ops changed"):
+        lrtdvp.mesolve(*arguments, lambda t, rho: qutip.expect(H, rho), {"A": 1}, options)
+
+
 def test_a_path_that_cannot_be_written_fails_at_once(tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         lrtdvp.mesolve(H, PSI, TIMES, C_OPS, options={"checkpoint_file": tmp_path / "no" / "run"})

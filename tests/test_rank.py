@@ -58,6 +58,13 @@ def test_rewinding_keeps_the_threshold(equations):
     assert (distances(result, truth) <= result.error_bound + 1e-12).all()
 
 
+def test_rewinding_far_from_time_zero():
+    H, psi, c_ops = kerr()
+    options = {"eps_max": 1e-3, "checkpoint_interval": 0.01}
+    result = lrtdvp.mesolve(H, psi, [1e6, 1e6 + 0.5], c_ops, options=options)
+    assert distances(result, exact(H, psi, [0, 0.5], c_ops)).max() < 1e-3
+
+
 @every_path
 def test_a_fixed_rank_finds_its_states(path):
     result = evolve(rank=20, **path)

@@ -6,12 +6,12 @@ import sys
 import numpy as np
 import pytest
 import qutip
-from paper.compute.cats import flip_probability
-from paper.data import reference
 from systems import every_path
 
 import lrtdvp
 from lrtdvp import models
+from paper.compute.cats import flip_probability
+from paper.data import reference
 
 XYZ = reference("xyz").set_index(["nx", "ny", "jy"])
 CATS = reference("cats").set_index(["modes", "alpha2"])

@@ -29,6 +29,7 @@ WITHOUT_GOING_DENSE = {
     "CSR": lambda rho: qutip.expect(OPERATOR.to("CSR"), rho),
     "Dia": lambda rho: qutip.expect(OPERATOR.to("Dia"), rho),
     "Dense": lambda rho: qutip.expect(OPERATOR, rho),
+    "as an operator": lambda rho: qutip.expect(rho, [rho, qutip.basis(DIMS[0]), OPERATOR]),
     "variance": lambda rho: qutip.variance(OPERATOR, rho),
     "trace": lambda rho: rho.tr(),
     "purity": lambda rho: rho.purity(),

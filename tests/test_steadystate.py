@@ -2,11 +2,11 @@
 
 import pytest
 import qutip
-from paper.data import reference
 from systems import distance, kerr, random_system
 
 import lrtdvp
 from lrtdvp import models
+from paper.data import reference
 
 XYZ = reference("xyz").query("jy >= 0.94")
 
@@ -118,6 +118,28 @@ def test_a_cat_qubit_without_single_photon_loss(size):
     for start in (None, qutip.coherent(size, 1), qutip.thermal_dm(size, 0.5)):
         with pytest.raises(RuntimeError, match="not unique"):
             lrtdvp.steadystate(H, c_ops, start)
+
+
+@pytest.mark.parametrize("blocks", [True, False])
+def test_a_mixture_of_both_parities_is_refused(blocks):
+    a = qutip.destroy(70)
+    start = 0.25 * qutip.fock_dm(70, 0) + 0.75 * qutip.fock_dm(70, 1)
+    with pytest.raises(RuntimeError, match="not unique"):
+        lrtdvp.steadystate(0 * a, [a**2 - 4], start, {"blocks": blocks})
+
+
+@pytest.mark.parametrize(("up", "down"), [(1e-8, 1e-9), (1e-6, 1e-6)])
+def test_a_spectator_that_relaxes_very_slowly(up, down):
+    a, s = qutip.destroy(40) & qutip.qeye(2), qutip.qeye(40) & qutip.sigmam()
+    H = a + a.dag() + 0.5 * a.dag() * a * s.dag() * s
+    rho = lrtdvp.steadystate(H, [a, up**0.5 * s.dag(), down**0.5 * s])
+    assert qutip.expect(s.dag() * s, rho) == pytest.approx(up / (up + down), abs=1e-3)
+
+
+def test_slow_bit_flips_still_have_one_steady_state():
+    a = qutip.destroy(30)
+    rho = lrtdvp.steadystate(0 * a, [a**2 - 4, 0.03 * a], qutip.coherent(30, 2))
+    assert abs(qutip.expect(a, rho)) < 1e-2  # By the symmetry a → -a.
 
 
 @pytest.mark.parametrize("option", ["rank", "max_rank"])

@@ -87,7 +87,7 @@ def test_damage_is_reported_or_harmless(result, tmp_path):
 def test_a_newer_file_is_named_as_such(tmp_path):
     header = json.dumps({"format": "lrtdvp", "version": 2}).encode()
     np.savez(tmp_path / "new.npz", header=np.frombuffer(header, np.uint8))
-    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
         lrtdvp.load(tmp_path / "new.npz")
 
 

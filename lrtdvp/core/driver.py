@@ -111,6 +111,7 @@ class Driver:
     def interrupt(self) -> None:
         """The operators have changed, so the slope at the present point is out of date."""
         self._began, self._ready = None, False
+        self._mark()
 
     def _mark(self) -> None:
         self.anchor = Anchor(self.equations.layout, self.y, replace(self.ledger))
@@ -130,7 +131,7 @@ class Driver:
         else:
             self.equations = FactorEquations(self.generator, layout, gauge=not self.keep_phase)
         self.ledger.peak_rank = max(self.ledger.peak_rank, layout.rank)
-        self.interrupt()
+        self._began, self._ready = None, False
 
     def _adopt(self, state: Factors) -> None:
         """Go on from a state with orthonormal columns."""
@@ -258,6 +259,7 @@ class Driver:
         if self._began:
             self.stepper.accept(self.y)
             self._began = None
+        ledger.reviewed = ledger.steps if review else ledger.reviewed
         state = self.rule.review(ledger, point) if review and not self.keep_phase else None
         if state is None and self.equations.condition > _WORST_CONDITION:
             state = point.state
@@ -319,8 +321,7 @@ class Driver:
                 )
             if ledger.t >= ledger.horizon:
                 self._plan(end, final)
-            # Where the run starts from an anchor, the rule has already had its say.
-            self._settle(review=safe and (self._began is not None or not ledger.steps))
+            self._settle(review=safe and ledger.reviewed < ledger.steps)
             if safe:
                 self._mark()
                 if between_steps:
@@ -341,11 +342,11 @@ class Driver:
         interval = self.settings.checkpoint_interval
         if not interval:
             return end
-        origin = self.ledger.origin
-        return min(
-            end,
-            origin + interval * (np.floor((self.anchor.ledger.t - origin) / interval + 1e-9) + 1),
-        )
+        origin, last = self.ledger.origin, self.anchor.ledger.t
+        times = origin + interval * ((last - origin) // interval + np.arange(3))
+        if times[-1] <= last:
+            raise StepError(f"checkpoint_interval is too short to resolve at t = {last:g}.")
+        return min(end, float(times[times > last][0]))
 
     def _rewind(self) -> None:
         """Go back to the last checkpoint, with more states."""
@@ -358,6 +359,7 @@ class Driver:
             spent.rejected,
             spent.evaluations,
         )
+        ledger.reviewed = ledger.steps
         self.generator.at(ledger.t)
         state = self._point().state
         self._adopt(self.rule.inflate(ledger, state) or state)

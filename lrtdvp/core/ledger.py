@@ -36,6 +36,7 @@ class Ledger:
 
     grow_after: float = 0.0  # No growth before `truncation` has reached this.
     review_after: int = 0  # No search for spare states before this step.
+    reviewed: int = -1  # The step after which the rule last had its say.
     stalled: bool = False  # The last attempt to grow came to nothing.
     out_of_memory: bool = False
     least_rank: int = 1

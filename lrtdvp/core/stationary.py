@@ -40,11 +40,12 @@ class Progress:
     unsolved: float = 0.0  # What the solver inside the subspace left of dB/dt.
     relaxation_time: float = 0.0
     timed_at_rank: int = 0
+    timed: bool = False  # In the last round.
     growing: bool = True
     capped: bool = False
     out_of_memory: bool = False
-    metastable: bool = False  # A scout has found a long-lived state, so nothing is discarded.
-    slowing: bool = False  # The relaxation time is still growing from round to round.
+    metastable: bool = False  # A long-lived state has shown up, so nothing is discarded.
+    unresolved: bool = False  # The relaxation time is only a lower bound.
     done: bool = False
 
     @property
@@ -58,7 +59,7 @@ class Progress:
 
     @property
     def estimate(self) -> float:
-        return self.change + self.discarded + self.leak_error
+        return 1.0 if self.unresolved else self.change + self.discarded + self.leak_error
 
 
 class Search:
@@ -79,6 +80,10 @@ class Search:
         self.cap = min(cap or self.size, self.size)
         self.dims, self.adjoint = dims, generator.adjoint_drift()
         self.part: onsite.OnSite | None = None
+        # Some group of rows must be reached from every other, or there are several sinks.
+        starts = np.eye(len(reachable), dtype=bool)[reachable]
+        if not np.all([generator.reachable(start) for start in starts], axis=0).any():
+            raise NotUniqueError
 
     def basis_state(self, quantile: float = 0.0, sector: int = 0) -> Factors:
         """A basis state, chosen by its decay rate: 0 is the slowest, and 1 the fastest."""
@@ -128,7 +133,7 @@ class Search:
         """The stationary B, and the relaxation time wherever that decides anything."""
         rank, whole = subspace.layout.rank, subspace.layout.rank >= self.size
         if self.size == 1:  # A dark state, alone in its block.
-            progress.timed_at_rank = 1
+            progress.timed, progress.timed_at_rank = True, 1
             return B
         if not subspace.rate > 0:
             raise NotUniqueError
@@ -140,20 +145,22 @@ class Search:
             progress.chi = abs(subspace.trace(subspace.leaking(B)))
             return B
 
-        B, previous = improve(B), progress.relaxation_time
+        B = improve(B)
         near = progress.change < 10 * max(self.tol, progress.discarded)
-        progress.slowing = False
-        if whole or progress.metastable or (near and rank > 1.5 * progress.timed_at_rank):
-            progress.relaxation_time, progress.timed_at_rank = (
-                subspace.relaxation_time(B, rng),
-                rank,
-            )
-            if progress.relaxation_time == np.inf:
+        closing = progress.change + progress.discarded + progress.leak_error < 2 * self.tol
+        outgrown = near and rank > 1.5 * progress.timed_at_rank
+        progress.timed = whole or progress.metastable or closing or outgrown
+        if progress.timed:
+            time, leak = subspace.slowest_mode(B, rng)
+            progress.relaxation_time, progress.timed_at_rank = time, rank
+            if time == np.inf:
                 raise NotUniqueError
-            progress.slowing = (
-                progress.metastable and not whole and progress.relaxation_time > 1.5 * previous
-            )
+            # If a slow mode relaxes mainly by leaking, its true time may be any amount longer.
+            progress.unresolved = not whole and leak * time > 0.1 and time * subspace.rate > 50
+            progress.metastable |= progress.unresolved
             B = improve(B)
+            if whole and progress.leak_error > max(self.tol, 1e-3):
+                raise NotUniqueError
         return B
 
     def _round(self, state: Factors, progress: Progress, cap: int) -> Factors:
@@ -220,11 +227,13 @@ class Search:
             0.3 * tol, 0.5 * progress.discarded, 0.05 * progress.leak_error
         )
         within = progress.estimate <= tol and (progress.capped or not self.fixed)
-        if progress.timed_at_rank and not progress.slowing and (within or at_cap):
-            progress.done = True
-            if not progress.metastable and progress.timed_at_rank < self.size:
+        if (within and progress.timed) or (at_cap and not within and progress.timed_at_rank):
+            rank = state.layout.rank
+            if progress.timed_at_rank < self.size:
                 state = self._scout(state, progress)
-                progress.done = not progress.metastable
+            progress.unresolved |= state.layout.rank > rank
+            progress.done = state.layout.rank == rank or progress.capped
+            state = state.heaviest(rank) if progress.done else state
         return state
 
 

@@ -181,28 +181,34 @@ class Subspace:
         B = B + change
         return B / self.trace(B), left * root / abs(self.trace(B))
 
-    def relaxation_time(self, B: Complex, rng: np.random.Generator) -> float:
-        """Of the slowest mode, by inverse iteration. Infinite if some mode does not relax."""
-        layout = self.layout
-        x = noise(rng, len(B))
-        x = x * (
-            1 + self.identity * (len(B) / layout.rank) ** 0.5
-        )  # Populations count as much as coherences.
+    def slowest_mode(self, B: Complex, rng: np.random.Generator) -> tuple[float, float]:
+        """Its relaxation time, by inverse iteration, and the rate at which its states leak.
+
+        The time is infinite if some mode does not relax within what rounding can resolve.
+        """
+        layout, time = self.layout, 0.0
+        # Populations count as much as the far more numerous coherences.
+        x = noise(rng, len(B)) * (1 + self.identity * (len(B) / layout.rank) ** 0.5)
         x = self.flat({key: hermitian_part(block) for key, block in layout.squares(x).items()})
-        time = 0.0
-        for sweep in range(5):
+        for sweep in range(6):
             x -= self.trace(x) * B
-            x /= trace_norm(layout.squares(x))
+            source = x / trace_norm(layout.squares(x))
+            size = np.linalg.norm(source)
             # A slow mode is a small part of the first, random source, and most of the later ones.
-            tolerance = np.linalg.norm(x) * (0.03 if sweep else 0.03 / layout.rank)
-            x, left = self._solve(x, tolerance)
-            if left > 2 * tolerance:
-                return np.inf
+            tolerance = size * (0.03 if sweep else 0.03 / layout.rank)
+            x, left = self._solve(source, tolerance)
+            if left > 0.7 * size:
+                return np.inf, 0.0
+            if left > 2 * tolerance and sweep < 3:  # What would not solve is the slow part.
+                x = source - self.derivative(x)
+                continue
             x -= self.trace(x) * B
             previous, time = time, trace_norm(layout.squares(x))
             if sweep > 1 and time < 1.5 * previous:
                 break
-        return time if time * self.rate < 1e11 else np.inf
+        spectra = {key: np.linalg.eigh(block) for key, block in layout.squares(x / time).items()}
+        states = self.flat({key: (v * np.abs(p)) @ dagger(v) for key, (p, v) in spectra.items()})
+        return time if time * self.rate < 1e13 else np.inf, abs(self.trace(self.leaking(states)))
 
     def spectrum(self, B: Complex) -> tuple[Factors, Blocks]:
         """zBz† with orthonormal eigenvectors, and these in terms of z."""

@@ -16,7 +16,8 @@ NOTEBOOKS = Path(__file__).resolve().parents[1]
 
 def execute(notebook: str, log: str, parameters: dict[str, Any]) -> None:
     """The executed notebook is saved to `log`, also when it fails."""
-    with tempfile.TemporaryDirectory(prefix="lrtdvp") as private:
+    folder = "/tmp" if len(tempfile.gettempdir()) > 60 else None  # A socket's path must be short.
+    with tempfile.TemporaryDirectory(prefix="lrtdvp", dir=folder) as private:
 
         class OwnKernel(AsyncKernelManager):
             """This very Python, reached through private socket files and not through ports."""
