@@ -101,7 +101,8 @@ class Checkpoint:
         for name, value in self.problem.items():
             if not _same(value, content["problem"].get(name)):
                 raise ValueError(
-                    f"checkpoint_file {self.path} is from a different problem: {name} changed. {advice}"
+                    f"checkpoint_file {self.path} is from a different problem: "
+                    f"{name} changed. {advice}"
                 )
         return content
 

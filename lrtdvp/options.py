@@ -80,7 +80,7 @@ _CHECKS: dict[str, Check] = {
 _EXCLUSIVE = [("tol", "eps_max"), ("rank", "eps_max"), ("rank", "max_rank")]
 _NEEDS_THRESHOLD = ["eps_min", "control", "checkpoint_interval"]
 _NEEDS_PRINTED = ["pinv", "pinv_atol", "pinv_rtol"]
-_DEFAULTS = {
+_DEFAULTS: dict[str, Any] = {
     "store_states": None,
     "store_final_state": False,
     "progress_bar": "",

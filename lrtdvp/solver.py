@@ -187,8 +187,8 @@ class MESolver:
                 cause = "the time steps or the regularised inverse cannot reach it"
             self._warned = True
             warnings.warn(
-                f"The tolerance is not met from t = {t:g} on, at rank {self.stats['rank']}: {cause}. "
-                "error_bound still holds.",
+                f"The tolerance is not met from t = {t:g} on, at rank {self.stats['rank']}: "
+                f"{cause}. error_bound still holds.",
                 AccuracyWarning,
                 stacklevel=4,
             )
@@ -226,7 +226,7 @@ class MESolver:
         e_ops: Any = None,
         args: dict[str, Any] | None = None,
     ) -> Result:
-        """Evolve `state0` from ``tlist[0]``. The arguments and the result are those of `mesolve`."""
+        """Evolve `state0` from ``tlist[0]``. Arguments and result are those of `mesolve`."""
         began, times = time.perf_counter(), checked_times(tlist)
         self._options = option_checks.checked(self._options)
         result = self._new_result(e_ops)
@@ -265,7 +265,7 @@ class MESolver:
                 result._truncate(len(result._records))
                 error.partial_result = result  # type: ignore[attr-defined]
                 error.add_note(
-                    f"The first {len(result.times)} outputs are in this exception's `partial_result`."
+                    f"This exception's `partial_result` has {len(result.times)} outputs."
                 )
                 checkpoint.rescue()
                 raise
@@ -280,7 +280,7 @@ class MESolver:
         """Set the state and the time from which `step` goes on."""
         if self.options.get("checkpoint_file"):
             raise ValueError(
-                "options['checkpoint_file'] needs `run`. With `step`, keep states with lrtdvp.save."
+                "options['checkpoint_file'] needs `run`. With `step`, use lrtdvp.save."
             )
         with threads.claimed():
             self._begin(state0, checked_times([t0], "t0"))

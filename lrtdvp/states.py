@@ -1,6 +1,6 @@
 """Low-rank states as QuTiP objects."""
 
-import numbers
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -110,17 +110,13 @@ class State(Qobj):
         return cls(LowRank(factors), dims=dims, copy=False, isherm=True, dtype=LowRank)
 
     def copy(self) -> "State":
-        copied = State.__new__(State)
-        vars(copied).update(vars(self))
-        return copied
+        return copy.copy(self)
 
     def __mul__(self, other: Any) -> Any:
-        if (
-            isinstance(other, numbers.Number)
-            and complex(other).imag == 0
-            and isinstance(self.data, LowRank)
-        ):  # type: ignore[call-overload]
-            return State.of(self.data.factors.scaled(complex(other).real), self._dims)  # type: ignore[call-overload]
+        if isinstance(self.data, LowRank) and isinstance(other, int | float | complex | np.number):
+            factor = complex(other)
+            if not factor.imag:
+                return State.of(self.data.factors.scaled(factor.real), self._dims)
         return super().__mul__(other)
 
     def purity(self) -> float:

@@ -125,9 +125,9 @@ def steadystate(
                     file.write(described(state, progress), asdict(progress))
                 if progress.rounds >= (settings.nsteps or _ROUNDS):
                     raise RuntimeError(
-                        f"steadystate has not converged in {progress.rounds} rounds (options['nsteps']): "
-                        f"the estimated error is {progress.estimate:.2g}, and the slowest relaxation "
-                        f"takes a time of about {progress.relaxation_time:.2g}. Loosen tol, or use lrtdvp.mesolve."
+                        f"steadystate has not converged in {progress.rounds} rounds (nsteps): "
+                        f"the estimated error is {progress.estimate:.2g}, and the relaxation time "
+                        f"{progress.relaxation_time:.2g} or more. Loosen tol, or use mesolve."
                     )
                 trial = replace(progress)  # An interrupted round leaves the last one whole.
                 state, progress = search.advance(state, trial), trial

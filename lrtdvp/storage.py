@@ -215,12 +215,12 @@ def write(content: Any, path: PathLike) -> None:
 def read(path: PathLike) -> Any:
     with open(path, "rb") as stream:
         try:
-            file = np.lib.npyio.NpzFile(stream, allow_pickle=False)
+            file: Any = np.lib.npyio.NpzFile(stream, allow_pickle=False)
             header = json.loads(file["header"].tobytes())
             if header["format"] != "lrtdvp":
                 raise ValueError("it is of another format")
             if header["version"] <= VERSION:
-                # NumPy stops at an array's end, which may be before the point where CRCs are checked.
+                # NumPy may stop reading an entry before its checksum is verified.
                 if (entry := file.zip.testzip()) is not None:
                     raise ValueError(f"{entry} fails its checksum")
                 return _Reader(file).decode(header["content"])
@@ -247,9 +247,7 @@ def save(result: Result | Qobj, path: PathLike) -> None:
     Everything is kept except the e_ops themselves (their values are) and ``progress_kwargs``.
     """
     if not isinstance(result, Result | Qobj):
-        raise TypeError(
-            f"save takes a result of lrtdvp or a state, and then a path; not a {type(result).__name__}."
-        )
+        raise TypeError(f"save takes a result of lrtdvp or a state, not a {type(result).__name__}.")
     write(result, path)
 
 

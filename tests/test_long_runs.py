@@ -83,8 +83,8 @@ options = {"checkpoint_file": path, "symmetries": model.symmetries}
 if solver == "steadystate":
     lrtdvp.steadystate(model.H, model.c_ops, options=options)
 else:
-    e_ops, options["store_states"] = model.observables, True
-    lrtdvp.mesolve(model.H, model.psi0, np.linspace(0, 2, 21), model.c_ops, e_ops=e_ops, options=options)
+    times, e_ops, options["store_states"] = np.linspace(0, 2, 21), model.observables, True
+    lrtdvp.mesolve(model.H, model.psi0, times, model.c_ops, e_ops=e_ops, options=options)
 """
 
 

@@ -124,7 +124,7 @@ import resource, qutip, lrtdvp
 model = lrtdvp.models.xyz(4, 4, 0.98)
 e_ops = [model.observables["mz"], lambda t, rho: lrtdvp.entropy(rho), lambda t, rho: rho.ptrace(5)]
 options = {"max_rank": 32, "store_states": True}
-result = lrtdvp.mesolve(model.H, model.psi0, [0, 0.25, 0.5], model.c_ops, e_ops=e_ops, options=options)
+result = lrtdvp.mesolve(model.H, model.psi0, [0, 0.25, 0.5], model.c_ops, e_ops, options=options)
 rho, (mz, entropy, spin) = result.final_state, (values[-1] for values in result.e_data.values())
 assert abs(qutip.expect(qutip.sigmaz(), spin) - mz) < result.error_bound[-1] < 0.01
 assert 0 < entropy and abs(qutip.entropy_vn(rho) - entropy) < 1e-9 and 0.9 < rho.purity() < 1

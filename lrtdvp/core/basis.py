@@ -59,7 +59,12 @@ class Basis:
         # The group, and the row within it, of each basis state.
         self.group = self.labels[orbits.orbit]
         self.row = np.argsort(self.orbit_of_row)[orbits.orbit] - self.start[self.group]
-        self.states = (self.group, self.row, orbits.element, orbits.amplitude)
+        self.states: tuple[Index, Index, Index, Complex] = (
+            self.group,
+            self.row,
+            orbits.element,
+            orbits.amplitude,
+        )
         short = np.flatnonzero(~self.allowed.all(axis=1))
         self.short_rows = (short, self.labels[self.orbit_of_row[short]], self.allowed[short])
 

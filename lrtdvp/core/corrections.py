@@ -88,7 +88,7 @@ class Residual:
     ) -> Complex:
         """(QKQ + shift) x = source for each column, by conjugate gradients on the normal equations.
 
-        The spectrum lies on both sides of the imaginary axis' origin, where no Krylov method does
+        The spectrum stretches along the imaginary axis both ways. There no Krylov method does
         much better, and this one needs neither restarts nor a stored basis.
         """
         generator, grid, ones = self.generator, layout.grid, np.ones(layout.rank, complex)
@@ -128,7 +128,7 @@ class Residual:
             add(x, ones, step, direction)
             add(residual, ones, -step, image)
             left = kernels.column_norms(grid, residual)
-            self.unsolved = max(left.sum() / start.sum(), np.mean(left / start))
+            self.unsolved = max(float(left.sum() / start.sum()), float(np.mean(left / start)))
             if self.unsolved < _REDUCTION**2:
                 break
             gradient, previous = backward(residual), slope

@@ -216,7 +216,7 @@ class Driver:
             h = end - t
             with np.errstate(all="ignore"):  # A step that overflows is rejected like any other.
                 step = self.stepper.attempt(t, h)
-                # The equations keep the trace, so any drift is error, even if the estimate missed it.
+                # The equations keep the trace, so any drift is error, whatever the estimate.
                 drift = abs(self.equations.trace(step.y) - trace) - 2e-15
             step = step._replace(error=max(step.error, drift))
             error = step.error / self._allowance(h)
@@ -317,7 +317,7 @@ class Driver:
                 return
             if self.settings.nsteps and steps >= self.settings.nsteps:
                 raise StepError(
-                    f"nsteps = {steps} steps did not reach the next output time from t = {ledger.t:g}."
+                    f"nsteps = {steps} steps led only to t = {ledger.t:g}, short of an output time."
                 )
             if ledger.t >= ledger.horizon:
                 self._plan(end, final)

@@ -77,7 +77,7 @@ class FactorEquations(Equations):
         ]
         self.table = np.array(sorted(table, reverse=True), np.int64)
         work = self.table[:, 0] ** 2 @ (self.table[:, 0] + self.table[:, 3])
-        solvers = min(len(table), threads.count(work))
+        solvers = min(len(table), threads.count(float(work)))
         self.shares = [self.table[i::solvers].copy() for i in range(solvers)]
 
     def variables(self, state: Factors) -> Complex:

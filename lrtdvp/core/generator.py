@@ -61,8 +61,8 @@ def split(
     """Labels of the groups of rows, for a state that starts with the columns `start`."""
 
     def pattern(terms: list[Entries]) -> tuple[Index, Index]:
-        rows, columns = [term.row for term in terms], [term.column for term in terms]
-        return orbits.orbit[np.concatenate(rows)], orbits.orbit[np.concatenate(columns)]
+        rows, columns = _places(terms)
+        return orbits.orbit[rows], orbits.orbit[columns]
 
     return find_groups([pattern(drift)], [pattern(jump) for jump in jumps], start)
 
@@ -98,6 +98,10 @@ class Table:
 
 def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype), *arrays])
+
+
+def _places(terms: list[Entries]) -> tuple[Index, Index]:
+    return _joined([t.row for t in terms], int), _joined([t.column for t in terms], int)
 
 
 class Couplings:
@@ -155,7 +159,7 @@ class Generator:
         self.drift = Table(basis, drift, line, basis.start[-1], 1 / orbits.amplitude[row])
 
         terms = [term for jump in jumps for term in jump]
-        row, column = (_joined([term[side] for term in terms], int) for side in (0, 1))
+        row, column = _places(terms)
         number = np.repeat(np.arange(len(jumps)), [sum(len(t.row) for t in j) for j in jumps])
         channel = (basis.group[row] * len(jumps) + number) * groups + basis.group[column]
         lines, line = np.unique(channel * height + basis.row[row], return_inverse=True)
@@ -202,8 +206,7 @@ class Generator:
         f = equation.coefficients(self._time)
         terms = drift_entries(equation, Orbits.trivial(size))
         values = _joined([term.value * f[term.bra].conj() * f[term.ket] for term in terms], complex)
-        places = tuple(_joined([term[side] for term in terms], int) for side in (0, 1))
-        return sp.csr_matrix((values, places), shape=(size, size))
+        return sp.csr_matrix((values, _places(terms)), shape=(size, size))
 
     def loss_rates(self) -> Real:
         """The diagonal of ΣΓ†Γ, on the rows of a factor."""

@@ -57,7 +57,7 @@ def leading_leaks(
     fed = np.zeros(len(layout.widths), bool)
     fed[channels.target[layout.widths[channels.source] > 0]] = True
     room = (basis.dimensions - layout.ranks) * fed[:, None]
-    share = layout.ranks / layout.rank + 1 / max(1, np.count_nonzero(room))
+    share = layout.ranks / layout.rank + 1 / max(1, int(np.count_nonzero(room)))
     probes = Layout(basis, np.minimum(room, np.minimum(count, np.ceil(count * share)) + 2))
     m = state.root()
 
@@ -133,7 +133,7 @@ def loss_rates(generator: Generator, state: Factors) -> Real:
     """⟨ΣΓ†Γ⟩ in each state."""
     drifted = state.layout.blocks(generator.apply_drift(state.layout, state.z))
     return -2 * np.concatenate(
-        [np.vecdot(z, drifted[key], axis=0).real for key, z in state.blocks.items()]
+        [np.vecdot(z.T, drifted[key].T).real for key, z in state.blocks.items()]
     )
 
 

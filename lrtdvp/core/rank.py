@@ -237,7 +237,7 @@ class ThresholdRule(Rule):
         if self.settings.control == "population_ratio":
             after = np.sort(state.weights)[1] / state.weights.max() if len(inflow) > 2 else 0.0
         else:
-            # Its inflow would leak. Its weight is lost too, which counts like a leak since the start.
+            # Its inflow would leak. Its weight is lost too, like a leak since the start.
             loss = inflow[lightest] + 10 * weight / max(ledger.t - ledger.origin, 1e-300)
             scale = len(inflow) ** -0.5 if self.settings.control == "scaled_leakage" else 1
             after = value + scale * loss

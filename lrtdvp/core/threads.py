@@ -36,7 +36,7 @@ def _pool() -> ThreadPoolExecutor:
 def _allowed() -> int:
     """The smallest thread count that the user has set, for BLAS or for Numba."""
     counts = [library.num_threads for library in _blas().lib_controllers]
-    counts.append(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    counts.append(numba.config.NUMBA_NUM_THREADS)
     with suppress(ValueError):
         counts.append(int(os.environ.get("OMP_NUM_THREADS", "")))
     with suppress(ValueError):

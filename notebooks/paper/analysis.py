@@ -50,7 +50,7 @@ def slopes(sweep: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def peak(x: np.ndarray, y: np.ndarray) -> tuple[float, float] | None:
-    """The top of a parabola through the five points around the largest, unless that is at an end."""
+    """The top of a parabola through five points around the largest, unless that is an end."""
     if len(y) < 3 or not 0 < (top := int(y.argmax())) < len(y) - 1:
         return None
     near = slice(max(0, top - 2), top + 3)

@@ -39,7 +39,7 @@ def comparisons(files: Sequence[str]) -> Iterator[tuple[str, pd.Series, pd.Serie
     rows = load("fig3", files)
     yield "trace distance within the bound", rows.trace_distance, rows.error_bound + 1e-8
     rows = load("fig2", files).dropna(subset="overlap")
-    # A trace distance d allows an overlap defect of about 2 d² / purity; these states are 20% pure or more.
+    # A trace distance d allows 1 - O of about 2 d² / purity, and the purity is above 0.1.
     yield "overlap in time", 1 - rows.overlap, 20 * rows.error_bound**2 + 1e-10
     rows = load("fig9", files).set_index("t")
     ours, exact = rows[rows.run == "adaptive"], rows[rows.run == "exact"]

@@ -105,7 +105,7 @@ def _cavities(files: Files) -> Iterator[Claim]:
         if len(shift)
         else "not run",
         f"G = {listed(shift.index)}",
-        "within 0.01 in g₁₂ and 0.04 in S (2% of their ranges) of the adaptive rank, up to G ≥ 20",
+        "within 0.01 in g₁₂ and 0.04 in S of the adaptive rank, up to G ≥ 20",
         verdict(
             bool(shift.g12.max() < 0.01 and shift.entropy.max() < 0.04)
             if shift.index.max() >= 20

@@ -80,7 +80,7 @@ def checked(config: dict[str, Any]) -> dict[str, Any]:
         raise ConfigError(
             ("fig9", "initial_rank"), "it must be at most one more than the number of spins"
         )
-    seen = set()
+    seen: set[tuple[float, ...]] = set()
     for i, sweep in enumerate(config["xyz"]):
         if sweep["jy_to"] < sweep["jy_from"]:
             raise ConfigError(("xyz", i, "jy_to"), "it must not be below jy_from")

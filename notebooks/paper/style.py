@@ -1,4 +1,4 @@
-"""One look for every figure. Colours are Okabe and Ito's, which colour-blind readers can tell apart."""
+"""One look for every figure, in Okabe and Ito's colours, which suit colour-blind readers."""
 
 import textwrap
 from typing import Any
@@ -73,7 +73,7 @@ def inset(axes: Axes, bounds: list[float], **labels: Any) -> Axes:
     small.set(**labels)
     small.tick_params(which="both", labelsize=6.5, pad=1.5)
     for axis in (small.xaxis, small.yaxis):
-        axis.label.set_size(7)
+        axis.label.set_fontsize(7)
         axis.labelpad = 1
     return small
 

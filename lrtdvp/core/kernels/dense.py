@@ -104,6 +104,6 @@ def gemm(
 ) -> None:
     """c = op(a) op(b), or with `keep` c += that. Matrices are a start and a row stride."""
     # The casts stop Numba from compiling the product once for each constant argument.
-    ops = np.intp(op_a), np.intp(op_b)
-    _gemm(*ops, rows, columns, inner, a, lda, b, ldb, np.bool_(keep), c, ldc)
+    ops, flag = (np.intp(op_a), np.intp(op_b)), np.bool_(keep)
+    _gemm(*ops, rows, columns, inner, a, lda, b, ldb, flag, c, ldc)  # type: ignore[arg-type]
 # fmt: on

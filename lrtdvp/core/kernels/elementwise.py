@@ -111,7 +111,8 @@ def lower(
     for row in range(grid.start[c + 1] - grid.start[c]):
         x = leaders[grid.start[c] + row]
         for j in range(0, count, LANES):
-            stored = add_product(zero(), 1 / amplitude[x].real, load(full, x * stride + j, count - j))
+            entries = load(full, x * stride + j, count - j)
+            stored = add_product(zero(), 1 / amplitude[x].real, entries)
             store(out, grid.offset[c] + row * width + first + j, count - j, stored)
 
 

@@ -43,8 +43,8 @@ def multiply(matrix: Sparse, grid: Grid, span: Index, x: Complex, out: Complex) 
     for c in range(len(span)):
         width, pointer = grid.edge[c, -1], matrix.pointer[grid.start[c] :]
         for row in range(span[c, 0], span[c, 1] if width else 0):
-            at = grid.offset[c] + row * width
-            _sparse_row(matrix, pointer[row], pointer[row + 1], grid, c, x, 0, width, False, out, at)
+            at, first, last = grid.offset[c] + row * width, pointer[row], pointer[row + 1]
+            _sparse_row(matrix, first, last, grid, c, x, 0, width, False, out, at)
 
 
 @lean
@@ -82,7 +82,8 @@ def remove_components(
         rows, m, n = z_grid.start[c + 1] - z_grid.start[c], z_grid.edge[c, -1], x_grid.edge[c, -1]
         r, s = z_grid.edge[c, k + 1] - z_grid.edge[c, k], x_grid.edge[c, k + 1] - x_grid.edge[c, k]
         if r and s:
-            a, b = z[z_grid.offset[c] + z_grid.edge[c, k] :], x[x_grid.offset[c] + x_grid.edge[c, k] :]
+            a = z[z_grid.offset[c] + z_grid.edge[c, k] :]
+            b = x[x_grid.offset[c] + x_grid.edge[c, k] :]
             components = np.empty(r * s, np.complex128)
             gemm(ADJOINT, PLAIN, r, s, rows, a, m, b, n, False, components, s)
             for i in range(r * s):
@@ -115,8 +116,8 @@ def _jump_tile(
             _sparse_row(matrix, entry, entry + 1, grid, source, x, column, n, True, scratch, at)
     fourier = channels.characters.reshape(-1)
     for j in range(0, size, 64):
-        k = min(64, size - j)
-        gemm(PLAIN, PLAIN, sectors, k, order, fourier, order, scratch[j:], size, False, tile[j:], size)
+        k, planes, out = min(64, size - j), scratch[j:], tile[j:]
+        gemm(PLAIN, PLAIN, sectors, k, order, fourier, order, planes, size, False, out, size)
 
 
 @inlined

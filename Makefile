@@ -1,0 +1,40 @@
+# Each target sets up what it needs in .venv, from the pinned versions.
+PYTHON ?= python3
+CORES ?= all
+CONFIG ?= config/config.yaml
+BIN := .venv/bin
+# Through -m, because a script's first line cannot hold a path with spaces.
+SNAKEMAKE := $(BIN)/python -m snakemake --cores $(CORES) --configfile "$(CONFIG)"
+
+.PHONY: figures check tutorial publish redraw report test lint lab benchmarks
+
+figures: .venv/ready
+	$(SNAKEMAKE)
+
+check tutorial publish redraw: .venv/ready
+	$(SNAKEMAKE) -- $@
+
+report: figures
+	$(SNAKEMAKE) --report report.html
+
+test: .venv/ready
+	$(BIN)/python -m pytest -n 2 $(ARGS)
+
+lint: .venv/ready
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m ruff format --check .
+	$(BIN)/python -m mypy
+
+lab: .venv/ready
+	$(BIN)/python -m jupyterlab notebooks
+
+benchmarks: .venv/ready
+	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable ".[peers]"
+	PYTHONPATH=notebooks $(BIN)/python -m benchmarks $(ARGS)
+
+.venv/ready: requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 11) and sys.exit("Python 3.11 or later is needed: make PYTHON=python3.12 ...")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --requirement requirements.txt
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	touch $@

@@ -1,0 +1,1 @@
+"""Speed and memory, against other solvers at equal accuracy. Run `python -m benchmarks`."""

@@ -1,0 +1,104 @@
+"""What one evaluation costs, and how that grows. These reach into the solver's core."""
+
+import subprocess
+import sys
+import tracemalloc
+from typing import Any
+
+import numpy as np
+import qutip
+from threadpoolctl import threadpool_limits
+
+import lrtdvp
+from lrtdvp import operators, states
+from lrtdvp.core import start, threads
+from lrtdvp.core.arrays import noise
+from lrtdvp.core.basis import Layout
+from lrtdvp.core.equations import FactorEquations
+from lrtdvp.core.settings import Settings
+
+from .measure import best_of
+
+
+def _evaluation(
+    H: qutip.Qobj, c_ops: list[qutip.Qobj], psi0: qutip.Qobj, rank: int
+) -> tuple[float, float]:
+    """Seconds and floating-point operations for one evaluation, with the rank spread evenly."""
+    H, *jumps = operators.read(H, c_ops)
+    equation = operators.Operators(H, jumps).equation
+    with threads.claimed():
+        generator = start.prepare(
+            equation, states.initial(psi0)[0], Settings(tol=1e-3), [], np.zeros(1)
+        )[0]
+        dimensions = generator.basis.dimensions
+        layout = Layout(generator.basis, np.full_like(dimensions, rank // dimensions.size))
+        equations, y = (
+            FactorEquations(generator, layout),
+            noise(np.random.default_rng(0), layout.size),
+        )
+        out, width = np.empty_like(y), int(layout.widths[0])
+        seconds = min(best_of(lambda: equations.derivative(0, y, out))[0] for _ in range(3))
+    # Two products for each row of a jump operator that has entries, three for the blocks, and
+    # the sparse entries once each.
+    entries = len(generator.drift.base) + len(generator.jumps.base)
+    return seconds, 8 * (
+        2 * len(generator.channels.row) * width**2 + 3 * layout.block_work + entries * width
+    )
+
+
+def efficiency() -> dict[str, float]:
+    model, figures = lrtdvp.models.xyz(7, 2), {}
+    for count in (1, 2):
+        with threadpool_limits(count):
+            seconds, operations = _evaluation(model.H, model.c_ops, model.psi0, 128)
+            a = noise(np.random.default_rng(0), 2048, 2048)
+            figures[f"zgemm_gflops_{count}"] = 8 * 2048**3 / best_of(lambda a=a: a @ a)[0] / 1e9  # type: ignore[misc]
+        figures[f"gflops_{count}"] = operations / seconds / 1e9
+    return figures
+
+
+def scaling() -> list[dict[str, float]]:
+    """Three modes with one jump operator each, so that only N or only M changes."""
+    rows = []
+    for cutoff, rank in [(c, 32) for c in (14, 18, 24, 32, 42)] + [
+        (24, m) for m in (8, 16, 64, 128, 256)
+    ]:
+        model = lrtdvp.models.cavities(3, 10, cutoff=cutoff)
+        seconds, _ = _evaluation(model.H, model.c_ops[:3], model.psi0, rank)
+        rows.append({"N": cutoff**3, "M": rank, "seconds": seconds})
+    return rows
+
+
+def arrays() -> dict[str, float]:
+    """The peak of traced memory in N x M arrays. Without blocks, which would only lower it."""
+    figures = {}
+    for stepper, model in (
+        ("explicit", lrtdvp.models.xyz(7, 2)),
+        ("exponential", lrtdvp.models.cavities(3, 10, cutoff=24)),
+    ):
+        solver = lrtdvp.MESolver(
+            model.H, model.c_ops, options={"tol": 0.01, "blocks": False, "stepper": stepper}
+        )
+        m = (
+            noise(np.random.default_rng(0), model.H.shape[0], 128)
+            * np.exp(-np.arange(model.H.shape[0]) / 300)[:, None]
+        )
+        rho = lrtdvp.state(m / np.linalg.norm(m), np.eye(128), model.H.dims)
+        tracemalloc.start()
+        rank = solver.run(rho, [0, 2e-5], e_ops=[model.H]).stats["peak_rank"]
+        figures[stepper] = tracemalloc.get_traced_memory()[1] / (16 * len(m) * rank)
+        tracemalloc.stop()
+    return figures
+
+
+def start_up() -> dict[str, float]:
+    """Seconds for a new process to import a solver and evolve a small cavity."""
+    script = (
+        "import qutip, {0}; a = qutip.destroy(10); "
+        "{0}.mesolve(a + a.dag(), qutip.basis(10, 3), [0, 1], [a], e_ops=[a.dag() * a])"
+    )
+
+    def once(name: str) -> Any:
+        return subprocess.run([sys.executable, "-c", script.format(name)], check=True)
+
+    return {name: best_of(lambda name=name: once(name), 8)[0] for name in ("qutip", "lrtdvp")}  # type: ignore[misc]
