@@ -16,7 +16,7 @@ from .tune import TOLS
 
 
 def sectors() -> dict[str, float]:
-    """Seconds for the same call at rank 450, from the steady state, with and without translations."""
+    """Seconds for one call at rank 450, from the steady state, with and without translations."""
     model = lrtdvp.models.xyz(4, 3, 1.06)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lrtdvp.AccuracyWarning)

@@ -75,7 +75,7 @@ def transmon() -> Workload:
     c_ops = [(ghz * 0.01) ** 0.5 * a, (1 / 20_000) ** 0.5 * b]
     psi0 = (qutip.basis(10, 0) + qutip.basis(10, 1)).unit() & qutip.basis(100, 0)
     drive = ghz * 0.1 * (a + a.dag()), lambda t, library: library.sin(math.pi * t / 30) ** 2
-    return Workload(H, c_ops, psi0, 30, [a.dag() * a], 1.0, drive)
+    return Workload(H, c_ops, psi0, 30, [a.dag() * a], 34.34826, drive)
 
 
 WORKLOADS: dict[str, Callable[[], Workload]] = {
@@ -86,4 +86,5 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "3 cavities": cavities,
     "transmon": transmon,
     "XYZ 3×2, high entropy": lambda: xyz(3, 2, 1.1),
+    "XYZ 2×2, high entropy": lambda: xyz(2, 2, 1.1),
 }

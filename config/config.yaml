@@ -35,9 +35,9 @@ fig8:
 fig9: {lattice: [3, 2], hx: 0.75, time: 50, points: 301, eps_min: 1.0e-5, eps_max: 1.0e-3, control: scaled_leakage, initial_rank: 6}
 
 fig10:
-  - {modes: 1, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-8, exact: true}
-  - {modes: 2, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-5}
-  - {modes: 3, photons: [2, 3, 4, 5], tol: 3.0e-4}
+  - {modes: 1, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-11, exact: true}
+  - {modes: 2, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-6}
+  - {modes: 3, photons: [2, 3, 4, 5, 6], tol: 1.0e-4}
 
 fig11:
   lattice: [3, 3]

@@ -117,7 +117,7 @@ class Checkpoint:
 
 
 def _numbers(value: Any, times: Real, depth: int = 0) -> list[complex]:
-    """A fingerprint of a state or an e_op. That of a function covers its code and the operators that it uses."""
+    """A fingerprint of a state or an e_op. A function's covers its code and its operators."""
     if isinstance(value, QobjEvo):
         return [sum(_numbers(value(t), times)[0] for t in times[:: 1 + len(times) // 50])]
     if isinstance(value, Qobj):

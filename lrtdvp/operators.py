@@ -77,7 +77,7 @@ def _tables(part: Any) -> Iterator[tuple[Real, Complex, float]]:
 
 
 def _repaired(coefficient: Coefficient, name: str) -> Coefficient:
-    """QuTiP takes any grid finer than about 1e-8 for an even one, and then looks up wrong values."""
+    """QuTiP takes any grid finer than about 1e-8 for an even one, and looks up wrong values."""
     for times, polynomials, spacing in _tables(coefficient):
         if (
             spacing

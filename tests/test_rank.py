@@ -25,6 +25,16 @@ def test_the_rank_falls_when_the_state_purifies(path):
     assert result.rank[-1] == 1
 
 
+@pytest.mark.parametrize("blocks", [True, False])
+def test_the_rank_passes_through_the_whole_space_and_returns(blocks):
+    model, up = lrtdvp.models.xyz(3, 2, 0.9), qutip.basis([2] * 6, [0] * 6)
+    result = assert_like_qutip(
+        model.H, up, np.linspace(0, 20, 21), model.c_ops, 1e-4, {"blocks": blocks}
+    )
+    assert result.rank.max() == 64
+    assert result.rank[-1] < 8
+
+
 @both_forms
 @pytest.mark.parametrize("control", ["leakage", "scaled_leakage", "residual", "population_ratio"])
 def test_thresholds_deflate_too(equations, control):

@@ -9,7 +9,7 @@ import numpy as np
 from . import leakage, memory, onsite
 from .arrays import Complex, Real
 from .basis import Layout
-from .equations import Equations, FactorEquations, PrintedEquations, PseudoInverse
+from .equations import Equations, FactorEquations, FullEquations, PrintedEquations, PseudoInverse
 from .factors import Factors
 from .generator import Generator
 from .ledger import Ledger
@@ -128,6 +128,8 @@ class Driver:
                 rtol if settings.pinv_rtol is None else settings.pinv_rtol,
             )
             self.equations = PrintedEquations(self.generator, layout, pinv)
+        elif self.ledger.whole:
+            self.equations = FullEquations(self.generator, layout)
         else:
             self.equations = FactorEquations(self.generator, layout, gauge=not self.keep_phase)
         self.ledger.peak_rank = max(self.ledger.peak_rank, layout.rank)
@@ -140,8 +142,20 @@ class Driver:
             self.ledger.truncation += float((weights - state.weights).sum())
             state = Factors(state.layout, state.z, weights)
         self.ledger.energy = 0.0 if self.keep_phase else leakage.energy(self.generator, state)
-        self._bind(state.layout)
+        whole = self._whole_space(state.layout)
+        self.ledger.whole = whole is not None
+        self._bind(whole or state.layout)
         self.y = self.equations.variables(state.scaled(1 / state.weights.sum()))
+
+    def _whole_space(self, layout: Layout) -> Layout | None:
+        """Past half the full rank the whole matrix is much cheaper to evolve, and barely larger."""
+        generator, basis = self.generator, self.generator.basis
+        adaptive = isinstance(self.rule, BudgetRule) and not self.printed and self.ledger.steps
+        if not adaptive or self.part or basis.orbits.order > 1:
+            return None
+        whole = Layout(basis, basis.dimensions * generator.reachable(layout.widths > 0)[:, None])
+        near = layout.rank > whole.rank / 2 and 16 <= whole.rank <= self.rule.cap
+        return whole if near and memory.fits(16 * 16 * whole.size) else None
 
     def _derivative(self, t: float, y: Complex, out: Complex) -> float:
         self.ledger.evaluations += 1
@@ -199,7 +213,7 @@ class Driver:
 
     def _point(self) -> Point:
         equations, y = self.equations, self.y
-        return Point(equations.layout, equations.chi, lambda: equations.state(y).diagonal())
+        return Point(equations.layout, equations.chi, lambda: equations.eigenstates(y))
 
     def _step(self, schedule: Schedule, stop: float) -> None:
         """Take one step that passes the error test, without moving the stepper on."""

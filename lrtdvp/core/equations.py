@@ -1,4 +1,4 @@
-"""The variational equations of motion, in two sets of variables.
+"""The variational equations of motion, in two sets of variables, and their limit at full rank.
 
 Both describe dρ/dt = L(ρ) - QJQ + (χ/M) P, where P projects on the M kept states, Q = 1 - P,
 J = ΣΓρΓ† and χ = Tr(QJQ). docs/method.md has the derivations.
@@ -45,6 +45,9 @@ class Equations(ABC):
 
     @abstractmethod
     def trace(self, y: Complex) -> float: ...
+
+    def eigenstates(self, y: Complex) -> Factors:
+        return self.state(y).diagonal()
 
     def smooth(self, y: Complex, slope: Complex, h: float, end: Complex) -> bool:
         """Whether the solution is sure to be smooth on a step h that leads from y to `end`."""
@@ -132,6 +135,47 @@ class FactorEquations(Equations):
             return False
         speeds, before, after = (kernels.column_norms(self.layout.grid, x) for x in (slope, y, end))
         return bool((h * h * speeds <= before).all() and (after <= 3 * before).all())
+
+
+class FullEquations(Equations):
+    """The Lindblad equation itself, on whole blocks.
+
+    It is the flow at full rank, but needs only sparse products. The layout has every state.
+    """
+
+    def __init__(self, generator: Generator, layout: Layout) -> None:
+        super().__init__(generator, layout)
+        self.size = layout.size
+
+    def variables(self, state: Factors) -> Complex:
+        y = np.zeros(self.size, complex)
+        for key, (z, weights) in state.parts.items():
+            self.layout.matrix(y, key[0])[:] = hermitian_part((z * weights) @ dagger(z))
+        return y
+
+    def state(self, y: Complex) -> Factors:
+        spectra = {key: np.linalg.eigh(rho) for key, rho in self.layout.blocks(y).items()}
+        parts = {key: (z, weights.clip(0)) for key, (weights, z) in spectra.items()}
+        return Factors.pack(self.layout.basis, parts)
+
+    eigenstates = state
+
+    def trace(self, y: Complex) -> float:
+        return float(sum(rho.trace().real for rho in self.layout.blocks(y).values()))
+
+    def derivative(self, t: float, y: Complex, out: Complex) -> float:
+        generator = self.generator
+        generator.at(t)
+        out[:] = generator.apply_drift(self.layout, y)
+        kernels.add_jumps(generator.jumps.sparse, generator.channels, self.layout.grid, y, out)
+        return 0.0
+
+    def distance(self, change: Complex, y: Complex) -> float:
+        # Twice the bound on the change itself, as `state` may also have to clip that much.
+        return float(np.sqrt(kernels.column_norms(self.layout.grid, change)).sum())
+
+    def smooth(self, y: Complex, slope: Complex, h: float, end: Complex) -> bool:
+        return self.generator.constant
 
 
 @dataclass(frozen=True)

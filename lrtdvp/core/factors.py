@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import kernels, memory, threads
-from .arrays import Blocks, Complex, Key, Mask, Real, dagger
+from .arrays import Blocks, Complex, Index, Key, Mask, Real, dagger
 from .basis import Basis, Layout
 
 _CHUNK = 2**22  # Entries that are expanded to the user's basis at a time.
@@ -119,11 +119,9 @@ class Factors:
         return out
 
     def expect(self, operator: sp.csr_matrix) -> complex:
-        matrix, states = (
-            (operator.indptr, operator.indices, operator.data),
-            self.layout.basis.states,
-        )
-        return kernels.expectation(*matrix, self.layout.grid, *states, self.z, self.weights)
+        grid, states = self.layout.grid, self.layout.basis.states
+        entries: tuple[Index, Index, Complex] = operator.indptr, operator.indices, operator.data
+        return kernels.expectation(*entries, grid, *states, self.z, self.weights)
 
     def partial_trace(self, dims: list[int], keep: list[int]) -> Complex:
         size = int(np.prod([dims[site] for site in keep]))

@@ -18,6 +18,7 @@ class Ledger:
     last_error: float = 1.0  # Of the last step, relative to what it was allowed.
     energy: float = 0.0
 
+    whole: bool = False  # The variables are the whole density matrix.
     exponential: bool = False  # The stepper in use.
     compare_at: int = 40  # The step at which a trial of the other one starts, or ends.
     h_before_trial: float = 0.0  # Zero outside a trial.

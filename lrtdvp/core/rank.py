@@ -164,7 +164,9 @@ class BudgetRule(Rule):
             return None
         ledger.review_after = ledger.steps + _PAUSE + ledger.steps // 32
         weights, affordable = np.abs(point.state.weights), 0.03 * ledger.truncation_left
-        if weights.min() > affordable:
+        # Leaving the whole matrix pays only at a much lower rank.
+        least = 2 * len(weights) // 3 if ledger.whole else 1
+        if np.sort(weights)[:least].sum() > affordable:
             return None
         inflow, growth = leakage.population_flows(self.generator, point.state)
         # Once a state is dropped, its inflow leaks.
@@ -172,7 +174,7 @@ class BudgetRule(Rule):
         cost[(growth > 0.1 * inflow) & (cost > 1e-3)] = np.inf  # Still filling.
         order = np.argsort(cost)[:-1]
         chosen = order[np.cumsum(cost[order]) <= 1]
-        return self.drop(ledger, point.state, chosen) if len(chosen) else None
+        return self.drop(ledger, point.state, chosen) if len(chosen) >= least else None
 
 
 class ThresholdRule(Rule):

@@ -95,7 +95,7 @@ def _pivoted_cholesky(
             memory.require(48 * rows.size, f"Factorising rho0 past rank {rank}", _ADVICE)
             rows = np.vstack([rows, np.empty_like(rows)])
         pivot = left.argmax()
-        row = rho[pivot] if isinstance(rho, np.ndarray) else rho[pivot].toarray().ravel()
+        row = sp.csr_matrix(rho[pivot : pivot + 1]).toarray()[0]
         rows[rank] = (row - rows[:rank, pivot].conj() @ rows[:rank]) / np.sqrt(left[pivot])
         left -= np.abs(rows[rank]) ** 2
         rank += 1

@@ -60,7 +60,8 @@ def main(files: Sequence[str]) -> int:
         good = bool(share <= 1)
         passed, failed = passed + good, failed + (not good)
         print(
-            f"{'ok' if good else 'FAILED':<15} {name}: {len(differences)} values, the worst at {share:.2g} of its limit"
+            f"{'ok' if good else 'FAILED':<15} {name}: {len(differences)} values, "
+            f"the worst at {share:.2g} of its limit"
         )
     print(f"physics: {passed} passed, {failed} failed")
     return int(failed > 0 or passed == 0)

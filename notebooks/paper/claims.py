@@ -231,6 +231,8 @@ def write(claims: pd.DataFrame, stem: str) -> None:
     rows = [list(claims.columns), ["---"] * claims.shape[1], *claims.to_numpy().tolist()]
     lines = ["# The paper's claims", "", *(f"| {' | '.join(row)} |" for row in rows), ""]
     Path(f"{stem}.md").write_text("\n".join(lines), encoding="utf-8")
-    style = "body{font-family:sans-serif} table{border-collapse:collapse} td,th{padding:4px 8px;text-align:left}"
+    style = "table{font-family:sans-serif;border-collapse:collapse} td,th{padding:4px 8px}"
     page = f'<!doctype html><meta charset="utf-8"><title>Claims</title><style>{style}</style>'
-    Path(f"{stem}.html").write_text(page + claims.to_html(index=False), encoding="utf-8")
+    Path(f"{stem}.html").write_text(
+        page + claims.to_html(index=False, justify="left"), encoding="utf-8"
+    )

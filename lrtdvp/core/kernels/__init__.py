@@ -16,13 +16,22 @@ from .elementwise import (
 )
 from .flow import mixing_matrix, solve_couplings
 from .jit import compiled
-from .products import add_mixed, couple, multiply, overlaps, remove_components, rotate_sites
+from .products import (
+    add_jumps,
+    add_mixed,
+    couple,
+    multiply,
+    overlaps,
+    remove_components,
+    rotate_sites,
+)
 from .tables import Channels, Grid, Sparse
 
 __all__ = [
     "Channels",
     "Grid",
     "Sparse",
+    "add_jumps",
     "add_mixed",
     "add_scaled_columns",
     "clear_forbidden",
