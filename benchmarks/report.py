@@ -79,7 +79,8 @@ def _costs(results: dict[str, Any]) -> str:
     rows = [
         [
             f"An evaluation at 14 spins and rank 128, {n} thread{'s' * (n > 1)}",
-            f"{rates[f'gflops_{n}']:.0f} GFlop/s, {rates[f'gflops_{n}'] / rates[f'zgemm_gflops_{n}']:.0%} of `zgemm`",
+            f"{rates[f'gflops_{n}']:.0f} GFlop/s, "
+            f"{rates[f'gflops_{n}'] / rates[f'zgemm_gflops_{n}']:.0%} of `zgemm`",
         ]
         for n in (1, 2)
     ]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from . import kernels, memory, threads
-from .arrays import Blocks, Complex, Index, Key, Mask, Real, dagger
+from .arrays import Blocks, Complex, Key, Mask, Real, dagger
 from .basis import Basis, Layout
 
 _CHUNK = 2**22  # Entries that are expanded to the user's basis at a time.
@@ -120,8 +120,8 @@ class Factors:
 
     def expect(self, operator: sp.csr_matrix) -> complex:
         grid, states = self.layout.grid, self.layout.basis.states
-        entries: tuple[Index, Index, Complex] = operator.indptr, operator.indices, operator.data
-        return kernels.expectation(*entries, grid, *states, self.z, self.weights)
+        pointer, column, value = operator.indptr, operator.indices, operator.data
+        return kernels.expectation(pointer, column, value, grid, *states, self.z, self.weights)
 
     def partial_trace(self, dims: list[int], keep: list[int]) -> Complex:
         size = int(np.prod([dims[site] for site in keep]))

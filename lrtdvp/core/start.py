@@ -124,7 +124,7 @@ def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> C
         states = np.flatnonzero(labels == label)
         part = rho if len(states) == size else rho[states][:, states]
         if len(states) <= _LARGEST_DENSE:
-            values, vectors = np.linalg.eigh(part.toarray())
+            values, vectors = np.linalg.eigh(sp.csr_matrix(part).toarray())
             real = np.abs(values) > _ROUNDING * np.abs(values).max()
             values, vectors = values[real], vectors[:, real]
         else:
