@@ -28,4 +28,6 @@ def noise(rng: np.random.Generator, *shape: int) -> Complex:
 
 def offsets(sizes: Index) -> Index:
     """Where consecutive pieces of these sizes start, followed by where the last one ends."""
-    return np.concatenate(([0], np.cumsum(sizes))).astype(np.int64)
+    out = np.zeros(len(sizes) + 1, np.int64)
+    np.add.accumulate(sizes, out=out[1:])
+    return out

@@ -94,7 +94,7 @@ class Layout:
         self.basis = basis
         self.ranks = ranks = ranks.astype(np.int64)
         self.widths = ranks.sum(axis=1)
-        self.rank = int(ranks.sum())
+        self.rank, self.widest = int(ranks.sum()), int(self.widths.max())
         self.keys: list[Key] = [(c, k) for c, k in np.argwhere(ranks).tolist()]
         edge = np.zeros((len(ranks), ranks.shape[1] + 1), np.int64)
         edge[:, 1:] = ranks.cumsum(axis=1)
@@ -166,8 +166,3 @@ class Layout:
     def lift(self, flat: Complex, group: int, first: int, out: Complex) -> None:
         """Write a group's columns from `first` on into its rows of `out`, in the user's basis."""
         kernels.lift(self.grid, *self.basis.states, flat, group, first, out)
-
-    def lower(self, full: Complex, group: int, first: int, out: Complex) -> None:
-        """The inverse of `lift`, for vectors that lie in the sectors of their columns."""
-        amplitude = self.basis.orbits.amplitude
-        kernels.lower(self.grid, self.basis.leaders, amplitude, full, group, first, out)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -213,7 +214,8 @@ class Driver:
 
     def _point(self) -> Point:
         equations, y = self.equations, self.y
-        return Point(equations.layout, equations.chi, lambda: equations.eigenstates(y))
+        looks = partial(equations.eigenstates, y), partial(equations.lightest, y)
+        return Point(equations.layout, equations.chi, *looks)
 
     def _step(self, schedule: Schedule, stop: float) -> None:
         """Take one step that passes the error test, without moving the stepper on."""

@@ -49,6 +49,10 @@ class Equations(ABC):
     def eigenstates(self, y: Complex) -> Factors:
         return self.state(y).diagonal()
 
+    def lightest(self, y: Complex) -> float:
+        """A cheap guess at the least population, on the low side."""
+        return 0.0
+
     def smooth(self, y: Complex, slope: Complex, h: float, end: Complex) -> bool:
         """Whether the solution is sure to be smooth on a step h that leads from y to `end`."""
         return False
@@ -91,6 +95,9 @@ class FactorEquations(Equations):
 
     def trace(self, y: Complex) -> float:
         return float(np.square(y.view(float)).sum())  # Summed pairwise, so exact to rounding.
+
+    def lightest(self, y: Complex) -> float:
+        return float(kernels.column_norms(self.layout.grid, y).min()) / self.condition
 
     def derivative(self, t: float, y: Complex, out: Complex) -> float:
         generator, grid, spans = self.generator, self.layout.grid, self.spans

@@ -201,6 +201,9 @@ class Generator:
     def full_matrix(self) -> sp.csr_matrix:
         """K in the user's basis."""
         equation, size = self.equation, self.basis.size
+        if self.basis.orbits.order == 1:
+            rows, states = self.matrix().tocoo(), self.basis.leaders
+            return sp.csr_matrix((rows.data, (states[rows.row], states[rows.col])), (size, size))
         if equation.snapshot:
             equation = equation.snapshot(self._time)
         f = equation.coefficients(self._time)

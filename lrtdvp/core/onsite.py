@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
@@ -36,27 +37,22 @@ class OnSite:
     def stiff(self) -> bool:
         return self.radius > _WORTHWHILE * self.remainder
 
+    @cached_property
+    def _work(self) -> float:
+        return float(self.dims[self.sites].sum()) / 2
+
     def rotate(self, layout: Layout, x: Complex, out: Complex, inverse: bool = False) -> None:
         """out = V x, or V† x. Entries past the factor are copied."""
         if not len(self.sites):
             out[:] = x
             return
         out[layout.size :] = x[layout.size :]
-        basis, width = layout.basis, int(layout.widths.max())
-        parts = min(width, threads.count(basis.size * width * self.dims[self.sites].sum() / 2))
-        groups = np.flatnonzero(layout.widths).tolist()
+        basis, width = layout.basis, layout.widest
+        parts = min(width, threads.count(basis.size * width * self._work))
+        tables = layout.grid, *basis.states, basis.leaders, self.dims, self.sites, self.unitaries
 
-        def rotate_columns(part: int) -> None:
-            # V keeps the groups apart, so they can share the columns of one full tensor.
-            first, last = part * width // parts, (part + 1) * width // parts
-            both = np.zeros((2, basis.size, last - first), complex)
-            for group in groups:
-                layout.lift(x, group, first, both[0])
-            kernels.rotate_sites(
-                self.dims, self.sites, self.unitaries, inverse, *both.reshape(2, -1)
-            )
-            for group in groups:
-                layout.lower(both[len(self.sites) % 2], group, first, out)
+        def rotate_columns(i: int) -> None:
+            kernels.rotate(*tables, inverse, i * width // parts, (i + 1) * width // parts, x, out)
 
         threads.run(rotate_columns, parts)
         layout.clear_forbidden(out)

@@ -32,6 +32,7 @@ class Point:
     layout: Layout
     chi: float
     diagonalise: Callable[[], Factors]
+    lightest: Callable[[], float]  # About the least population or below, without diagonalising.
 
     @cached_property
     def state(self) -> Factors:
@@ -163,7 +164,10 @@ class BudgetRule(Rule):
         if spare <= 0 or not due or point.layout.rank == 1:
             return None
         ledger.review_after = ledger.steps + _PAUSE + ledger.steps // 32
-        weights, affordable = np.abs(point.state.weights), 0.03 * ledger.truncation_left
+        affordable = 0.03 * ledger.truncation_left
+        if point.lightest() > affordable:
+            return None
+        weights = np.abs(point.state.weights)
         # Leaving the whole matrix pays only at a much lower rank.
         least = 2 * len(weights) // 3 if ledger.whole else 1
         if np.sort(weights)[:least].sum() > affordable:

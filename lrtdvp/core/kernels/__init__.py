@@ -11,7 +11,6 @@ from .elementwise import (
     combine_rows,
     expectation,
     lift,
-    lower,
     phi_functions,
 )
 from .flow import mixing_matrix, solve_couplings
@@ -23,8 +22,8 @@ from .products import (
     multiply,
     overlaps,
     remove_components,
-    rotate_sites,
 )
+from .rotation import rotate
 from .tables import Channels, Grid, Sparse
 
 __all__ = [
@@ -41,12 +40,11 @@ __all__ = [
     "couple",
     "expectation",
     "lift",
-    "lower",
     "mixing_matrix",
     "multiply",
     "overlaps",
     "phi_functions",
     "remove_components",
-    "rotate_sites",
+    "rotate",
     "solve_couplings",
 ]

@@ -106,6 +106,7 @@ def lift(
 def lower(
     grid: Grid, leaders: Index, amplitude: Complex, full: Complex, c: int, first: int, out: Complex
 ) -> None:
+    """The inverse of `lift`, for vectors that lie in the sectors of their columns."""
     width, stride = grid.edge[c, -1], full.shape[1]
     count = min(stride, width - first)
     for row in range(grid.start[c + 1] - grid.start[c]):

@@ -239,24 +239,4 @@ def _add_half_jump(
             store(line, j, rows - j, sums)
         for j in range(rows):
             out[np.uintp(grid.offset[target] + listed[i] * m + listed[j])] += line[np.uintp(j)]
-
-
-@lean
-def rotate_sites(
-    dims: Index, sites: Index, unitaries: Complex, inverse: bool, x: Complex, spare: Complex
-) -> None:
-    """Apply one unitary, or its inverse, to each of these sites of the tensor x[*dims, :].
-
-    The result goes back and forth between the two arrays, and so ends in x after an even number.
-    """
-    op = ADJOINT if inverse else PLAIN
-    for site in sites:
-        d, inner = dims[site], len(x)
-        for earlier in range(site + 1):
-            inner //= dims[earlier]
-        for start in range(0, len(x), d * inner):
-            for at in range(start, start + inner, 128):
-                n = min(128, start + inner - at)
-                gemm(op, PLAIN, d, n, d, unitaries, d, x[at:], inner, False, spare[at:], inner)
-        x, spare, unitaries = spare, x, unitaries[d * d :]
 # fmt: on

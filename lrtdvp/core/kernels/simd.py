@@ -72,6 +72,26 @@ def _masked(context: Any, builder: Any, signature: Any, values: Any, name: str) 
     )
 
 
+def _store_in_pieces(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    """Without AVX-512, masked stores are slow or missing, and the branches here are predictable."""
+    array, at, count, vector = values
+    data = context.make_array(signature.args[0])(context, builder, array).data
+
+    def put(first: int, numbers: int) -> None:
+        indices = ir.VectorType(_INT, 2 * numbers)(list(range(2 * first, 2 * (first + numbers))))
+        piece = builder.shuffle_vector(vector, vector, indices)
+        address = builder.gep(data, [builder.add(at, at.type(first))])
+        builder.store(piece, builder.bitcast(address, piece.type.as_pointer()), align=8)
+
+    with builder.if_else(builder.icmp_signed(">=", count, count.type(LANES))) as (whole, partial):
+        with whole:
+            put(0, LANES)
+        with partial:
+            for i in range(LANES - 1):
+                with builder.if_then(builder.icmp_signed(">", count, count.type(i))):
+                    put(i, 1)
+
+
 @intrinsic
 def zero(context: Any) -> Any:
     return _vector(), lambda *_: _VECTOR(None)
@@ -86,7 +106,10 @@ def load(context: Any, array: Any, at: Any, count: Any) -> Any:
 @intrinsic
 def store(context: Any, array: Any, at: Any, count: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        _masked(context, builder, signature, values, "store")
+        if WIDE:
+            _masked(context, builder, signature, values, "store")
+        else:
+            _store_in_pieces(context, builder, signature, values)
 
     return types.void(array, types.intp, types.intp, vector), generate
 
