@@ -1,12 +1,13 @@
 """Time one solver on one workload, in a process of its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from typing import Any
+
+from paper.record import peak_memory
 
 from .solvers import SOLVERS
 from .workloads import WORKLOADS
@@ -26,26 +27,20 @@ def best_of(call: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
 
 
 def _report(**values: Any) -> None:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    print(json.dumps(values | {"memory_mb": peak / 1e6}), flush=True)
+    print(json.dumps(values | {"memory_mb": peak_memory() / 1e6}), flush=True)
 
 
 def _child(workload: str, solver: str, settings: dict[str, Any], limit: float) -> None:
     problem = WORKLOADS[workload]()
     solve = SOLVERS[solver](problem, **settings)
-    first, _ = best_of(
-        lambda: solve(1e-5 * problem.time), 1e-9
-    )  # Compiles, or loads from the cache.
+    # The first call compiles, or loads from the cache.
+    first, _ = best_of(lambda: solve(1e-5 * problem.time), 1e-9)
     idle, _ = best_of(lambda: solve(1e-5 * problem.time), 1e-9)
     probe, _ = best_of(lambda: solve(_PROBE * problem.time), 1e-9)
     projected = (probe - idle) / _PROBE
     _report(outcome="over the limit", projected=projected)
-    if projected < 2 * limit or solver in (
-        "lrtdvp",
-        "printed equations",
-    ):  # Their first steps are short.
+    # Our first steps are short, so a projection from them would be far too long.
+    if projected < 2 * limit or solver in ("lrtdvp", "printed equations"):
         seconds, result = best_of(lambda: solve(problem.time))
         error = problem.error(result.pop("values"))
         _report(

@@ -143,7 +143,7 @@ def steadystate(
                     file.write(described(state, progress), asdict(progress))
         residual = Residual(generator, state).norm()
     out = described(state, progress)
-    out.stats["residual"] = residual
+    out.stats["residual"] = float(residual)
     if not out.stats["converged"]:
         cause = "there is no memory for more" if progress.out_of_memory else "the cap on the rank"
         warnings.warn(

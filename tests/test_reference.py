@@ -120,7 +120,7 @@ def test_blocks_are_found():
 
 
 SIXTEEN_SPINS = """
-import resource, qutip, lrtdvp
+import qutip, lrtdvp
 model = lrtdvp.models.xyz(4, 4, 0.98)
 e_ops = [model.observables["mz"], lambda t, rho: lrtdvp.entropy(rho), lambda t, rho: rho.ptrace(5)]
 options = {"max_rank": 32, "store_states": True}
@@ -129,7 +129,7 @@ rho, (mz, entropy, spin) = result.final_state, (values[-1] for values in result.
 assert abs(qutip.expect(qutip.sigmaz(), spin) - mz) < result.error_bound[-1] < 0.01
 assert 0 < entropy and abs(qutip.entropy_vn(rho) - entropy) < 1e-9 and 0.9 < rho.purity() < 1
 assert f"rank={result.rank[-1]}" in repr(rho)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
 
 

@@ -2,7 +2,9 @@
 
 import json
 import platform
+import resource
 import subprocess
+import sys
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
@@ -38,6 +40,13 @@ def origin() -> dict[str, Any]:
             _git("status", "--porcelain", "lrtdvp", "notebooks/paper/compute")
         ),
     }
+
+
+def peak_memory() -> int:
+    """This process's most resident bytes so far."""
+    if sys.platform == "linux":  # There getrusage would count the parent's peak too.
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts in bytes.
 
 
 def computed(

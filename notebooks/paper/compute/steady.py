@@ -1,7 +1,5 @@
 """What the steady-state sweeps share."""
 
-import resource
-import sys
 import warnings
 from typing import Any
 
@@ -10,6 +8,7 @@ import qutip
 import lrtdvp
 from lrtdvp.models import Model
 
+from ..record import peak_memory
 from . import Row
 
 
@@ -21,12 +20,9 @@ def solve(model: Model, start: qutip.Qobj | None, **options: Any) -> tuple[qutip
         rho = lrtdvp.steadystate(
             model.H, model.c_ops, start, options | {"symmetries": model.symmetries}
         )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     stats = {key: rho.stats[key] for key in ("rank", "converged", "residual", "error_estimate")}
     return rho, stats | {
         "seconds": rho.stats["run time"],
-        "peak_memory_gb": peak / 1e9,
+        "peak_memory_gb": peak_memory() / 1e9,
         "entropy": lrtdvp.entropy(rho),
     }
