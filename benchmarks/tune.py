@@ -44,12 +44,12 @@ def _dynamiqs(workload: str, start: Settings) -> Settings:
 
 
 def _qutip(workload: str) -> Settings:
-    """The fastest method on a short run, then the loosest tolerance."""
+    """The fastest method, then the loosest tolerance."""
     forms = [True, False] if workload.startswith(("XYZ 3", "ZZ ")) else [True]  # Memory permitting.
     methods = [{"method": m, "matrix_form": f} for m in ("adams", "tsit5", "vern7") for f in forms]
 
     def pace(settings: Settings) -> float:
-        row = measure(workload, "qutip.mesolve", settings | {"rtol": 1e-4}, 1)
+        row = measure(workload, "qutip.mesolve", settings | {"rtol": 1e-4})
         return float(row.get("seconds", row.get("projected", float("inf"))))
 
     best = min(methods, key=pace)

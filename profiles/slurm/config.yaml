@@ -4,6 +4,9 @@
 executor: slurm
 jobs: 100
 latency-wait: 60
+# The default, sacct, waits for ever on a cluster without accounting. The plugin still turns to it
+# where squeue forgets finished jobs too soon.
+slurm-status-command: squeue
 default-resources:
   mem_mb: 1500
   runtime: 30
