@@ -34,10 +34,13 @@ fig8:
 
 fig9: {lattice: [3, 2], hx: 0.75, time: 50, points: 301, eps_min: 1.0e-5, eps_max: 1.0e-3, control: scaled_leakage, initial_rank: 6}
 
-fig10:
+fig10:  # A bit-flip figure is fitted only if tol is well below it.
   - {modes: 1, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-11, exact: true}
-  - {modes: 2, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-6}
-  - {modes: 3, photons: [2, 3, 4, 5, 6], tol: 1.0e-4}
+  - {modes: 2, photons: [2, 3, 4, 5], tol: 1.0e-6}
+  - {modes: 2, photons: [6, 7, 8], tol: 1.0e-9}
+  - {modes: 3, photons: [2, 3, 6], tol: 1.0e-4}
+  - {modes: 3, photons: [4], tol: 1.0e-5}
+  - {modes: 3, photons: [5], tol: 1.0e-6}
 
 fig11:
   lattice: [3, 3]

@@ -81,10 +81,14 @@ def power_law(table: pd.DataFrame) -> Line | None:
     return fit(logs.length, logs.height, logs.height_smaller)
 
 
-def suppression(gates: pd.DataFrame, column: str = "p_x_sign") -> Line | None:
-    """-ln P_X against α², for one number of modes. The slope is ζ."""
-    table = gates.pivot(index="alpha2", columns="run", values=column)[["lrtdvp", "looser"]]
-    table = table[(table > 0).all(axis=1)]
+def resolved(gates: pd.DataFrame) -> pd.Series:
+    """The α² at which the bound is below a tenth of P_X. At the others, rare flips may be lost."""
+    return gates.query("run == 'lrtdvp' and error_bound <= 0.1 * p_x_sign").alpha2
+
+
+def suppression(gates: pd.DataFrame) -> Line | None:
+    """-ln P_X against the resolved α², for one number of modes. The slope is ζ."""
+    table = gates.pivot(index="alpha2", columns="run", values="p_x_sign").loc[resolved(gates)]
     return fit(table.index, -np.log(table.lrtdvp), -np.log(table.looser))
 
 

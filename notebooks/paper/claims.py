@@ -139,13 +139,13 @@ def _cats(files: Files) -> Iterator[Claim]:
     ):
         gates = rows[rows.modes == modes]
         line = analysis.suppression(gates) if len(gates) else None
-        sizes = f"α² = {listed(gates.alpha2)}"
+        photons = analysis.resolved(gates)
         yield agreement(
             f"Bit-flip suppression ζ, {'Z' * modes} gate",
             paper,
             line and line.slope,
-            sizes,
-            gates.alpha2.nunique() >= 4,
+            f"α² = {listed(photons)}",
+            len(photons) >= 4,
         )
     one = rows.query("modes == 1 and run == 'lrtdvp'")
     off = (analysis.phase_flip_formula(one.alpha2) / one.p_z - 1).abs()
