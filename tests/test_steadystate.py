@@ -1,5 +1,6 @@
 """`steadystate`, against `qutip.steadystate`, closed forms and tabulated exact values."""
 
+import numpy as np
 import pytest
 import qutip
 from systems import distance, kerr, random_system
@@ -169,3 +170,13 @@ def test_running_out_of_rounds_is_not_silent():
 def test_refusals(H, c_ops, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         lrtdvp.steadystate(H, c_ops, options=options)
+
+
+@pytest.mark.parametrize("cutoff", [3, 17, 50])
+def test_rho0_selects_one_of_many_number_sectors(cutoff):
+    a, b = (qutip.expand_operator(qutip.destroy(cutoff), [cutoff] * 2, i) for i in range(2))
+    H, jump = a.dag() * b + b.dag() * a, a.dag() * b
+    rho = lrtdvp.steadystate(H, [jump], qutip.basis([cutoff] * 2, [2, 0]))
+    sector = np.ix_(*[[2, cutoff + 1, 2 * cutoff]] * 2)
+    small = [qutip.Qobj(operator.full()[sector]) for operator in (H, jump, rho)]
+    assert qutip.tracedist(small[2], qutip.steadystate(small[0], [small[1]])) < 1e-3

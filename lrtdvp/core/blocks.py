@@ -44,6 +44,15 @@ def _merge_images(parent: Index, sources: Index, targets: Index, first: Index) -
         parent[x] = _root(parent, x)
 
 
+def _reachable(count: int, jumps: Sequence[tuple[Index, Index]], starts: Index) -> np.ndarray:
+    """Which groups the (target, source) pairs lead to from `starts`. With no start, all."""
+    if not len(starts):
+        return np.ones(count, bool)
+    targets, sources = (np.concatenate(side) for side in zip((starts, starts), *jumps, strict=True))
+    graph = sp.csr_matrix((np.ones(len(targets)), (sources, targets)), shape=(count, count))
+    return np.isfinite(sp.csgraph.dijkstra(graph, indices=starts, min_only=True))
+
+
 def find_groups(
     coherent: Sequence[tuple[Index, Index]],
     jumps: Sequence[tuple[Index, Index]],
@@ -67,6 +76,13 @@ def find_groups(
     if len(sizes) > _MAX_GROUPS:
         # Any union of groups is valid. A jump operator then splits into several channels; that
         # is a different Lindbladian, but one with the same solution from this initial state.
-        merged = offsets(sizes)[:-1] * _MAX_GROUPS // count
+        # Those that the state never reaches are kept apart, so that they still take no part.
+        moves = [(labels[targets], labels[sources]) for targets, sources in jumps]
+        reached = _reachable(len(sizes), moves, np.unique(labels[start.indices]))
+        merged, first = np.full(len(sizes), _MAX_GROUPS), offsets(sizes[reached])
+        if reached.sum() > _MAX_GROUPS:
+            merged[reached] = first[:-1] * _MAX_GROUPS // first[-1]
+        else:
+            merged[reached] = np.arange(reached.sum())
         labels = np.unique(merged, return_inverse=True)[1][labels]
     return labels
