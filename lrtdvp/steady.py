@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
-from . import checkpoint, operators, states
+from . import checkpoint, fingerprints, operators, states
 from . import options as option_checks
 from .core import start, threads
 from .core.corrections import Residual
@@ -109,11 +109,11 @@ def steadystate(
 
         file = None
         if path := options.get("checkpoint_file"):
-            problem = {"the solver": "steadystate"} | checkpoint.describe(
+            problem = {"the solver": "steadystate"} | fingerprints.of_problem(
                 generator, settings, rho0, times
             )
             file = checkpoint.Checkpoint(path, problem)
-            if content := file.read():
+            if content := file.read(generator.basis):
                 state, progress = (
                     states.factors_of(content["so_far"]),
                     Progress(**content["position"]),

@@ -247,7 +247,7 @@ def save(result: Result | Qobj, path: PathLike) -> None:
     Everything is kept except the e_ops themselves (their values are) and ``progress_kwargs``.
     """
     if not isinstance(result, Result | Qobj):
-        raise TypeError(f"save takes a result of lrtdvp or a state, not a {type(result).__name__}.")
+        raise TypeError(f"save takes a result of lrtdvp.mesolve or a state, not {type(result)}.")
     write(result, path)
 
 

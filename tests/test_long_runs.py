@@ -170,6 +170,62 @@ def test_other_callbacks_and_short_pulses_are_other_problems(tmp_path):
         lrtdvp.mesolve(*arguments, lambda t, rho: qutip.expect(H, rho), {"A": 1}, options)
 
 
+@pytest.mark.parametrize("solver", ["mesolve", "steadystate"])
+@pytest.mark.parametrize("renumber", [lambda us: us[::-1], lambda us: [u.dag() for u in us]])
+def test_renumbered_sectors_are_another_problem(solver, renumber, tmp_path):
+    model = lrtdvp.models.xyz(3, 2)
+    start = (model.psi0, [0, 0.1]) if solver == "mesolve" else ()
+
+    def solve(symmetries):
+        options = {"symmetries": symmetries, "checkpoint_file": tmp_path / "run"}
+        getattr(lrtdvp, solver)(model.H, *start, model.c_ops, options=options)
+
+    solve(model.symmetries)
+    with pytest.raises(ValueError, match=r"different problem: .*symmetries"):
+        solve(renumber(model.symmetries))
+
+
+class Moment:
+    def __init__(self, operator):
+        self.operator = operator
+
+    def __call__(self, t, rho):
+        return qutip.expect(self.operator, rho)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (lambda t, r: r.norm("tr"), lambda t, r: r.norm("fro")),
+        (lambda t, r: r.diag()[[0, 1, 2]], lambda t, r: r.diag()[[1, 2, 3]]),
+        (
+            lambda t, r: sum(qutip.expect(c.dag() * c, r) for c in C_OPS),
+            lambda t, r: sum(qutip.expect(c * c.dag(), r) for c in C_OPS),
+        ),
+        (Moment(X), Moment(H)),
+        (Moment(X).__call__, Moment(H).__call__),
+    ],
+    ids=["string", "tuple", "nested code", "object", "method"],
+)
+def test_a_changed_callback_is_refused(first, second, tmp_path):
+    arguments, options = (H, PSI, [0, 0.5, 1], C_OPS), {"checkpoint_file": tmp_path / "run"}
+    for _ in range(2):
+        lrtdvp.mesolve(*arguments, [first], options=options)
+    with pytest.raises(ValueError, match="e_ops changed"):
+        lrtdvp.mesolve(*arguments, [second], options=options)
+
+
+def test_a_changed_variable_of_a_callback_gives_a_warning(tmp_path):
+    def solve(level):
+        e_ops, options = [lambda t, r: r.diag()[level]], {"checkpoint_file": tmp_path / "run"}
+        lrtdvp.mesolve(H, PSI, [0, 0.5, 1], C_OPS, e_ops, options=options)
+
+    solve(0)
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="variable that e_ops uses has changed"):
+            solve(1)
+
+
 def test_a_path_that_cannot_be_written_fails_at_once(tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         lrtdvp.mesolve(H, PSI, TIMES, C_OPS, options={"checkpoint_file": tmp_path / "no" / "run"})

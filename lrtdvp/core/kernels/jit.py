@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import binding
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Numba's cache notices a change only in the file that defines a function, not in those that it
-# calls. A checksum of this whole folder in each cache file's name closes that gap.
-_CHECKSUM = zlib.crc32(b"".join(f.read_bytes() for f in sorted(Path(__file__).parent.glob("*.py"))))
+# calls. A checksum of this whole folder in each cache file's name closes that gap. It covers the
+# processor too, since a cluster's nodes could otherwise pick the same file name at the same time.
+_SOURCE = b"".join(f.read_bytes() for f in sorted(Path(__file__).parent.glob("*.py")))
+_CHECKSUM = zlib.crc32(_SOURCE + binding.get_host_cpu_name().encode())
 
 
 def _jit(function: Function, **options: Any) -> Function:
