@@ -1,6 +1,7 @@
 """From QuTiP's operators, in every form of time dependence, to a checked `Lindbladian`."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -105,19 +106,23 @@ class Operators:
         hamiltonian, *jumps = (self._terms(name, evo) for name, evo in self.named.items())
         tables = [table for _, coefficient in self._coefficients for table in _tables(coefficient)]
         steps = [t[1 : len(f[0])][np.diff(f[0]) != 0] for t, f, _ in tables if len(f) == 1]
-        self.equation = Lindbladian(
+        self._matrices = Lindbladian(
             hamiltonian,
             jumps,
-            self.coefficients,
             knots=np.unique(np.concatenate([[], *(times for times, _, _ in tables)])),
             breaks=np.unique(np.concatenate([[], *steps])),
         )
         parts = [part for evo in self.named.values() for part in evo.to_list()]
-        if any(isinstance(part, list) and not isinstance(part[0], Qobj) for part in parts):
-            self.equation.snapshot = self.snapshot
+        self._opaque = any(isinstance(p, list) and not isinstance(p[0], Qobj) for p in parts)
         self._prints = self._hermiticity_prints(hamiltonian)
         if self.equation.constant:
             self._require_hermitian(self._prints, np.ones(1), None)
+
+    @property
+    def equation(self) -> Lindbladian:
+        # Stored, it would close a reference cycle, and a sweep would pile up dead operators.
+        snapshot = self.snapshot if self._opaque else None
+        return replace(self._matrices, coefficients=self.coefficients, snapshot=snapshot)
 
     def _terms(self, name: str, evo: QobjEvo) -> list[Term]:
         constant, terms = [], []
@@ -162,7 +167,7 @@ class Operators:
 
     def coefficients(self, t: float) -> Complex:
         values = self._values(t)
-        if not self.equation.snapshot:
+        if not self._opaque:
             self._require_hermitian(self._prints, values, t)
         return values
 

@@ -1,5 +1,6 @@
 """Progress bars, checkpoints, and what is left after a failure."""
 
+import gc
 import subprocess
 import sys
 
@@ -230,3 +231,30 @@ def test_a_path_that_cannot_be_written_fails_at_once(tmp_path):
     with pytest.raises(FileNotFoundError) as caught:
         lrtdvp.mesolve(H, PSI, TIMES, C_OPS, options={"checkpoint_file": tmp_path / "no" / "run"})
     assert len(caught.value.partial_result.times) == 1
+
+
+@pytest.mark.parametrize("solver", ["explicit", "exponential", "steadystate"])
+def test_a_finished_run_frees_its_work_without_the_garbage_collector(solver):
+    def alive():
+        kinds = ("Generator", "Operators")
+        names = [(type(x).__module__, type(x).__name__) for x in gc.get_objects()]
+        return sum(name in kinds and module.startswith("lrtdvp") for module, name in names)
+
+    model = lrtdvp.models.xyz(3, 3, 0.95)
+    options = {"symmetries": model.symmetries}
+
+    def solve():
+        if solver == "steadystate":
+            return lrtdvp.steadystate(model.H, model.c_ops, options=options)
+        stepping = options | {"stepper": solver}
+        return lrtdvp.mesolve(model.H, model.psi0, [0, 0.5], model.c_ops, options=stepping)
+
+    solve()  # Compiling leaves cycles of its own.
+    gc.collect()
+    gc.disable()
+    try:
+        before = alive()
+        solve()
+        assert alive() == before
+    finally:
+        gc.enable()

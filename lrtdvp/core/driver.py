@@ -42,6 +42,19 @@ class Anchor(NamedTuple):
     ledger: Ledger
 
 
+class _Derivative:
+    """What a stepper calls. As a method of the driver it would close a reference cycle, and keep
+    gigabytes alive after the run.
+    """
+
+    def __init__(self, equations: Equations, ledger: Ledger) -> None:
+        self.equations, self.ledger, self.window = equations, ledger, (-np.inf, np.inf)
+
+    def __call__(self, t: float, y: Complex, out: Complex) -> float:
+        self.ledger.evaluations += 1
+        return self.equations.derivative(min(max(t, self.window[0]), self.window[1]), y, out)
+
+
 class Driver:
     """Evolves a state of unit trace. Call `begin` or `restore`, then `evolve`."""
 
@@ -70,7 +83,6 @@ class Driver:
         )
         self.rule = kind(generator, settings, seeded=not self.printed)
         self.part: onsite.OnSite | None = None
-        self._window = (-np.inf, np.inf)
         self._began: tuple[float, float] | None = None  # t and χ before a step not yet settled.
         self._ready = False
 
@@ -118,7 +130,8 @@ class Driver:
         self.anchor = Anchor(self.equations.layout, self.y, replace(self.ledger))
 
     def _bind(self, layout: Layout) -> None:
-        vars(self).pop("stepper", None)  # Free its arrays first.
+        for name in ("stepper", "_derivative"):  # Free their arrays first.
+            vars(self).pop(name, None)
         settings = self.settings
         if self.printed:
             # The paper's cut-offs would hold back states that a tight `tol` needs.
@@ -133,6 +146,7 @@ class Driver:
             self.equations = FullEquations(self.generator, layout)
         else:
             self.equations = FactorEquations(self.generator, layout, gauge=not self.keep_phase)
+        self._derivative = _Derivative(self.equations, self.ledger)
         self.ledger.peak_rank = max(self.ledger.peak_rank, layout.rank)
         self._began, self._ready = None, False
 
@@ -158,10 +172,6 @@ class Driver:
         near = layout.rank > whole.rank / 2 and 16 <= whole.rank <= self.rule.cap
         return whole if near and memory.fits(16 * 16 * whole.size) else None
 
-    def _derivative(self, t: float, y: Complex, out: Complex) -> float:
-        self.ledger.evaluations += 1
-        return self.equations.derivative(min(max(t, self._window[0]), self._window[1]), y, out)
-
     def _enter(self, schedule: Schedule, end: float) -> float:
         """Make the stepper ready at the present point; return how far it may go in one step."""
         before, after = schedule.stretch(self.ledger.t)
@@ -170,7 +180,7 @@ class Driver:
             max(abs(self.ledger.origin), abs(self.ledger.t), abs(min(after, end)))
         )
         self._ready &= before < self.ledger.t
-        self._window = (before + margin, min(after - margin, end))
+        self._derivative.window = (before + margin, min(after - margin, end))
         if not self._ready:
             if not hasattr(self, "stepper"):
                 self.stepper = (
