@@ -199,13 +199,12 @@ def _method(files: Files) -> Iterator[Claim]:
         )
         for column, what in (("memory_mb", "memory"), ("seconds", "time")):
             ours, sizes, holds = "not run", "none", None
-            if len(pairs):
-                pair = pairs.loc[pairs.spins.idxmax()]
+            # A short run has its full memory, but its first steps would exaggerate the time.
+            usable = pairs[~pairs.seconds_extrapolated.astype(bool)] if what == "time" else pairs
+            if len(usable):
+                pair = usable.loc[usable.spins.idxmax()]
                 ratio = pair[column] / pair[f"{column}_ours"]
-                guessed = column == "seconds" and pair.seconds_extrapolated
-                ours = f"theirs is {ratio:.3g} times ours" + (
-                    " (theirs extrapolated from a short run)" if guessed else ""
-                )
+                ours = f"theirs is {ratio:.3g} times ours"
                 sizes, holds = (
                     f"N = {pair.spins}, M = {pair.rank_ours:g}",
                     bool(ratio > 1) if pair.spins >= 9 else None,
@@ -215,7 +214,7 @@ def _method(files: Files) -> Iterator[Claim]:
                 "saves",
                 ours,
                 sizes,
-                "at the largest N ≥ 9 that both ran",
+                "at the largest N ≥ 9 that both ran" + " to the end" * (what == "time"),
                 verdict(holds),
             )
 

@@ -94,5 +94,5 @@ def run(
                 partial(_magnetisation, model, solver, rank, dt), min(duration, time), time
             ),
         }
-        for rank in (ranks or [model.H.shape[0]])
+        for rank in ([model.H.shape[0]] if solver == "full" else ranks)
     ]
