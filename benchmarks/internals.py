@@ -3,7 +3,8 @@
 import subprocess
 import sys
 import tracemalloc
-from typing import Any
+from collections import defaultdict
+from functools import partial
 
 import numpy as np
 import qutip
@@ -18,6 +19,8 @@ from lrtdvp.core.equations import FactorEquations
 from lrtdvp.core.settings import Settings
 
 from .measure import best_of
+
+_ROUNDS = 4  # Things to be compared take turns, since a machine's speed drifts. The best counts.
 
 
 def _evaluation(
@@ -37,7 +40,7 @@ def _evaluation(
             noise(np.random.default_rng(0), layout.size),
         )
         out, width = np.empty_like(y), int(layout.widths[0])
-        seconds = min(best_of(lambda: equations.derivative(0, y, out))[0] for _ in range(3))
+        seconds = min(best_of(lambda: equations.derivative(0, y, out))[0] for _ in range(2))
     # Two products for each row of a jump operator that has entries, three for the blocks, and
     # the sparse entries once each.
     entries = len(generator.drift.base) + len(generator.jumps.base)
@@ -47,26 +50,25 @@ def _evaluation(
 
 
 def efficiency() -> dict[str, float]:
-    model, figures = lrtdvp.models.xyz(7, 2), {}
-    for count in (1, 2):
+    model, figures = lrtdvp.models.xyz(7, 2), defaultdict[str, float](float)
+    a = noise(np.random.default_rng(0), 2048, 2048)
+    for count in (1, 2) * _ROUNDS:
         with threadpool_limits(count):
             seconds, operations = _evaluation(model.H, model.c_ops, model.psi0, 128)
-            a = noise(np.random.default_rng(0), 2048, 2048)
-            figures[f"zgemm_gflops_{count}"] = 8 * 2048**3 / best_of(lambda a=a: a @ a)[0] / 1e9  # type: ignore[misc]
-        figures[f"gflops_{count}"] = operations / seconds / 1e9
+            peak = 8 * 2048**3 / best_of(lambda: a @ a, 2)[0]
+        for name, rate in (("zgemm_gflops", peak), ("gflops", operations / seconds)):
+            figures[f"{name}_{count}"] = max(figures[f"{name}_{count}"], rate / 1e9)
     return figures
 
 
 def scaling() -> list[dict[str, float]]:
     """Three modes with one jump operator each, so that only N or only M changes."""
-    rows = []
-    for cutoff, rank in [(c, 32) for c in (14, 18, 24, 32, 42)] + [
-        (24, m) for m in (8, 16, 64, 128, 256)
-    ]:
+    cases = [(c, 32) for c in (14, 18, 24, 32, 42)] + [(24, m) for m in (8, 16, 64, 128, 256)]
+    times = defaultdict(list)
+    for cutoff, rank in cases * _ROUNDS:
         model = lrtdvp.models.cavities(3, 10, cutoff=cutoff)
-        seconds, _ = _evaluation(model.H, model.c_ops[:3], model.psi0, rank)
-        rows.append({"N": cutoff**3, "M": rank, "seconds": seconds})
-    return rows
+        times[cutoff, rank].append(_evaluation(model.H, model.c_ops[:3], model.psi0, rank)[0])
+    return [{"N": c**3, "M": m, "seconds": min(times[c, m])} for c, m in cases]
 
 
 def arrays() -> dict[str, float]:
@@ -98,7 +100,8 @@ def start_up() -> dict[str, float]:
         "{0}.mesolve(a + a.dag(), qutip.basis(10, 3), [0, 1], [a], e_ops=[a.dag() * a])"
     )
 
-    def once(name: str) -> Any:
-        return subprocess.run([sys.executable, "-c", script.format(name)], check=True)
-
-    return {name: best_of(lambda name=name: once(name), 8)[0] for name in ("qutip", "lrtdvp")}  # type: ignore[misc]
+    times = defaultdict(list)
+    for name in ("qutip", "lrtdvp") * 2 * _ROUNDS:
+        call = partial(subprocess.run, [sys.executable, "-c", script.format(name)], check=True)
+        times[name].append(best_of(call, 1e-9)[0])
+    return {name: min(values) for name, values in times.items()}
