@@ -41,20 +41,12 @@ def _write(path: Path, content: Any) -> None:
 
 def main() -> None:
     settings = json.loads(SETTINGS.read_text(encoding="utf-8"))
-    results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
-
-    def peers() -> list[dict[str, Any]]:
-        rows = []
-        for workload, solvers in settings["equal accuracy"].items():
-            kept = [row for row in results.get("peers", []) if row["workload"] == workload]
-            if kept and workload not in arguments.workloads:
-                rows += kept
-            else:
-                rows += [measure(workload, solver, chosen) for solver, chosen in solvers.items()]
-        return rows
-
     parts = {
-        "peers": peers,
+        "peers": lambda: [
+            measure(workload, solver, chosen)
+            for workload, solvers in settings["equal accuracy"].items()
+            for solver, chosen in solvers.items()
+        ],
         "trade-off": lambda: [
             measure("ZZ gate", solver, rung)
             for solver, ladder in settings["trade-off"].items()
@@ -74,16 +66,13 @@ def main() -> None:
     parser.add_argument(
         "--tune", action="store_true", help="first search each solver's settings (hours)"
     )
-    workloads = list(settings["equal accuracy"])
-    parser.add_argument(
-        "--workloads", nargs="*", choices=workloads, default=workloads, help="those to run peers on"
-    )
     arguments = parser.parse_args()
     if arguments.tune:
         for workload, solvers in settings["equal accuracy"].items():
             for solver, recorded in solvers.items():
                 solvers[solver] = tuned(workload, solver, recorded)
                 _write(SETTINGS, settings)
+    results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
     for name in arguments.only:
         results |= {name: parts[name](), "machine": _machine()}
         _write(RESULTS, results)
