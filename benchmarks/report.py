@@ -144,6 +144,7 @@ def _plot(results: dict[str, Any]) -> None:
             **style.GUIDE,
         )
         ax.set(xlabel=f"${varied}$, at ${fixed}$ = {value}", ylabel="seconds per evaluation")
+        ax.tick_params(which="minor", labelbottom=False)
         ax.legend()
     style.finish(
         fig,
