@@ -6,7 +6,6 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(workflow.basedir, "notebooks")))
 from paper.config import COMPUTATIONS, FIGURES, ConfigError, checked, jobs
-from paper.publish import copy_plots, copy_run
 
 
 configfile: "config/config.yaml"
@@ -24,6 +23,8 @@ RUN, JOBS, PYTHON = SETTINGS["name"], jobs(SETTINGS), sys.executable
 SOLVER = sorted(Path("lrtdvp").rglob("*.py"))
 # Notebooks run in their own folder, from which the other files lie one level up.
 NOTEBOOK = "{PYTHON:q} -P notebooks/paper/runner.py {input.notebook:q} {log:q} {params.values:q}"
+# Not a `run` block, for which Snakemake starts Python by a path that may not hold spaces.
+PUBLISH = "{PYTHON:q} -P notebooks/paper/publish.py"
 
 
 def code(*names):
@@ -157,13 +158,15 @@ rule publish:
     input:
         products(RUN),
         data=data(RUN),
-    run:
-        copy_run(RUN, input.data, SETTINGS)
+    params:
+        settings=lambda w: json.dumps(SETTINGS),
+    shell:
+        PUBLISH + " {RUN:q} {params.settings:q} {input.data:q}"
 
 
 rule redraw:
     """Draw the published plots and claims again from the published data."""
     input:
         products("redrawn"),
-    run:
-        copy_plots("redrawn")
+    shell:
+        PUBLISH + " redrawn"

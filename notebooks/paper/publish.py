@@ -1,6 +1,11 @@
-"""Copy a finished run to the folders that are committed."""
+"""Copy a finished run to the folders that are committed.
 
+The arguments are its name and, unless only the plots are wanted, its config and data files.
+"""
+
+import json
 import shutil
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -29,3 +34,10 @@ def copy_run(run: str, files: Iterable[str], config: dict[str, Any]) -> None:
     staged.rename(RESULTS / "data")
     text = yaml.safe_dump(config, default_flow_style=None, sort_keys=False, width=100)
     (RESULTS / "config.yaml").write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 2:
+        copy_run(sys.argv[1], sys.argv[3:], json.loads(sys.argv[2]))
+    else:
+        copy_plots(sys.argv[1])
