@@ -1,51 +1,221 @@
-# The default run: all ten figures on two cores. It leaves out the largest systems.
-# ci.yaml and paper.yaml change only what they list. schema.yaml describes every key.
-name: default
+name: large
+xyz:
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  jy_from: 0.9
+  jy_to: 1.1
+  jy_step: 0.01
+  chain: 21
+  tol: 1.0e-05
+  max_rank: 100000
+  lattice: [2, 2]
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  jy_from: 0.9
+  jy_to: 1.1
+  jy_step: 0.01
+  chain: 21
+  tol: 1.0e-05
+  max_rank: 100000
+  lattice: [3, 2]
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  jy_from: 0.9
+  jy_to: 1.1
+  jy_step: 0.01
+  chain: 21
+  tol: 0.0001
+  max_rank: 100000
+  lattice: [3, 3]
+- threads: 1
+  mem_mb: 2500
+  minutes: 60
+  jy_from: 0.9
+  jy_to: 1.1
+  jy_step: 0.01
+  chain: 7
+  tol: 0.001
+  max_rank: 1600
+  lattice: [4, 3]
+- threads: 1
+  mem_mb: 3000
+  minutes: 60
+  jy_from: 0.9
+  jy_to: 1.1
+  jy_step: 0.01
+  chain: 7
+  tol: 0.001
+  max_rank: 2000
+  lattice: [4, 4]
+- threads: 1
+  mem_mb: 8000
+  minutes: 60
+  jy_from: 0.9
+  jy_to: 0.97
+  jy_step: 0.01
+  chain: 8
+  tol: 0.001
+  max_rank: 300
+  lattice: [5, 4]
+- threads: 1
+  mem_mb: 8000
+  minutes: 60
+  jy_from: 0.98
+  jy_to: 0.98
+  jy_step: 0.01
+  chain: 7
+  tol: 0.001
+  max_rank: 300
+  lattice: [5, 4]
+- threads: 1
+  mem_mb: 12000
+  minutes: 60
+  jy_from: 0.99
+  jy_to: 1.02
+  jy_step: 0.01
+  chain: 2
+  tol: 0.001
+  max_rank: 600
+  lattice: [5, 4]
+fig7:
+  lattices:
+  - threads: 1
+    mem_mb: 1500
+    minutes: 60
+    full_time: 15.0
+    ensemble_time: 15.0
+    trajectories: 0
+    lattice: [2, 2]
+    ranks: [3, 5, 8, 10, 12, 14]
+  - threads: 1
+    mem_mb: 1500
+    minutes: 60
+    full_time: 15.0
+    ensemble_time: 15.0
+    trajectories: 0
+    lattice: [3, 2]
+    ranks: [4, 7, 10, 14, 20, 28]
+  - threads: 1
+    mem_mb: 1500
+    minutes: 60
+    full_time: 15.0
+    ensemble_time: 15.0
+    trajectories: 0
+    lattice: [3, 3]
+    ranks: [6, 10, 14, 18, 24, 36]
+  - threads: 1
+    mem_mb: 5000
+    minutes: 60
+    full_time: 0.05
+    ensemble_time: 0.3
+    trajectories: 0
+    lattice: [4, 3]
+    ranks: [8, 13, 18, 24, 36]
+  - threads: 1
+    mem_mb: 6000
+    minutes: 60
+    full_time: 0.0
+    ensemble_time: 0.1
+    trajectories: 24
+    lattice: [4, 4]
+    ranks: [8, 17, 24, 32]
+  jy: 0.98
+  time: 15.0
+  dt: 0.01
 seed: 1
-
-fig2: {lattice: [3, 3], jy: 1.0, time: 6, points: 241, eps_max: 1.0e-4, control: scaled_leakage, intervals: [0, 0.2]}
-
+fig2:
+  lattice: [3, 3]
+  jy: 1.0
+  time: 6.0
+  points: 241
+  eps_max: 0.0001
+  control: scaled_leakage
+  intervals: [0.0, 0.2]
 fig3:
   lattice: [3, 2]
   jy: 1.0
-  time: 15
-  thresholds: [1.0e-2, 3.0e-3, 1.0e-3, 3.0e-4, 1.0e-4, 3.0e-5, 1.0e-5, 3.0e-6, 1.0e-6]
+  time: 15.0
+  thresholds: [0.01, 0.003, 0.001, 0.0003, 0.0001, 3.0e-05, 1.0e-05, 3.0e-06, 1.0e-06]
   controls: [leakage, scaled_leakage, residual, population_ratio]
-
-xyz:
-  - {lattice: [2, 2], tol: 1.0e-5, chain: 21}
-  - {lattice: [3, 2], tol: 1.0e-5, chain: 21}
-  - {lattice: [3, 3], tol: 1.0e-4, chain: 21}
-  - {lattice: [4, 3], tol: 1.0e-3, max_rank: 1600, mem_mb: 2500}
-
-fig7:
-  jy: 0.98
-  time: 15
-  dt: 0.01
-  lattices:
-    - {lattice: [2, 2], ranks: [3, 5, 8, 10, 12, 14]}
-    - {lattice: [3, 2], ranks: [4, 7, 10, 14, 20, 28]}
-    - {lattice: [3, 3], ranks: [6, 10, 14, 18, 24, 36]}
-    - {lattice: [4, 3], ranks: [8, 13, 18, 24, 36], full_time: 0.05, ensemble_time: 0.3, mem_mb: 5000}
-
 fig8:
-  - {cavities: 2, drives: [1, 2, 5, 10, 15, 20, 30, 40, 60], per_mode: [2, 3]}
-  - {cavities: 3, drives: [1, 2, 5, 10, 15, 20, 30, 40, 60], per_mode: [2, 3, 4, 5], max_rank: 200, mem_mb: 2500}
-
-fig9: {lattice: [3, 2], hx: 0.75, time: 50, points: 301, eps_min: 1.0e-5, eps_max: 1.0e-3, control: scaled_leakage, initial_rank: 6}
-
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  tol: 0.001
+  max_rank: 100000
+  cavities: 2
+  drives: [1.0, 2.0, 5.0, 10.0, 15.0, 20.0, 30.0, 40.0, 60.0]
+  per_mode: [2, 3]
+- threads: 1
+  mem_mb: 2500
+  minutes: 60
+  tol: 0.001
+  max_rank: 200
+  cavities: 3
+  drives: [1.0, 2.0, 5.0, 10.0, 15.0, 20.0, 30.0, 40.0, 60.0]
+  per_mode: [2, 3, 4, 5]
+fig9:
+  lattice: [3, 2]
+  hx: 0.75
+  time: 50.0
+  points: 301
+  eps_min: 1.0e-05
+  eps_max: 0.001
+  control: scaled_leakage
+  initial_rank: 6
 fig10:
-  - {modes: 1, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-11, exact: true}
-  - {modes: 2, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-6}
-  - {modes: 3, photons: [2, 3, 4, 5, 6], tol: 1.0e-4}
-
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  exact: true
+  modes: 1
+  photons: [2.0, 3.0, 4.0, 5.0, 6.0, 7.0, 8.0]
+  tol: 1.0e-11
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  exact: false
+  modes: 2
+  photons: [2.0, 3.0, 4.0, 5.0]
+  tol: 1.0e-06
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  exact: false
+  modes: 2
+  photons: [6.0, 7.0, 8.0]
+  tol: 1.0e-09
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  exact: false
+  modes: 3
+  photons: [2.0, 3.0, 6.0]
+  tol: 0.0001
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  exact: false
+  modes: 3
+  photons: [4.0]
+  tol: 1.0e-05
+- threads: 1
+  mem_mb: 1500
+  minutes: 60
+  exact: false
+  modes: 3
+  photons: [5.0]
+  tol: 1.0e-06
 fig11:
   lattice: [3, 3]
   jy: 1.0
-  time: 6
+  time: 6.0
   points: 121
-  eps_max: 1.0e-4
+  eps_max: 0.0001
   control: scaled_leakage
-  pinv_atol: 1.0e-6
-  pinv_rtol: 1.0e-5
+  pinv_atol: 1.0e-06
+  pinv_rtol: 1.0e-05
   inverses: [smooth, hard]
