@@ -147,7 +147,7 @@ def stand_in(path, code):
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=metadata), path)
 
 
-def snakemake(folder, *arguments, **environment):
+def snakemake(folder, *arguments, target="figures/default/fig9.png", **environment):
     command = [
         sys.executable,
         "-m",
@@ -156,7 +156,7 @@ def snakemake(folder, *arguments, **environment):
         "1",
         *arguments,
         "--",
-        "figures/default/fig9.png",
+        target,
     ]
     done = subprocess.run(
         command, cwd=folder, env=os.environ | environment, capture_output=True, text=True
@@ -209,3 +209,20 @@ def test_a_misspelt_key_stops_the_run_before_any_job(checkout):
     assert code != 0
     assert "fig9.hz" in output
     assert not (checkout / "results").exists()
+
+
+def test_publish_copies_the_run_and_its_config(checkout):
+    settings = config.checked(DEFAULT)
+    data = [f"data/{d}/{job}.json" for d, jobs in config.jobs(settings).items() for job in jobs]
+    files = [f"results/default/{name}" for name in (*data, "data/fig9/stale.json")]
+    files += [f"results/default/claims.{kind}" for kind in ("md", "csv", "html")]
+    files += [f"figures/default/fig{n}.{kind}" for n in config.FIGURES for kind in ("pdf", "png")]
+    for file in files:
+        (checkout / file).parent.mkdir(parents=True, exist_ok=True)
+        (checkout / file).write_text(file)
+    code, output = snakemake(checkout, target="publish")
+    assert code == 0, output
+    published = checkout / "results/published"
+    assert {str(f.relative_to(published)) for f in published.rglob("*.json")} == set(data)
+    assert yaml.safe_load((published / "config.yaml").read_text()) == settings
+    assert (checkout / "figures/published/fig9.pdf").read_text() == "figures/default/fig9.pdf"
