@@ -18,7 +18,7 @@ report: figures
 	$(SNAKEMAKE) --report report.html
 
 test: .venv/ready
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/python -m ruff check .

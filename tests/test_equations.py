@@ -74,6 +74,7 @@ def test_velocity_with_a_basis_that_is_not_orthogonal(equations):
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.usefixtures("two_threads")
 def test_threads_and_wide_blocks_give_the_dense_projection(symmetric):
     """Ranks past the kernels' tile sizes, and past the point where BLAS takes over."""
     model = lrtdvp.models.xyz(3, 3)

@@ -304,6 +304,7 @@ def magnetisation(jy):
     )
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_parallel_map_after_threads_have_run():
     here = [magnetisation(jy) for jy in (1.0, 1.1)]
     there = qutip.parallel_map(magnetisation, [1.0, 1.1], map_kw={"num_cpus": 2, "timeout": 120})

@@ -25,6 +25,7 @@ def final(model, time, name, **options):
 
 
 @every_path
+@pytest.mark.usefixtures("two_threads")
 def test_xyz_magnetisation(path):
     mz, stats = final(models.xyz(3, 3, 0.98), 15, "mz", tol=1e-2, **path)
     assert mz == pytest.approx(XYZ.mz[3, 3, 0.98], rel=1e-3)

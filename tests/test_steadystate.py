@@ -28,6 +28,7 @@ def assert_entropy(rho, expected):
 @pytest.mark.parametrize(
     "row", cases(XYZ, lambda row: row.jy in (0.94, 1.02) or (row.jy == 1.1 and row.nx < 4))
 )
+@pytest.mark.usefixtures("two_threads")
 def test_xyz(row):
     model = models.xyz(row.nx, row.ny, row.jy)
     rho = lrtdvp.steadystate(model.H, model.c_ops, options={"symmetries": model.symmetries})
