@@ -35,7 +35,10 @@ def _same(a: Any, b: Any) -> bool:
 
 
 def _same_basis(a: Basis, b: Basis) -> bool:
-    """The same symmetries in another order would give the sectors other numbers."""
+    """`Basis.same_as` within rounding, since the file may come from another machine.
+
+    The same symmetries in another order would give the sectors other numbers.
+    """
     arrays = ([basis.labels, *vars(basis.orbits).values()] for basis in (a, b))
     return all(map(_same, *arrays))
 

@@ -61,7 +61,6 @@ def of_problem(
         "H, c_ops or args": np.atleast_1d(total),
         "rho0": np.array([] if rho0 is None else [_number(rho0, times)]),
         "options": asdict(replace(settings, nsteps=None)),
-        "options['symmetries']": [generator.basis.orbits.order, *generator.basis.heights.tolist()],
     }
 
 
