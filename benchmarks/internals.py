@@ -11,12 +11,13 @@ import qutip
 from threadpoolctl import threadpool_limits
 
 import lrtdvp
-from lrtdvp import operators, states
-from lrtdvp.core import start, threads
-from lrtdvp.core.arrays import noise
-from lrtdvp.core.basis import Layout
-from lrtdvp.core.equations import FactorEquations
-from lrtdvp.core.settings import Settings
+from lrtdvp.evolution.equations import FactorEquations
+from lrtdvp.kernels import threads
+from lrtdvp.kernels.arrays import noise
+from lrtdvp.objects import operators, states
+from lrtdvp.space import preparation
+from lrtdvp.space.basis import Layout
+from lrtdvp.space.settings import Settings
 
 from .measure import best_of
 
@@ -30,7 +31,7 @@ def _evaluation(
     H, *jumps = operators.read(H, c_ops)
     equation = operators.Operators(H, jumps).equation
     with threads.claimed():
-        generator = start.prepare(
+        generator = preparation.prepare(
             equation, states.initial(psi0)[0], Settings(tol=1e-3), [], np.zeros(1)
         )[0]
         dimensions = generator.basis.dimensions

@@ -5,10 +5,11 @@ Only the names below are public.
 """
 
 from . import ensemble, models
-from .solver import AccuracyWarning, MESolver, mesolve
-from .states import entropy, factors, overlap, state
-from .steady import steadystate
-from .storage import load, save
+from .files.storage import load, save
+from .interface.checks import AccuracyWarning
+from .interface.solver import MESolver, mesolve
+from .interface.steady import steadystate
+from .objects.states import entropy, factors, overlap, state
 
 __version__ = "0.1.0"
 

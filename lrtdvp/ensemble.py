@@ -13,10 +13,10 @@ import qutip
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from . import operators, states
-from .core.arrays import Complex, dagger
-from .core.factors import Factors
-from .solver import checked_times, require_state
+from .interface.checks import checked_times, require_state
+from .kernels.arrays import Complex, dagger
+from .objects import operators, states
+from .space.factors import Factors
 
 __all__ = ["mesolve"]
 

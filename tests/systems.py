@@ -89,12 +89,12 @@ def kerr(size=12, drive=0.8):
 
 def core(H, rho0, c_ops, symmetries=(), **settings):
     """The generator and the initial factors, as the core sees them."""
-    from lrtdvp import operators, states
-    from lrtdvp.core import start
-    from lrtdvp.core.settings import Settings
+    from lrtdvp.objects import operators, states
+    from lrtdvp.space import preparation
+    from lrtdvp.space.settings import Settings
 
     H, *jumps = operators.read(H, c_ops)
     given = operators.Operators(H, jumps)
     unitaries, rho = operators.unitaries(symmetries, given), states.initial(rho0)[0]
     settings = Settings(tol=1e-10, **settings)
-    return start.prepare(given.equation, rho, settings, unitaries, np.zeros(1))[:2]
+    return preparation.prepare(given.equation, rho, settings, unitaries, np.zeros(1))[:2]

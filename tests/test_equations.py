@@ -15,9 +15,10 @@ from systems import (
 )
 
 import lrtdvp
-from lrtdvp.core import leakage, threads
-from lrtdvp.core.equations import FactorEquations, PrintedEquations, PseudoInverse
-from lrtdvp.states import LowRank
+from lrtdvp.evolution.equations import FactorEquations, PrintedEquations, PseudoInverse
+from lrtdvp.kernels import threads
+from lrtdvp.objects.states import LowRank
+from lrtdvp.space import leakage
 
 
 def projection(H, rho, c_ops, rank):

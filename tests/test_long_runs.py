@@ -69,7 +69,7 @@ def test_the_nsteps_limit_and_then_a_resume(options, tmp_path):
 
 KILLED = """
 import os, signal, sys, numpy as np, lrtdvp
-from lrtdvp import checkpoint
+from lrtdvp.files import checkpoint
 solver, path, writes = sys.argv[1], sys.argv[2], int(sys.argv[3])
 checkpoint._PAUSE, write = 0, checkpoint.Checkpoint.write
 def counted(self, *content):
@@ -121,7 +121,9 @@ def test_a_killed_steady_state_goes_on(tmp_path, monkeypatch):
     options = {"symmetries": model.symmetries}
     unbroken = lrtdvp.steadystate(model.H, model.c_ops, options=options)
     rounds = []
-    monkeypatch.setattr("lrtdvp.result.ProgressBar.update", lambda self, rank: rounds.append(rank))
+    monkeypatch.setattr(
+        "lrtdvp.objects.result.ProgressBar.update", lambda self, rank: rounds.append(rank)
+    )
     resumed = lrtdvp.steadystate(
         model.H, model.c_ops, options=options | {"checkpoint_file": tmp_path / "run"}
     )

@@ -190,7 +190,7 @@ def test_only_what_changed_runs_again(checkout):
     assert planned(checkout) == ["compute", "plot"]
     for file, rules in (
         ("notebooks/paper/style.py", ["plot"]),
-        ("lrtdvp/core/rank.py", ["compute", "plot"]),
+        ("lrtdvp/evolution/rank.py", ["compute", "plot"]),
     ):
         with (checkout / file).open("a") as stream:
             stream.write("# Edited.\n")

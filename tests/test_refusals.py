@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from systems import distances, exact, kerr
 
 import lrtdvp
-from lrtdvp.core import memory
+from lrtdvp.kernels import memory
 
 H, PSI, C_OPS = kerr(4)
 A, NAN = C_OPS[0], qutip.Qobj(np.diag([np.nan, 0, 0, 0]))

@@ -9,7 +9,7 @@ import qutip
 from systems import gaussian
 
 import lrtdvp
-from lrtdvp.states import LowRank
+from lrtdvp.objects.states import LowRank
 
 DIMS = [[2, 3, 2], [2, 3, 2]]
 

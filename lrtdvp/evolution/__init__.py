@@ -1,0 +1,1 @@
+"""Time evolution: the moving basis, the whole matrix, and the choice between the ways."""

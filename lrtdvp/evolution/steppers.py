@@ -1,0 +1,197 @@
+"""Runge-Kutta steps with an error estimate and dense output. The driver chooses their size.
+
+A stepper is made for given equations, and `start`ed at a point. `attempt` tries a step, which
+`interpolate` can then look into; `accept` moves to its end.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import RK45
+
+from .. import kernels
+from ..kernels import threads
+from ..kernels.arrays import Complex, Real
+from ..space.onsite import OnSite
+from .equations import Equations
+
+#: derivative(t, y, out), as in `Equations`.
+Derivative = Callable[[float, Complex, Complex], float]
+
+#: Where in a step the interpolant is checked: near its worst, and in no simple ratio to the stages.
+_CHECK = 0.2113
+
+
+class Step(NamedTuple):
+    y: Complex  # A new array, never changed afterwards.
+    error: float  # Estimated, as a trace distance.
+    leak: float  # The growth of the rigorous part of the bound.
+
+
+class Stepper(ABC):
+    #: The error estimate scales as this power of the step.
+    order: int
+
+    def __init__(self, equations: Equations, derivative: Derivative) -> None:
+        self.equations, self.derivative = equations, derivative
+        self.work = np.empty(equations.size, complex)
+        self.stack = np.empty((8, equations.size), complex)
+        self.leaks = np.zeros(8)
+        self.h = 0.0
+
+    @abstractmethod
+    def start(self, t: float, y: Complex) -> None: ...
+
+    @abstractmethod
+    def attempt(self, t: float, h: float) -> Step:
+        """Afterwards the equations' `chi` and `condition` are those at the end of the step."""
+
+    @abstractmethod
+    def interpolate(self, fraction: float) -> Complex: ...
+
+    @abstractmethod
+    def accept(self, y: Complex) -> None: ...
+
+
+class DormandPrince(Stepper):
+    """The explicit pair of orders 5 and 4. The stack holds y, then the seven slopes."""
+
+    order = 5
+
+    def _combine(self, start: float, weights: Real, out: Complex) -> Complex:
+        row = np.empty(len(weights) + 1)
+        row[0], row[1:] = start, self.h * weights
+        stack, target = self.stack[: len(row)].view(float), out.view(float)
+        parts, size = threads.count(stack.size / 2), len(target)
+
+        def combine(i: int) -> None:
+            piece = slice(i * size // parts, (i + 1) * size // parts)
+            np.matmul(row, stack[:, piece], out=target[piece])
+
+        threads.run(combine, parts)
+        return out
+
+    def start(self, t: float, y: Complex) -> None:
+        self.stack[0] = y
+        self.leaks[1] = self.derivative(t, y, self.stack[1])
+
+    def attempt(self, t: float, h: float) -> Step:
+        self.h, stack, leaks = h, self.stack, self.leaks
+        for i in range(1, 6):
+            stage = self._combine(1, RK45.A[i, :i], self.work)
+            leaks[i + 1] = self.derivative(t + RK45.C[i] * h, stage, stack[i + 1])
+        y = self._combine(1, RK45.B, np.empty_like(self.work))
+        leaks[7] = self.derivative(t + h, y, stack[7])
+        error = self.equations.distance(self._combine(0, RK45.E, self.work), y)
+        if not self.equations.smooth(stack[0], stack[1], h, y):
+            error = max(self._defect(t, y), error)
+        return Step(y, error + h * abs(RK45.E @ leaks[1:]), h * max(RK45.B @ leaks[1:7], 0))
+
+    def _defect(self, t: float, y: Complex) -> float:
+        """How far the interpolant is from solving the equation, at the cost of one evaluation.
+
+        The embedded estimate gives the first slope a weight of 0.001, and the step gives it 0.09.
+        It is far too low if that slope is unlike the others, as for a newly seeded state.
+        """
+        equations, powers = self.equations, np.arange(1, 5)
+        at_end, defect = (equations.chi, equations.condition), self.interpolate(_CHECK)
+        self.derivative(t + _CHECK * self.h, defect, self.work)
+        equations.chi, equations.condition = at_end
+        self._combine(0, RK45.P @ (powers * _CHECK ** (powers - 1)), defect)
+        self.work *= self.h
+        defect -= self.work
+        return 0.5 * equations.distance(defect, y)
+
+    def interpolate(self, fraction: float) -> Complex:
+        return self._combine(1, RK45.P @ fraction ** np.arange(1, 5), np.empty_like(self.work))
+
+    def accept(self, y: Complex) -> None:
+        self.stack[0], self.stack[1], self.leaks[1] = y, self.stack[7], self.leaks[7]
+
+
+class Krogstad(Stepper):
+    """Krogstad's exponential method of order 4, for dy/dt = K₀y + N(t, y).
+
+    It works where K₀ is diagonal. The stack holds y, N at the four stages, N at the end, N at a
+    check point, and a stage. The method replaces N by a parabola in time, and the error is
+    estimated from how far N lies off it at the end and at the check point. The usual embedded
+    estimate uses the end alone, and is blind to a drive that varies too fast for the step.
+    """
+
+    order = 4
+
+    def __init__(
+        self, equations: Equations, derivative: Derivative, part: OnSite, energy: float
+    ) -> None:
+        super().__init__(equations, derivative)
+        self.part, self.layout = part, equations.layout
+        # Frequencies count from the state's energy, since the equations hold its phase still.
+        # The extra rate, zero, serves any variables past the factor.
+        self.rates = np.append(part.rates + 1j * energy, 0)
+        self._remainder_weights = np.array([np.ones_like(self.rates), -self.rates])
+
+    def _combine(self, weights: list[Complex] | Complex, terms: list[int], out: Complex) -> Complex:
+        grid = self.layout.grid
+        kernels.combine_rows(grid, np.asarray(weights), self.stack, np.array(terms), out)
+        return out
+
+    def _evaluate(self, t: float, slot: int, y: Complex | None = None) -> Complex:
+        """Put N at the current stage into a slot; return the stage in the original basis."""
+        if y is None:
+            y = np.empty_like(self.work)
+            self.part.rotate(self.layout, self.stack[7], y)
+        self.leaks[slot] = self.derivative(t, y, self.work)
+        self.part.rotate(self.layout, self.work, self.stack[slot], inverse=True)
+        self.stack[slot] = self._combine(self._remainder_weights, [slot, 7], self.work)
+        return y
+
+    def _dense(self, fraction: float, phi: Complex, out: Complex) -> Complex:
+        power, first, second, third = phi
+        second, third = fraction * second, fraction**2 * third
+        middle = 2 * second - 4 * third
+        weights = [power, first - 3 * second + 4 * third, middle, middle, 4 * third - second]
+        return self._combine(weights, [0, 1, 2, 3, 4], out)
+
+    def start(self, t: float, y: Complex) -> None:
+        self.part.rotate(self.layout, y, self.stack[7], inverse=True)
+        self.stack[0] = self.stack[7]
+        self._evaluate(t, 1, y)
+
+    def attempt(self, t: float, h: float) -> Step:
+        self.h, stage, c = h, self.stack[7], _CHECK
+        power, first, second, _ = kernels.phi_functions(self.rates, h / 2)
+        self._combine([power, first], [0, 1], stage)
+        self._evaluate(t + h / 2, 2)
+        self._combine([power, first - 2 * second, 2 * second], [0, 1, 2], stage)
+        self._evaluate(t + h / 2, 3)
+        power, first, second, third = phi = kernels.phi_functions(self.rates, h)
+        self._combine([power, first - 2 * second, 2 * second], [0, 1, 3], stage)
+        self._evaluate(t + h, 4)
+        self._dense(c, kernels.phi_functions(self.rates, c * h), stage)
+        self._evaluate(t + c * h, 6)
+        self._dense(1, phi, stage)
+        y = self._evaluate(t + h, 5)
+
+        last = 4 * third - second
+        error = self.equations.distance(self._combine([last, -last], [5, 4], self.work), y)
+        # Only damping shortens the time for which a defect acts: it may be resonant.
+        lasting = h / (3 - 3 * h * self.rates.real) + 0j
+        parabola = np.array(
+            [1, -(1 - c) * (1 - 2 * c), -2 * c * (1 - c), -2 * c * (1 - c), c * (1 - 2 * c)]
+        )
+        defect = self._combine(np.outer(parabola, lasting), [6, 1, 2, 3, 4], self.work)
+        error += self.equations.distance(defect, y)
+        # χ is quadratic in a stage's error, so it is taken only where y is accurate.
+        leaks = self.leaks[[1, 6, 5]]
+        return Step(y, error, h * float(leaks.max()))
+
+    def interpolate(self, fraction: float) -> Complex:
+        y = np.empty_like(self.work)
+        self._dense(fraction, kernels.phi_functions(self.rates, fraction * self.h), self.work)
+        self.part.rotate(self.layout, self.work, y)
+        return y
+
+    def accept(self, y: Complex) -> None:
+        self.stack[0], self.stack[1], self.leaks[1] = self.stack[7], self.stack[5], self.leaks[5]

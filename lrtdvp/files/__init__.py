@@ -1,0 +1,1 @@
+"""Saved results, checkpoints, and what earlier releases wrote."""

@@ -1,0 +1,147 @@
+"""Passes over a factor that touch each entry once."""
+
+import numpy as np
+
+from .arrays import Complex, Index, Mask, Real
+from .jit import compiled, lean
+from .simd import LANES, add_product, load, store, zero
+from .tables import Grid
+
+
+@compiled
+def column_norms(grid: Grid, x: Complex) -> Real:
+    """The squared norm of each column."""
+    out = np.zeros(grid.first_column[-1])
+    for c in range(len(grid.edge)):
+        width, sums = grid.edge[c, -1], out[grid.first_column[c] :]
+        for row in range(grid.start[c + 1] - grid.start[c]):
+            at = np.uint64(grid.offset[c] + row * width)
+            for j in range(np.uint64(width)):
+                sums[j] += x[at + j].real ** 2 + x[at + j].imag ** 2
+    return out
+
+
+@compiled
+def add_scaled_columns(grid: Grid, keep: Complex, out: Complex, scale: Complex, x: Complex) -> None:
+    """out = out * keep + x * scale, with one factor for each column."""
+    for c in range(len(grid.edge)):
+        width, first = grid.edge[c, -1], np.uint64(grid.first_column[c])
+        for row in range(grid.start[c + 1] - grid.start[c]):
+            at = np.uint64(grid.offset[c] + row * width)
+            for j in range(np.uint64(width)):
+                out[at + j] = out[at + j] * keep[first + j] + x[at + j] * scale[first + j]
+
+
+@lean
+def combine_rows(grid: Grid, weights: Complex, stack: Complex, terms: Index, out: Complex) -> None:
+    """out = Σ_i weights[i, row] * stack[terms[i]]. Entries past the factor take the last row."""
+    for c in range(len(grid.edge)):
+        width = grid.edge[c, -1]
+        for row in range(grid.start[c], grid.start[c + 1] if width else 0):
+            first = grid.offset[c] + (row - grid.start[c]) * width
+            for at in range(first, first + width, LANES):
+                n, total = first + width - at, zero()
+                for i in range(len(terms)):
+                    term = load(stack, terms[i] * stack.shape[1] + at, n)
+                    total = add_product(total, weights[i, np.uintp(row)], term)
+                store(out, at, n, total)
+    for at in range(grid.offset[-1], len(out)):
+        out[at] = 0
+        for i in range(len(terms)):
+            out[at] += weights[i, -1] * stack[terms[i], at]
+
+
+@compiled
+def phi_functions(rates: Complex, h: float) -> Complex:
+    """exp(z), h φ1(z), h φ2(z) and h φ3(z) at z = h * rates."""
+    out = np.empty((4, len(rates)), np.complex128)
+    for i in range(len(rates)):
+        z = h * rates[i]
+        size = z.real**2 + z.imag**2
+        if size < 0.25:  # The recurrence below would cancel.
+            third = 1 + 0j
+            for n in range(14, 3, -1):
+                third = 1 + third * z * (1 / n)
+            third *= 1 / 6
+            second = 0.5 + z * third
+            first = 1 + z * second
+            power = 1 + z * first
+        else:
+            power, inverse = np.exp(z), z.conjugate() * (1 / size)
+            first = (power - 1) * inverse
+            second = (first - 1) * inverse
+            third = (second - 0.5) * inverse
+        out[0, i], out[1, i], out[2, i], out[3, i] = power, h * first, h * second, h * third
+    return out
+
+
+@compiled
+def clear_forbidden(grid: Grid, rows: Index, groups: Index, allowed: Mask, x: Complex) -> None:
+    """Zero the entries of short orbits in the sectors where these have no state."""
+    for i in range(len(rows)):
+        c = groups[i]
+        at = grid.offset[c] + (rows[i] - grid.start[c]) * grid.edge[c, -1]
+        for k in range(allowed.shape[1]):
+            if not allowed[i, k]:
+                x[at + grid.edge[c, k] : at + grid.edge[c, k + 1]] = 0
+
+
+# fmt: off
+@lean
+def lift(
+    grid: Grid, group: Index, row: Index, element: Index, amplitude: Complex,
+    z: Complex, c: int, first: int, out: Complex,
+) -> None:
+    width, stride = grid.edge[c, -1], out.shape[1]
+    count = min(stride, width - first)
+    for x in range(len(group)):
+        phases = element[x] * grid.phase.shape[1] + grid.first_column[c] + first
+        for j in range(0, count if group[x] == c else 0, LANES):
+            stored = load(z, grid.offset[c] + row[x] * width + first + j, count - j)
+            phased = add_product(zero(), load(grid.phase, phases + j, count - j), stored)
+            store(out, x * stride + j, count - j, add_product(zero(), amplitude[x], phased))
+
+
+@lean
+def lower(
+    grid: Grid, leaders: Index, amplitude: Complex, full: Complex, c: int, first: int, out: Complex
+) -> None:
+    """The inverse of `lift`, for vectors that lie in the sectors of their columns."""
+    width, stride = grid.edge[c, -1], full.shape[1]
+    count = min(stride, width - first)
+    for row in range(grid.start[c + 1] - grid.start[c]):
+        x = leaders[grid.start[c] + row]
+        for j in range(0, count, LANES):
+            entries = load(full, x * stride + j, count - j)
+            stored = add_product(zero(), 1 / amplitude[x].real, entries)
+            store(out, grid.offset[c] + row * width + first + j, count - j, stored)
+
+
+@compiled
+def expectation(
+    pointer: Index, column: Index, value: Complex,
+    grid: Grid, group: Index, row: Index, element: Index, amplitude: Complex,
+    z: Complex, weights: Real,
+) -> complex:
+    """Σ_j weights[j] ⟨z_j|O|z_j⟩, for O in compressed rows in the user's basis."""
+    total = 0j
+    bra = np.empty(grid.edge.max(), np.complex128)
+    for x in range(len(group)):
+        c = group[x]
+        width, first = grid.edge[c, -1], grid.first_column[c]
+        if not width or pointer[x] == pointer[x + 1]:
+            continue
+        at = grid.offset[c] + row[x] * width
+        for j in range(width):
+            entry = amplitude[x] * grid.phase[element[x], first + j] * z[at + j]
+            bra[j] = entry.conjugate() * weights[first + j]
+        for e in range(pointer[x], pointer[x + 1]):
+            y = column[e]
+            if group[y] == c:
+                at, phase = np.uint64(grid.offset[c] + row[y] * width), grid.phase[element[y]]
+                inner = 0j
+                for j in range(np.uint64(width)):
+                    inner += bra[j] * (phase[np.uint64(first) + j] * z[at + j])
+                total += value[e] * amplitude[y] * inner
+    return total
+# fmt: on

@@ -1,0 +1,84 @@
+"""The M x M algebra of the factor form."""
+
+import numpy as np
+
+from .arrays import Complex, Index
+from .dense import ADJOINT, PLAIN, UPPER, gemm, zpotrf, zpotri
+from .jit import compiled, lean
+
+
+@compiled
+def _invert(gram: Complex, rank: int, out: Complex) -> float:
+    """Invert a positive matrix, scaled to unit diagonal first.
+
+    Returns a measure of its condition, which is also large once a diagonal entry fades away.
+    """
+    scale, status = np.empty(rank), np.zeros(1, np.int32)
+    for i in range(rank):
+        scale[i] = 1 / np.sqrt(gram[i * rank + i].real)
+    for i in range(rank):
+        for j in range(rank):
+            out[i * rank + j] = gram[i * rank + j] * (scale[i] * scale[j])
+    zpotrf((UPPER, rank, out, rank, status))
+    if status[0]:
+        out[: rank * rank] = np.nan
+        return np.inf
+    zpotri((UPPER, rank, out, rank, status))
+    condition = 1.0
+    for i in range(rank):
+        condition = max(condition, out[i * rank + i].real, 1e-17 * scale[i] ** 2)
+        for j in range(i + 1):
+            out[i * rank + j] *= scale[i] * scale[j]
+            out[j * rank + i] = out[i * rank + j].conjugate()
+    return condition
+
+
+@compiled
+def solve_couplings(
+    blocks: Index, small: Complex, couplings: Complex, weighted: Complex
+) -> tuple[float, float, float]:
+    """Everything that can be done before χ is known.
+
+    Rows of `blocks` hold a block's rank, its place in `small`, and the place and width of its
+    couplings. `small` holds G and m†Km, and gains G⁻¹, G⁻¹m†Km and A. `weighted` gains the
+    a_σ. Returns these blocks' part of χ, the size of the terms that cancel in it, and their
+    worst condition.
+    """
+    leakage, size, condition = 0.0, 0.0, 1.0
+    for b in range(len(blocks)):
+        r, at, start, n = blocks[b, 0], blocks[b, 1], blocks[b, 2], blocks[b, 3]
+        gram, drift, inverse = small[0, at:], small[1, at:], small[2, at:]
+        velocity, gain, a = small[3, at:], small[4, at:], weighted[start:]
+        condition = max(condition, _invert(gram, r, inverse))
+        gemm(PLAIN, PLAIN, r, r, r, inverse, r, drift, r, False, velocity, r)
+        gemm(PLAIN, PLAIN, r, n, r, inverse, r, couplings[start:], max(n, 1), False, a, max(n, 1))
+        gemm(PLAIN, ADJOINT, r, r, n, a, max(n, 1), a, max(n, 1), False, gain, r)
+        for i in range(r):
+            leakage -= 2 * drift[i * r + i].real
+            size += abs(drift[i * r + i])
+        for i in range(r * r):
+            leakage -= (gram[i] * gain[i].conjugate()).real
+    return leakage, size, condition
+
+
+@lean
+def mixing_matrix(blocks: Index, small: Complex, refill: float, gauge: bool, out: Complex) -> None:
+    """out = -A/2 + (refill/2) G⁻¹ - Ω, from what `solve_couplings` left in `small`.
+
+    Inside the kept subspace dm = m X. Ω removes the anti-Hermitian part of X, so that m rests
+    when ρ does, and shares the rest between X_ij and X_ji so that light columns move little.
+    For diagonal G this solves GΩ + ΩG = Y - Y†; elsewhere it is as valid, and needs no
+    diagonalisation.
+    """
+    for b in range(len(blocks)):
+        r, at = blocks[b, 0], blocks[b, 1]
+        gram, inverse, velocity, gain = small[0, at:], small[2, at:], small[3, at:], small[4, at:]
+        for i in range(r):
+            for j in range(r):
+                ij, ji = i * r + j, j * r + i
+                value = 0.5 * (refill * inverse[ij] - gain[ij])
+                if gauge:
+                    share = gram[j * r + j].real / (gram[i * r + i].real + gram[j * r + j].real)
+                    value += share * velocity[ji].conjugate() - (1 - share) * velocity[ij]
+                    value += (share - 0.5) * (gain[ij] + refill * inverse[ij])
+                out[at + ij] = value

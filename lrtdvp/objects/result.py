@@ -1,0 +1,89 @@
+"""The result of a time evolution, and the progress bar that accompanies it."""
+
+import io
+from contextlib import redirect_stdout
+from functools import partial
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip.ui.progressbar import progress_bars
+
+from ..kernels.arrays import Index, Real
+
+
+def _expect_at(operator: qutip.QobjEvo, t: float, state: qutip.Qobj) -> Any:
+    return qutip.expect(operator(t), state)
+
+
+class Result(qutip.Result):
+    """A `qutip.Result` with three more arrays, which have one entry for each output time.
+
+    Attributes
+    ----------
+    rank : array of int
+        The number of states kept.
+    chi : array of float
+        The rate at which weight leaks out of them.
+    error_bound : array of float
+        A bound on the trace distance to the exact state.
+    """
+
+    def _post_init(self) -> None:
+        super()._post_init()
+        self._integrator_return_copy = True  # Each state is new, so QuTiP need not copy it.
+        self._records: list[tuple[int, float, float]] = []
+
+    def _e_op_func(self, e_op: Any) -> Any:
+        # QobjEvo.expect would make the state dense.
+        return (
+            partial(_expect_at, e_op)
+            if isinstance(e_op, qutip.QobjEvo)
+            else super()._e_op_func(e_op)
+        )
+
+    def _record(self, t: float, state: qutip.Qobj, rank: int, chi: float, bound: float) -> None:
+        self.add(t, state)
+        self._records.append((rank, chi, bound))
+
+    def _truncate(self, count: int) -> None:
+        """Keep the first `count` outputs."""
+        for values in (self.times, self.states, self._records, *self.e_data.values()):
+            del values[count:]
+
+    @property
+    def rank(self) -> Index:
+        return np.array([record[0] for record in self._records], int)
+
+    @property
+    def chi(self) -> Real:
+        return np.array([record[1] for record in self._records], float)
+
+    @property
+    def error_bound(self) -> Real:
+        return np.array([record[2] for record in self._records], float)
+
+
+class ProgressBar:
+    """One of QuTiP's progress bars, with the rank added."""
+
+    def __init__(self, options: dict[str, Any], count: int) -> None:
+        self.bar = progress_bars[options["progress_bar"]](count, **options["progress_kwargs"])
+
+    def update(self, rank: int) -> None:
+        bar, name = self.bar, type(self.bar).__name__
+        if "Text" in name:
+            with redirect_stdout(io.StringIO()) as captured:
+                bar.update()
+            if text := captured.getvalue():
+                line = text.rstrip("\n")
+                print(f"{line} Rank: {rank}", end=text[len(line) :], flush=True)
+            return
+        if "Tqdm" in name:
+            bar.pbar.set_postfix(rank=rank, refresh=False)
+        elif "HTML" in name:
+            bar.time_elapsed = lambda: f"{type(bar).time_elapsed(bar)}. Rank: {rank}"
+        bar.update()
+
+    def finish(self) -> None:
+        self.bar.finished()

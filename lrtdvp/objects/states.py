@@ -1,0 +1,259 @@
+"""Low-rank states as QuTiP objects."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+from qutip import Qobj
+from qutip.core import data as _data
+
+from ..kernels import memory, threads
+from ..kernels.arrays import Complex, Real, dagger, hermitian_part
+from ..space.factors import Factors
+from .operators import sparse
+
+
+class LowRank(_data.Data):
+    """QuTiP's data-layer type for a Hermitian matrix that is held as factors."""
+
+    def __init__(self, factors: Factors) -> None:
+        super().__init__((factors.layout.basis.size,) * 2)
+        self.factors = factors
+
+    def __reduce__(self) -> tuple[type, tuple[Factors]]:
+        return LowRank, (self.factors,)
+
+    def to_array(self) -> Complex:
+        size = self.shape[0]
+        advice = "expect, ptrace, purity, lrtdvp.entropy and lrtdvp.factors work without it."
+        memory.require(32 * size**2, f"A dense {size} x {size} density matrix", advice)
+        out = np.zeros(self.shape, complex)
+        for z, weights in self.factors.chunks():
+            out += (z * weights) @ dagger(z)
+        return out
+
+    def trace(self) -> complex:
+        return complex(self.factors.trace())
+
+    def copy(self) -> "LowRank":
+        return LowRank(self.factors)
+
+    adjoint = copy
+
+    def conj(self) -> "LowRank":
+        return LowRank(Factors.plain(self.factors.columns().conj(), self.factors.weights))
+
+    transpose = conj
+
+
+def _to_dense(matrix: LowRank) -> _data.Dense:
+    return _data.Dense(matrix.to_array(), copy=False)
+
+
+def _from_dense(matrix: _data.Dense) -> LowRank:
+    if matrix.shape[0] != matrix.shape[1] or not _data.isherm(matrix):
+        raise ValueError("Only a Hermitian matrix can be held as low-rank factors.")
+    weights, z = np.linalg.eigh(matrix.to_array())
+    return LowRank(Factors.plain(z, weights))
+
+
+def _expect(operator: _data.Data, rho: LowRank) -> complex:
+    if operator.shape != rho.shape:
+        raise ValueError(f"incorrect input shapes {operator.shape} and {rho.shape}")
+    if isinstance(operator, LowRank):
+        return complex(operator.factors.inner(rho.factors))
+    if isinstance(operator, _data.Dense):
+        matrix = operator.as_ndarray()
+        return complex(sum(np.vdot(z * weights, matrix @ z) for z, weights in rho.factors.chunks()))
+    return rho.factors.expect(_data.to(_data.CSR, operator).as_scipy())
+
+
+def _expect_in(operator: LowRank, state: _data.Data) -> complex:
+    """A low-rank operator, such as a target state, in an ordinary ket or density matrix."""
+    if state.shape[1] > 1:
+        return _expect(state, operator)
+    return complex(np.vdot(state.to_array(), operator.factors.apply(state.to_array())))
+
+
+def _ptrace(rho: LowRank, dims: Sequence[int], sel: Sequence[int]) -> _data.Dense:
+    keep = sorted(int(site) for site in sel)
+    if len(set(keep)) < len(keep):
+        raise ValueError("Duplicate selection index in ptrace.")
+    if keep and not 0 <= keep[0] <= keep[-1] < len(dims):
+        raise IndexError("Invalid selection index in ptrace.")
+    return _data.Dense(rho.factors.partial_trace(list(dims), keep), copy=False)
+
+
+# The way in is made so costly that QuTiP never takes it to dispatch on its own types.
+_data.to.add_conversions(
+    [(_data.Dense, LowRank, _to_dense, 10), (LowRank, _data.Dense, _from_dense, 1e6)]
+)
+_data.expect.add_specialisations(
+    [(kind, LowRank, _expect) for kind in (_data.CSR, _data.Dia, _data.Dense, LowRank)]
+    + [(LowRank, kind, _expect_in) for kind in (_data.CSR, _data.Dia, _data.Dense)]
+)
+_data.ptrace.add_specialisations([(LowRank, _data.Dense, _ptrace)])
+_data.trace.add_specialisations([(LowRank, LowRank.trace)])
+
+
+class State(Qobj):
+    """A `Qobj` whose methods keep to the factors where the base class would go dense."""
+
+    #: Set by `steadystate`: how the state was found.
+    stats: dict[str, Any]
+
+    @classmethod
+    def of(cls, factors: Factors, dims: Any) -> "State":
+        return cls(LowRank(factors), dims=dims, copy=False, isherm=True, dtype=LowRank)
+
+    def copy(self) -> "State":
+        return copy.copy(self)
+
+    def __mul__(self, other: Any) -> Any:
+        if isinstance(self.data, LowRank) and isinstance(other, int | float | complex | np.number):
+            factor = complex(other)
+            if not factor.imag:
+                return State.of(self.data.factors.scaled(factor.real), self._dims)
+        return super().__mul__(other)
+
+    def purity(self) -> float:
+        factors = factors_of(self)
+        return factors.inner(factors)
+
+    def diag(self) -> Real:
+        return sum(np.abs(z) ** 2 @ weights for z, weights in factors_of(self).chunks())  # type: ignore[return-value]
+
+    def norm(self, norm: Any = None, kwargs: Any = None) -> float:
+        if norm in (None, "tr"):
+            return float(np.abs(_spectrum(self)).sum())
+        return self.purity() ** 0.5 if norm == "fro" else float(super().norm(norm, kwargs))
+
+    def eigenenergies(
+        self, sparse: bool = False, sort: str = "low", eigvals: int = 0, *_: Any, **__: Any
+    ) -> Real:
+        if sort not in ("low", "high"):
+            raise ValueError("'sort' must be 'low' or 'high'")
+        values = _spectrum(self)
+        values = np.sort(np.append(values, np.zeros(self.shape[0] - len(values))))
+        return (values if sort == "low" else values[::-1])[: eigvals or None]
+
+    def __str__(self) -> str:
+        if not isinstance(self.data, LowRank):
+            return str(super().__str__())
+        return f"{self._str_header()}, rank={self.data.factors.layout.rank}"
+
+    def _repr_latex_(self) -> None:
+        """QuTiP's table of entries would build the dense matrix."""
+
+
+def factors_of(rho: Qobj) -> Factors:
+    """Of a low-rank state, a ket, or any Hermitian operator."""
+    if not isinstance(rho, Qobj) or not (rho.isket or rho.isoper):
+        raise TypeError("The state must be a Qobj: a ket or a density matrix.")
+    if rho.isket:
+        return Factors.plain(rho.full(), np.ones(1))
+    if isinstance(rho.data, LowRank):
+        return rho.data.factors
+    size = rho.shape[0]
+    memory.require(
+        64 * size**2, f"Diagonalising a {size} x {size} matrix", "Build it with lrtdvp.state."
+    )
+    return _from_dense(rho.to("Dense").data).factors
+
+
+def _spectrum(rho: Qobj) -> Real:
+    with threads.claimed():
+        return factors_of(rho).diagonal().weights
+
+
+def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
+    """Build the density matrix z B z†, without ever forming it.
+
+    Parameters
+    ----------
+    z : array of shape (N, M)
+        The states, as columns. They need not be normalised, orthogonal or independent.
+    B : array of shape (M, M)
+        Their Hermitian population matrix. States with no population stay in the starting basis.
+    dims : list, optional
+        The dims of a ket, of a density matrix, or just of the subsystems, such as ``[2, 2, 2]``.
+    """
+    z, B = np.array(z, complex), np.atleast_2d(np.array(B, complex))
+    z = z[:, None] if z.ndim == 1 else z
+    if z.ndim != 2 or not z.size or B.shape != (z.shape[1],) * 2:
+        raise ValueError(
+            f"z must be N x M and B must be M x M, but they are {z.shape} and {B.shape}."
+        )
+    for name, array in (("z", z), ("B", B)):
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} contains NaN or infinity.")
+    if np.linalg.norm(B - dagger(B)) > 1e-10 * np.linalg.norm(B):
+        raise ValueError("B must be Hermitian.")
+    weights = B.diagonal().real.copy()
+    if np.count_nonzero(B - np.diag(B.diagonal())):
+        weights, rotation = np.linalg.eigh(hermitian_part(B))
+        weights[np.abs(weights) < 1e-15 * len(B) * np.abs(weights).max()] = 0
+        z = z @ rotation
+    if dims is None or isinstance(dims, list | tuple):
+        space = [len(z)] if dims is None else dims if np.isscalar(dims[0]) else dims[0]
+        if np.prod(space) != len(z):
+            raise ValueError(f"dims {dims} do not match the {len(z)} rows of z.")
+        dims = [list(space), list(space)]
+    return State.of(Factors.plain(z, weights), dims)
+
+
+def factors(state: Qobj) -> tuple[Complex, Complex]:
+    """Return (z, B), with ``state`` = z B z† in the user's basis.
+
+    z has orthonormal columns, and B is diagonal with falling populations.
+    """
+    with threads.claimed():
+        diagonal = factors_of(state).diagonal()
+    order = np.argsort(-diagonal.weights, kind="stable")
+    return diagonal.columns()[:, order], np.diag(diagonal.weights[order]).astype(complex)
+
+
+def entropy(state: Qobj) -> float:
+    """The von Neumann entropy -Tr(ρ ln ρ), from the factors."""
+    weights = _spectrum(state)
+    weights = weights[weights > 0]
+    return float(-weights @ np.log(weights)) + 0.0
+
+
+def overlap(a: Qobj, b: Qobj) -> float:
+    """Tr(ab) / √(Tr(a²) Tr(b²)), which is 1 for equal states. Either may be dense, or a ket."""
+    first, second = factors_of(a), factors_of(b)
+    if a._dims[0] != b._dims[0]:
+        raise ValueError(f"The states have different dims, {a.dims} and {b.dims}.")
+    return first.inner(second) / (first.inner(first) * second.inner(second)) ** 0.5
+
+
+def initial(rho: Qobj) -> tuple[Factors | sp.csr_matrix | Complex, float]:
+    """An initial state divided by its trace, as the core takes it, and that trace."""
+    if rho.isket or isinstance(rho.data, LowRank):
+        held = factors_of(rho)
+        finite, trace = np.isfinite(held.z).all() and np.isfinite(held.weights).all(), held.trace()
+    else:
+        dense = isinstance(rho.data, _data.Dense)
+        matrix = rho.data.as_ndarray() if dense else sp.csr_matrix(sparse(rho, "rho0"), copy=True)
+        finite, trace = (
+            np.isfinite(matrix if dense else matrix.data).all(),
+            matrix.diagonal().sum().real,
+        )
+        if finite and abs(matrix - matrix.conj().T).max() > 1e-9 * abs(matrix).max():
+            raise ValueError(
+                "rho0 is not Hermitian, so it is not a positive operator with a low-rank factor. "
+                "Write it as a combination of density matrices, or use qutip.mesolve."
+            )
+    if not finite:
+        raise ValueError("rho0 contains NaN or infinity.")
+    if not trace > 0:
+        raise ValueError(
+            f"rho0 must be a positive operator, but its trace is {trace:g}. Use qutip.mesolve."
+        )
+    return (
+        held.scaled(1 / trace) if rho.isket or isinstance(rho.data, LowRank) else matrix / trace
+    ), trace

@@ -1,0 +1,292 @@
+"""The master equation in blocks: K = -iH - ½ΣΓ†Γ, and J = ΣΓρΓ† through its channels."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import kernels
+from ..kernels import threads
+from ..kernels.arrays import Blocks, Complex, Index, Real, offsets
+from .basis import Basis, Layout, Orbits
+from .blocks import find_groups
+from .lindbladian import Lindbladian
+
+
+class Entries(NamedTuple):
+    """Matrix elements in the user's basis. Each is multiplied by conj(f[bra]) * f[ket]."""
+
+    row: Index
+    column: Index
+    value: Complex
+    bra: int
+    ket: int
+
+
+def _entries(matrix: sp.spmatrix, ket: int, bra: int = 0, rows: Index | None = None) -> Entries:
+    matrix = matrix.tocsr()
+    row = np.repeat(np.arange(matrix.shape[0]) if rows is None else rows, np.diff(matrix.indptr))
+    keep = matrix.data != 0
+    return Entries(row[keep], matrix.indices[keep], matrix.data[keep], bra, ket)
+
+
+def drift_entries(equation: Lindbladian, orbits: Orbits) -> list[Entries]:
+    """The terms of K, on the leading row of each orbit."""
+
+    def leading(matrix: sp.spmatrix) -> sp.spmatrix:
+        return matrix if orbits.order == 1 else matrix.tocsr()[orbits.leaders]
+
+    terms: dict[tuple[int, int], list[sp.spmatrix]] = {}
+    for term in equation.hamiltonian:
+        terms.setdefault((term.coefficient, 0), []).append(-1j * leading(term.matrix))
+    for jump in equation.jumps:
+        for a in jump:
+            adjoint = -0.5 * leading(a.matrix.conj().T.tocsr())
+            for b in jump:
+                terms.setdefault((b.coefficient, a.coefficient), []).append(adjoint @ b.matrix)
+    # The small pieces first, so that H is copied once.
+    return [
+        _entries(sum(parts[-2::-1], parts[-1]), *place, orbits.leaders)
+        for place, parts in terms.items()
+    ]
+
+
+def jump_entries(equation: Lindbladian) -> list[list[Entries]]:
+    return [[_entries(*term) for term in jump] for jump in equation.jumps]
+
+
+def split(
+    drift: list[Entries], jumps: list[list[Entries]], orbits: Orbits, start: sp.csc_matrix
+) -> Index:
+    """Labels of the groups of rows, for a state that starts with the columns `start`."""
+
+    def pattern(terms: list[Entries]) -> tuple[Index, Index]:
+        rows, columns = _places(terms)
+        return orbits.orbit[rows], orbits.orbit[columns]
+
+    return find_groups([pattern(drift)], [pattern(jump) for jump in jumps], start)
+
+
+class Table:
+    """Compressed rows whose values follow the coefficients."""
+
+    def __init__(
+        self, basis: Basis, terms: list[Entries], line: Index, lines: int, scale: Complex
+    ) -> None:
+        """Entry e of the concatenated terms goes to `line[e]`, times `scale[e]`."""
+        self.order = order = np.argsort(line, kind="stable")
+        column = _joined([term.column for term in terms], int)[order]
+        value = (_joined([term.value for term in terms], complex) * scale)[order]
+        self.base = value * basis.orbits.amplitude[column]
+        self.bra, self.ket = np.array([term[3:] for term in terms], int).reshape(-1, 2).T
+        self.varies = bool(self.ket.any() or self.bra.any())
+        self.sizes = np.array([np.bincount(t.row, np.abs(t.value), 1).max() for t in terms])
+        if self.varies:
+            self.term = np.repeat(np.arange(len(terms)), [len(t.row) for t in terms])[order]
+        self.sparse = kernels.Sparse(
+            offsets(np.bincount(line, minlength=lines)),
+            basis.row[column].astype(np.int32),
+            basis.orbits.element[column],
+            self.base.copy() if self.varies else self.base,
+        )
+
+    def update(self, coefficients: Complex) -> None:
+        if self.varies:
+            factors = coefficients[self.bra].conj() * coefficients[self.ket]
+            np.multiply(self.base, factors[self.term], out=self.sparse.value)
+
+
+def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
+    return np.concatenate([np.empty(0, dtype), *arrays])
+
+
+def _places(terms: list[Entries]) -> tuple[Index, Index]:
+    return _joined([t.row for t in terms], int), _joined([t.column for t in terms], int)
+
+
+class Couplings:
+    """left† Γ right for every channel.
+
+    For each target group this is one matrix: a row for each column of `left`, and the channels
+    that lead there side by side.
+    """
+
+    def __init__(self, channels: kernels.Channels, left: Layout, right: Layout) -> None:
+        self.left, self.right = left, right
+        widths = right.widths[channels.source]
+        self.strides = np.bincount(channels.target, widths, len(left.widths)).astype(np.int64)
+        self.offset = offsets(self.strides * left.widths)
+        # Channels are sorted by target.
+        self.first = offsets(widths)[:-1] - offsets(self.strides)[channels.target]
+        starts = self.offset[channels.target] + self.first
+        self.place = np.column_stack([starts, self.strides[channels.target]])
+        self.size = int(self.offset[-1])
+        heights = np.diff(channels.first)
+        self.work = int(heights @ (widths * (left.widths[channels.target] + 4)))
+
+    def matrix(self, flat: Complex, group: int) -> Complex:
+        shape = self.left.widths[group], self.strides[group]
+        return flat[self.offset[group] : self.offset[group + 1]].reshape(shape)
+
+    def blocks(self, flat: Complex) -> Blocks:
+        """The rows that belong to each block of `left`."""
+        return {key: self.matrix(flat, key[0])[self.left.within(key)] for key in self.left.keys}
+
+
+class Generator:
+    """Applies K and the jump operators to factors. Call `at` first to set the time."""
+
+    def __init__(
+        self, equation: Lindbladian, basis: Basis, drift: list[Entries], jumps: list[list[Entries]]
+    ) -> None:
+        self.equation, self.basis = equation, basis
+        self.constant = equation.constant
+        #: Called with the coefficients at each new time; raises if they are not acceptable.
+        self.checks: list[Callable[[Complex, float], None]] = []
+        self._time = 0.0
+        self._build(drift, jumps)
+        # Threads get equal shares of the work, which is not equal numbers of rows.
+        channels = self.channels
+        rows = channels.row + np.repeat(basis.start[channels.target], np.diff(channels.first))
+        self._load = offsets(2 + np.bincount(rows, minlength=basis.start[-1]))
+        self._spans: dict[int, Index] = {}
+
+    def _build(self, drift: list[Entries], jumps: list[list[Entries]]) -> None:
+        basis, orbits = self.basis, self.basis.orbits
+        groups, height = len(basis.heights), int(basis.heights.max())
+        row = _joined([term.row for term in drift], int)
+        line = basis.start[basis.group[row]] + basis.row[row]
+        self.drift = Table(basis, drift, line, basis.start[-1], 1 / orbits.amplitude[row])
+
+        terms = [term for jump in jumps for term in jump]
+        row, column = _places(terms)
+        number = np.repeat(np.arange(len(jumps)), [sum(len(t.row) for t in j) for j in jumps])
+        channel = (basis.group[row] * len(jumps) + number) * groups + basis.group[column]
+        lines, line = np.unique(channel * height + basis.row[row], return_inverse=True)
+        ids = np.unique(lines // height)
+        if self.equation.snapshot:  # An operator that vanishes for now keeps its channel.
+            ids = np.arange(len(jumps))
+        self.jumps = Table(basis, terms, line, len(lines), orbits.amplitude[row].conj())
+        self.channels = kernels.Channels(
+            ids % groups,
+            ids // max(1, groups * len(jumps)),
+            np.append(np.searchsorted(lines, ids * height), len(lines)),
+            lines % height,
+            orbits.element[row][self.jumps.order],
+            orbits.characters,
+        )
+
+    def at(self, t: float) -> None:
+        self._time = t
+        if self.equation.snapshot:
+            now = self.equation.snapshot(t)
+            self._build(drift_entries(now, self.basis.orbits), jump_entries(now))
+        elif not self.constant:
+            coefficients = self.equation.coefficients(t)
+            for check in self.checks:
+                check(coefficients, t)
+            self.drift.update(coefficients)
+            self.jumps.update(coefficients)
+
+    def matrix(self) -> sp.csr_matrix:
+        """K on the rows of a factor. With symmetries this is K in the first sector, unmasked."""
+        pointer, column, _, value = self.drift.sparse
+        first = np.repeat(self.basis.start[:-1], np.diff(pointer[self.basis.start]))
+        matrix = sp.csr_matrix(
+            (value.copy(), column + first, pointer.copy()), (len(pointer) - 1,) * 2
+        )
+        matrix.sum_duplicates()
+        return matrix
+
+    def full_matrix(self) -> sp.csr_matrix:
+        """K in the user's basis."""
+        equation, size = self.equation, self.basis.size
+        if self.basis.orbits.order == 1:
+            rows, states = self.matrix().tocoo(), self.basis.leaders
+            return sp.csr_matrix((rows.data, (states[rows.row], states[rows.col])), (size, size))
+        if equation.snapshot:
+            equation = equation.snapshot(self._time)
+        f = equation.coefficients(self._time)
+        terms = drift_entries(equation, Orbits.trivial(size))
+        values = _joined([term.value * f[term.bra].conj() * f[term.ket] for term in terms], complex)
+        return sp.csr_matrix((values, _places(terms)), shape=(size, size))
+
+    def loss_rates(self) -> Real:
+        """The diagonal of ΣΓ†Γ, on the rows of a factor."""
+        return (-2 * self.matrix().diagonal().real).clip(0)
+
+    def reachable(self, groups: np.ndarray) -> np.ndarray:
+        """The groups of rows that jumps can lead to from these, themselves included."""
+        reached = groups.copy()
+        for _ in groups:
+            reached[self.channels.target[reached[self.channels.source]]] = True
+        return reached
+
+    def spans(self, work: float) -> Index:
+        """[thread, group]: the first and last row that each thread takes."""
+        parts = threads.count(work)
+        if parts not in self._spans:
+            start, load = self.basis.start, self._load
+            cuts = np.searchsorted(load, np.linspace(load[start[:-1]], load[start[1:]], parts + 1))
+            self._spans[parts] = np.stack([cuts[:-1], cuts[1:]], axis=-1) - start[:-1, None]
+        return self._spans[parts]
+
+    def couplings(self, left: Layout, right: Layout) -> Couplings:
+        return Couplings(self.channels, left, right)
+
+    def couple(
+        self,
+        shape: Couplings,
+        span: Index,
+        left: Complex,
+        right: Complex,
+        values: Complex,
+        expand: bool,
+    ) -> None:
+        """One thread's share of `project` or `expand`."""
+        sides = shape.left.grid, left, shape.right.grid, right
+        kernels.couple(self.jumps.sparse, self.channels, shape.place, span, *sides, values, expand)
+
+    def project(self, shape: Couplings, left: Complex, right: Complex) -> Complex:
+        """left† Γ right, for every channel."""
+        spans = self.spans(shape.work)
+        sums = np.zeros((len(spans), shape.size), complex)
+        threads.run(lambda i: self.couple(shape, spans[i], left, right, sums[i], False), len(spans))
+        return sums[0] if len(sums) == 1 else sums.sum(axis=0)
+
+    def expand(self, shape: Couplings, values: Complex, right: Complex) -> Complex:
+        """Σ (Γ right) values†, in the left layout."""
+        spans, out = self.spans(shape.work), np.zeros(shape.left.size, complex)
+        threads.run(lambda i: self.couple(shape, spans[i], out, right, values, True), len(spans))
+        shape.left.clear_forbidden(out)
+        return out
+
+    def apply_jumps(self, shape: Couplings, vectors: Complex, m: Complex) -> Complex:
+        """J @ vectors, for ρ = m m†."""
+        return self.expand(shape, self.project(shape, vectors, m), m)
+
+    def apply_drift(
+        self, layout: Layout, x: Complex, matrix: kernels.Sparse | None = None
+    ) -> Complex:
+        """K @ x, or the product with another matrix that keeps the blocks."""
+        sparse, out = matrix or self.drift.sparse, np.empty(layout.size, complex)
+        spans = self.spans(len(sparse.value) * layout.size / self.basis.start[-1])
+        threads.run(lambda i: kernels.multiply(sparse, layout.grid, spans[i], x, out), len(spans))
+        layout.clear_forbidden(out)
+        return out
+
+    def adjoint_drift(self) -> kernels.Sparse:
+        """K†, for `apply_drift`."""
+        pointer, column, element, value = self.drift.sparse
+        row = np.repeat(np.arange(len(pointer) - 1), np.diff(pointer))
+        first = np.repeat(self.basis.start[:-1], np.diff(pointer[self.basis.start]))
+        characters = self.basis.orbits.characters
+        inverse = (characters.T @ characters).real.argmax(axis=1).astype(np.int32)
+        order = np.argsort(column + first, kind="stable")
+        return kernels.Sparse(
+            offsets(np.bincount(column + first, minlength=len(pointer) - 1)),
+            (row - first).astype(np.int32)[order],
+            inverse[element[order]],
+            value[order].conj(),
+        )

@@ -1,0 +1,220 @@
+"""From an initial state in any form to blocks, and to a generator that works on them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..kernels import memory
+from ..kernels.arrays import Complex, Index, Real, dagger, noise
+from .basis import Basis, Orbits
+from .factors import Factors
+from .generator import Generator, drift_entries, jump_entries, split
+from .lindbladian import Lindbladian
+from .settings import Settings
+from .symmetry import Symmetries
+
+_LARGEST_DENSE = 1500  # Larger connected parts of a density matrix are never made dense.
+_ROUNDING = 1e-14
+_ADVICE = "Lower the rank with max_rank or a looser tol."
+
+
+class NotPositiveError(ValueError):
+    def __init__(self) -> None:
+        super().__init__(
+            "rho0 is not positive semidefinite, so it has no low-rank factor. Evolve its "
+            "positive and negative parts separately, or use qutip.mesolve."
+        )
+
+
+@dataclass
+class Columns:
+    """ρ = Σ weights[j] |z_j⟩⟨z_j|, with sparse columns of unit norm on the rows of `orbits`."""
+
+    z: sp.csc_matrix
+    weights: Real
+    sectors: Index
+    dropped: float = 0.0  # A bound on the trace of what is missing.
+
+    @classmethod
+    def of(
+        cls, z: sp.spmatrix, weights: Real, sectors: Index | None = None, dropped: float = 0.0
+    ) -> "Columns":
+        z = sp.csc_matrix(z)
+        norms = np.sqrt(np.asarray(abs(z).power(2).sum(axis=0)).ravel())
+        keep = norms > 0
+        sectors = np.zeros(len(keep), int) if sectors is None else sectors
+        z = (z[:, keep] @ sp.diags(1 / norms[keep])).tocsc()
+        return cls(z, (weights * norms**2)[keep], sectors[keep], dropped)
+
+    def select(self, keep: np.ndarray) -> "Columns":
+        dropped = self.dropped + np.abs(self.weights[~keep]).sum()
+        return Columns(self.z[:, keep], self.weights[keep], self.sectors[keep], dropped)
+
+    def apply(self, vectors: Complex) -> Complex:
+        return self.z @ (self.weights[:, None] * (self.z.conj().T @ vectors))
+
+    def in_sectors(self, orbits: Orbits) -> "Columns":
+        """From the user's basis to the sectors. This loses nothing if ρ is symmetric."""
+        pieces, states = [], np.arange(len(orbits.orbit))
+        for characters, allowed in zip(orbits.characters, orbits.allowed.T, strict=True):
+            values = orbits.amplitude.conj() * characters[orbits.element] * allowed[orbits.orbit]
+            pieces.append(sp.csr_matrix((values, (orbits.orbit, states))) @ self.z)
+            pieces[-1].data[np.abs(pieces[-1].data) < _ROUNDING] = 0
+            pieces[-1].eliminate_zeros()
+        sectors = np.repeat(np.arange(len(pieces)), len(self.weights))
+        return Columns.of(
+            sp.hstack(pieces), np.tile(self.weights, len(pieces)), sectors, self.dropped
+        )
+
+
+def _from_factors(state: Factors, orbits: Orbits) -> Columns:
+    """In the state's own sectors if they are those of `orbits`; otherwise in the user's basis."""
+    layout, basis = state.layout, state.layout.basis
+    if not basis.orbits.same_as(orbits):
+        if basis.orbits.order > 1:
+            size = 60 * basis.size * layout.rank / len(basis.heights)
+            memory.require(
+                size, "Taking rho0 out of its symmetry sectors", "Declare the same symmetries."
+            )
+        return Columns.of(sp.hstack([sp.csc_matrix(z) for z, _ in state.chunks()]), state.weights)
+    matrices = [sp.csc_matrix(layout.matrix(state.z, c)) for c in range(len(basis.heights))]
+    z = sp.block_diag(matrices, format="csr")[np.argsort(basis.orbit_of_row)]
+    return Columns.of(z, state.weights, layout.sector)
+
+
+def _pivoted_cholesky(
+    rho: sp.csr_matrix | Complex, negligible: float, cap: int
+) -> tuple[Complex, float]:
+    """L with ρ ≈ L L†, from as few rows of ρ as leave a trace below `negligible`; that trace."""
+    left = rho.diagonal().real.copy()
+    rows, rank = np.empty((8, len(left)), complex), 0
+    while left.clip(0).sum() > negligible and rank < cap:
+        if rank == len(rows):
+            memory.require(48 * rows.size, f"Factorising rho0 past rank {rank}", _ADVICE)
+            rows = np.vstack([rows, np.empty_like(rows)])
+        pivot = left.argmax()
+        row = sp.csr_matrix(rho[pivot : pivot + 1]).toarray()[0]
+        rows[rank] = (row - rows[:rank, pivot].conj() @ rows[:rank]) / np.sqrt(left[pivot])
+        left -= np.abs(rows[rank]) ** 2
+        rank += 1
+    factor, trace = dagger(rows[:rank]), left.clip(0).sum()
+    # A positive remainder is no larger than its trace. This probe sees its Frobenius norm.
+    probe = noise(np.random.default_rng(0), len(left), 8) / 2
+    remainder = np.linalg.norm(rho @ probe - factor @ (rows[:rank] @ probe))
+    if max(remainder - 3 * trace, -left.clip(max=0).sum()) > negligible:
+        raise NotPositiveError
+    return factor, trace
+
+
+def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> Columns:
+    """Each connected part is factorised by itself, which keeps the zeros between them."""
+    size = rho.shape[0]
+    if size > _LARGEST_DENSE and not sp.issparse(rho) and np.count_nonzero(rho) > size**2 / 8:
+        labels = np.zeros(size, int)
+    else:
+        rho = sp.csr_matrix(rho)
+        labels = sp.csgraph.connected_components(rho != 0, directed=False)[1]
+    counts = np.bincount(labels)
+    alone = np.flatnonzero((counts[labels] == 1) & (rho.diagonal() != 0))
+    pieces = [sp.identity(size, complex, format="csc")[:, alone]]
+    weights, dropped = [rho.diagonal().real[alone]], 0.0
+    for label in np.flatnonzero(counts > 1):
+        states = np.flatnonzero(labels == label)
+        part = rho if len(states) == size else rho[states][:, states]
+        if len(states) <= _LARGEST_DENSE:
+            values, vectors = np.linalg.eigh(sp.csr_matrix(part).toarray())
+            real = np.abs(values) > _ROUNDING * np.abs(values).max()
+            values, vectors = values[real], vectors[:, real]
+        else:
+            vectors, trace = _pivoted_cholesky(part, negligible * len(states) / size, 2 * cap)
+            values, dropped = np.ones(vectors.shape[1]), dropped + trace
+        piece = sp.coo_matrix(vectors)
+        pieces.append(
+            sp.csc_matrix((piece.data, (states[piece.row], piece.col)), (size, len(values)))
+        )
+        weights.append(values)
+    return Columns.of(sp.hstack(pieces), np.concatenate(weights), dropped=dropped)
+
+
+def _kept(weights: Real, negligible: float, cap: int) -> np.ndarray:
+    """All but the lightest. Empty states are there by the user's choice, and stay if they can."""
+    if -weights.clip(max=0).sum() > max(negligible, 1e-12):
+        raise NotPositiveError
+    order = np.argsort(weights, kind="stable")
+    keep = np.empty(len(weights), bool)
+    keep[order] = (np.cumsum(weights[order].clip(0)) > negligible) | (weights[order] == 0)
+    keep[order[keep[order]][:-cap]] = False
+    return keep
+
+
+def _in_blocks(columns: Columns, basis: Basis) -> Factors:
+    """Orthonormal columns in each block. Dependent ones merge, and empty ones stay empty."""
+    groups = basis.labels[columns.z.indices[columns.z.indptr[:-1]]]
+    size = 16 * 16.0 * basis.heights[groups].sum()
+    memory.require(
+        size, f"A run from this rho0, of rank {len(groups)} in dimension {basis.size},", _ADVICE
+    )
+    z, parts = columns.z.tocsr()[basis.orbit_of_row], {}
+    for c, k in sorted(set(zip(groups.tolist(), columns.sectors.tolist(), strict=True))):
+        chosen = (groups == c) & (columns.sectors == k)
+        block = z[basis.rows(c)][:, chosen].toarray()
+        span, sizes, mixing = np.linalg.svd(block[basis.live((c, k))], full_matrices=False)
+        independent = sizes > 1e-13 * sizes[0]
+        small = (sizes[:, None] * mixing)[independent]
+        weights, rotation = np.linalg.eigh((small * columns.weights[chosen]) @ dagger(small))
+        weights[np.abs(weights) < _ROUNDING * np.abs(weights).max()] = 0
+        if columns.weights[chosen].all():  # No state was given as empty: these are rounding.
+            weights, rotation = weights[weights != 0], rotation[:, weights != 0]
+        vectors = np.zeros((len(block), len(weights)), complex)
+        vectors[basis.live((c, k))] = span[:, independent] @ rotation
+        parts[c, k] = vectors, weights
+    return Factors.pack(basis, parts)
+
+
+def prepare(
+    equation: Lindbladian,
+    rho: Factors | sp.csr_matrix | Complex | None,
+    settings: Settings,
+    unitaries: Sequence[sp.csr_matrix],
+    times: Real,
+) -> tuple[Generator, Factors | None, float]:
+    """The generator in blocks, ρ (of unit trace) in them, and the error made in putting it there.
+
+    Symmetries are checked at `times` now, and later wherever the operators are evaluated.
+    """
+    symmetries = Symmetries.of(unitaries, equation, times) if unitaries else None
+    orbits = symmetries.orbits if symmetries else Orbits.trivial(equation.size)
+    negligible, cap = 0.02 * settings.accuracy, settings.cap or equation.size
+    columns = Columns(sp.csc_matrix((len(orbits.leaders), 0)), np.empty(0), np.empty(0, int))
+    if rho is not None:
+        in_sectors = isinstance(rho, Factors) and rho.layout.basis.orbits.same_as(orbits)
+        if isinstance(rho, Factors):
+            columns = _from_factors(rho, orbits)
+        else:
+            columns = _from_matrix(rho, negligible, cap)
+        if symmetries and not (in_sectors and orbits.order > 1):
+            symmetries.check_state(columns.apply if isinstance(rho, Factors) else rho.__matmul__)
+        if orbits.order > 1 and not in_sectors:
+            columns = columns.in_sectors(orbits)
+        if not isinstance(rho, Factors):  # These are eigenvectors, or nearly so.
+            columns = columns.select(_kept(columns.weights, negligible, 2 * cap * orbits.order))
+
+    now = equation.snapshot(times[0]) if equation.snapshot else equation
+    drift, jumps = (
+        drift_entries(now, orbits),
+        jump_entries(symmetries.reduced(now) if symmetries else now),
+    )
+    labels = np.zeros(len(orbits.leaders), int)
+    if settings.blocks and not equation.snapshot:
+        labels = split(drift, jumps, orbits, columns.z)
+    generator = Generator(equation, Basis(orbits, labels), drift, jumps)
+    if symmetries:
+        generator.checks.append(symmetries.check)
+    if rho is None:
+        return generator, None, 0.0
+    state = _in_blocks(columns, generator.basis)
+    keep = _kept(state.weights, negligible, cap)
+    dropped = columns.dropped + np.abs(state.weights[~keep]).sum()
+    return generator, state.select(keep).normalised(), float(dropped)
