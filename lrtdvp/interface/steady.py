@@ -59,16 +59,21 @@ def steadystate(
         If the steady state is not unique, or the search does not converge. The exception's
         ``partial_result`` is the last state reached.
     """
-    began, options = time.perf_counter(), option_checks.checked(options)
+    options = option_checks.checked(options)
     for name in _ONLY_IN_TIME:
         if name in options:
             raise ValueError(
                 f"options[{name!r}] belongs to a time evolution, and steadystate does none."
             )
+    H, *jumps = operators.read(H, c_ops)
+    return solve(operators.Operators(H, jumps), options, rho0)
+
+
+def solve(given: operators.Operators, options: Mapping[str, Any], rho0: Qobj | None = None) -> Qobj:
+    """`steadystate` for checked operators and options. Those about time steps are ignored."""
+    began, H = time.perf_counter(), given.H
     tol = float(options.get("tol", option_checks.DEFAULT_TOL))
     settings = replace(option_checks.settings(options), tol=tol, atol=None, rtol=None)
-    H, *jumps = operators.read(H, c_ops)
-    given = operators.Operators(H, jumps)
     if not given.equation.constant:
         raise TypeError("H and c_ops must be constant for a steady state. Use lrtdvp.mesolve.")
     if not any(term.matrix.count_nonzero() for jump in given.equation.jumps for term in jump):
@@ -152,6 +157,6 @@ def steadystate(
             f"The steady state's estimated error is {progress.estimate:.2g}, above tol = {tol:g}, "
             f"at rank {state.layout.rank} ({cause}).",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return out
