@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from .interface.checks import checked_times, require_state
 from .kernels.arrays import Complex, dagger
 from .objects import operators, states
+from .objects.private_qutip import dims_of
 from .space.factors import Factors
 
 __all__ = ["mesolve"]
@@ -81,6 +82,6 @@ def mesolve(
         for h in [interval / max(steps, 1)] * steps:
             T = np.hstack([_no_jump(K, norm, h, m), *(math.sqrt(h) * (g @ m) for g in gammas)])
             m = _truncated(T, eps_max, max_rank)
-        result.add(t, states.State.of(Factors.plain(m, np.full(m.shape[1], trace)), H._dims))
+        result.add(t, states.State.of(Factors.plain(m, np.full(m.shape[1], trace)), dims_of(H)))
         result.stats["rank"].append(m.shape[1])
     return result

@@ -1,17 +1,26 @@
 """From QuTiP's operators, in every form of time dependence, to a checked `Lindbladian`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from qutip import Qobj, QobjEvo
-from qutip.core.cy.coefficient import Coefficient, ConstantCoefficient, InterCoefficient
-from qutip.core.data import CSR, Dia
+from qutip.core.data import CSR, Dense, Dia
 
 from ..kernels.arrays import Complex, Real, noise
-from ..space.lindbladian import Lindbladian, Term, sandwiches
+from ..space.lindbladian import Lindbladian, Term
+from ..space.lindbladian import NeedsQutip as NeedsQutip
+from .private_qutip import Array, Arrays, Coefficient, ConstantCoefficient, dims_of, has_feedback
+
+#: H counts as Hermitian if H - H† is this small beside its terms: what rounding leaves in a sum.
+_HERMITIAN = 1e-12
+_UNDERFLOW = 1e-250  # In the far tail of a pulse, numbers lose their relative accuracy.
+
+
+class DimensionError(TypeError, ValueError):
+    """QuTiP raises one or the other for mismatched dimensions, depending on the argument."""
 
 
 def sparse(operator: Qobj, name: str) -> sp.csr_matrix:
@@ -24,6 +33,31 @@ def sparse(operator: Qobj, name: str) -> sp.csr_matrix:
     return matrix if matrix.has_canonical_format else matrix.tocoo().tocsr()
 
 
+def require_dims(name: str, operator: Qobj | QobjEvo, H: QobjEvo) -> None:
+    space, dims = dims_of(H)[0], dims_of(operator)
+    if dims[0] != space or not (operator.isket or dims[1] == space):
+        raise DimensionError(f"{name} has dims {operator.dims}, which do not match H's {H.dims}.")
+
+
+def _refuse_feedback(evo: QobjEvo, name: str) -> None:
+    if has_feedback(evo):
+        raise NeedsQutip(
+            f"{name} has feedback among its args, and the error bound needs a linear equation."
+        )
+
+
+def _mended(part: Any, name: str) -> tuple[Any, list[Array]]:
+    """A QobjEvo or args in which every array is looked up rightly, and those arrays."""
+    arrays = Arrays()
+    part = arrays.mended(part)
+    if arrays.beyond_repair:
+        raise ValueError(
+            f"A function in {name} uses an array on an uneven grid that QuTiP mistakes for an even "
+            "one. Use an even grid, or a unit of time in which its steps are near 1."
+        )
+    return part, arrays.found
+
+
 def evolving(operator: Any, name: str, args: dict[str, Any] | None, tlist: Real | None) -> QobjEvo:
     # Compressing would merge or drop terms below QuTiP's absolute tolerance, whatever the units.
     try:
@@ -34,156 +68,147 @@ def evolving(operator: Any, name: str, args: dict[str, Any] | None, tlist: Real 
     if not evo.num_elements:
         raise ValueError(f"{name} is an empty list.")
     if evo.issuper:
-        raise TypeError(
-            f"{name} is a superoperator. The low-rank method needs H and the jump operators "
-            "themselves: pass those, or use qutip.mesolve."
+        raise NeedsQutip(
+            f"{name} is a superoperator, and the low-rank method needs H and the jump operators "
+            "themselves."
         )
-    if not evo.isoper or evo._dims[0] != evo._dims[1]:
+    if not evo.isoper or dims_of(evo)[0] != dims_of(evo)[1]:
         raise TypeError(f"{name} must be a square operator, but has dims {evo.dims}.")
-    if evo._feedback_functions or evo._solver_only_feedback:
-        raise TypeError(
-            f"{name} has feedback among its args. The error bound needs a linear equation: "
-            "use qutip.mesolve, or change args between calls to MESolver.step."
-        )
+    _refuse_feedback(evo, name)
     return evo
 
 
-def require_dims(name: str, operator: Qobj | QobjEvo, H: QobjEvo) -> None:
-    space = H._dims[0]
-    if operator._dims[0] != space or not (operator.isket or operator._dims[1] == space):
-        raise DimensionError(f"{name} has dims {operator.dims}, which do not match H's {H.dims}.")
-
-
-class DimensionError(TypeError, ValueError):
-    """QuTiP raises one or the other for mismatched dimensions, depending on the argument."""
-
-
-def _tables(part: Any) -> Iterator[tuple[Real, Complex, float]]:
-    """The times, polynomials and assumed spacing of every array inside a coefficient.
-
-    Sums and products hide their operands, except from pickling.
-    """
-    if isinstance(part, InterCoefficient):
-        yield part.__reduce__()[1]
-    elif isinstance(part, tuple):
-        for item in part:
-            yield from _tables(item)
-    elif type(part).__name__ in (
-        "SumCoefficient",
-        "MulCoefficient",
-        "ConjCoefficient",
-        "NormCoefficient",
-    ):
-        yield from _tables(part.__reduce__()[1:])
-
-
-def _repaired(coefficient: Coefficient, name: str) -> Coefficient:
-    """QuTiP takes any grid finer than about 1e-8 for an even one, and looks up wrong values."""
-    for times, polynomials, spacing in _tables(coefficient):
-        if (
-            spacing
-            and np.abs(times - times[0] - spacing * np.arange(len(times))).max() > 1e-6 * spacing
-        ):
-            if isinstance(coefficient, InterCoefficient):
-                return InterCoefficient.restore(times, polynomials, 0)
-            raise ValueError(
-                f"{name} combines an array on an uneven grid that QuTiP mistakes for an even one. "
-                "Use an even grid, or a unit of time in which its steps are near 1."
-            )
-    return coefficient
+def observable(e_op: Qobj | QobjEvo, name: str, H: QobjEvo) -> Qobj | QobjEvo:
+    """Check one operator of e_ops, and return what to evaluate in its place."""
+    if not e_op.isoper:
+        raise TypeError(f"{name} must be an operator, not of type {e_op.type!r}.")
+    require_dims(name, e_op, H)
+    if isinstance(e_op, QobjEvo):
+        _refuse_feedback(e_op, name)
+        return _mended(e_op, name)[0]
+    if isinstance(e_op.data, CSR | Dia | Dense):
+        sparse(e_op, name)
+    return e_op
 
 
 class Operators:
     """H and the jump operators. `equation` follows later changes of `args`."""
 
     def __init__(self, H: QobjEvo, c_ops: Sequence[QobjEvo]) -> None:
-        self.H = H
         self.named = {"H": H, **{f"c_ops[{i}]": c_op for i, c_op in enumerate(c_ops)}}
+        self._varying = [name for name, evo in self.named.items() if not evo.isconstant]
         for name, evo in self.named.items():
             require_dims(name, evo, H)
-        self._probes = noise(np.random.default_rng(0), 2, H.shape[0], 1)
         self._coefficients: list[tuple[str, Coefficient]] = []
+        self._opaque = False  # Whether some term is an operator-valued function.
+        self._matrices = Lindbladian([], [])
+        for name in self._varying:
+            self.named[name] = self._tabulated(self.named[name], name)
         hamiltonian, *jumps = (self._terms(name, evo) for name, evo in self.named.items())
-        tables = [table for _, coefficient in self._coefficients for table in _tables(coefficient)]
-        steps = [t[1 : len(f[0])][np.diff(f[0]) != 0] for t, f, _ in tables if len(f) == 1]
-        self._matrices = Lindbladian(
-            hamiltonian,
-            jumps,
-            knots=np.unique(np.concatenate([[], *(times for times, _, _ in tables)])),
-            breaks=np.unique(np.concatenate([[], *steps])),
-        )
-        parts = [part for evo in self.named.values() for part in evo.to_list()]
-        self._opaque = any(isinstance(p, list) and not isinstance(p[0], Qobj) for p in parts)
-        self._prints = self._hermiticity_prints(hamiltonian)
-        if self.equation.constant:
-            self._require_hermitian(self._prints, np.ones(1), None)
+        self._matrices = replace(self._matrices, hamiltonian=hamiltonian, jumps=jumps)
+        self._probes = noise(np.random.default_rng(0), 2, H.shape[0])
+        self._hermiticity = self._hermiticity_test(hamiltonian, 1 + len(self._coefficients))
+        if self._matrices.constant and not self._opaque:
+            _require_hermitian(
+                self._hermiticity, np.ones((1, 1 + len(self._coefficients)), complex)
+            )
+
+    @property
+    def H(self) -> QobjEvo:
+        return self.named["H"]
 
     @property
     def equation(self) -> Lindbladian:
         # Stored, it would close a reference cycle, and a sweep would pile up dead operators.
         snapshot = self.snapshot if self._opaque else None
-        return replace(self._matrices, coefficients=self.coefficients, snapshot=snapshot)
+        return replace(
+            self._matrices, coefficients=self.coefficients, batch=self.sample, snapshot=snapshot
+        )
+
+    def _tabulated(self, part: Any, name: str) -> Any:
+        """Mend the arrays in `part`, and note their times."""
+        part, arrays = _mended(part, name)
+        known = self._matrices
+        for times, polynomials, _ in arrays:
+            known.knots = np.union1d(known.knots, times)
+            if len(polynomials) == 1:
+                steps = times[1 : polynomials.shape[1]][np.diff(polynomials[0]) != 0]
+                known.breaks = np.union1d(known.breaks, steps)
+        return part
 
     def _terms(self, name: str, evo: QobjEvo) -> list[Term]:
         constant, terms = [], []
         for part in evo.to_list():
             if isinstance(part, Qobj):
                 constant.append(sparse(part, name))
+            elif not isinstance(part[0], Qobj):
+                self._opaque = True
             elif isinstance(part[1], ConstantCoefficient) and np.isfinite(part[1](0)):
                 constant.append(sparse(part[0], name) * part[1](0))
-            elif isinstance(part[0], Qobj):
-                self._coefficients.append((name, _repaired(part[1], name)))
+            else:
+                self._coefficients.append((name, part[1]))
                 terms.append(Term(sparse(part[0], name), len(self._coefficients)))
         if constant or not terms:
             constant = constant or [sp.csr_matrix(evo.shape, dtype=complex)]
             terms.append(Term(sum(constant[1:], constant[0])))
         return terms
 
-    def _hermiticity_prints(self, hamiltonian: list[Term]) -> Complex:
-        """u†Hv and v†Hu, which are conjugates if H is Hermitian."""
+    def _hermiticity_test(self, hamiltonian: list[Term], count: int) -> Complex:
+        """u†Hv, v†Hu and their allowed mismatch, as rows that act on the coefficients."""
         u, v = self._probes
-        return sandwiches([hamiltonian], np.hstack([u, v]), np.hstack([v, u])).toarray()
+        test = np.zeros((3, count), complex)
+        for matrix, place in hamiltonian:
+            test[:2, place] = np.vdot(u, matrix @ v), np.vdot(v, matrix @ u)
+        test[2] = _HERMITIAN * np.abs(test).sum(axis=0)
+        test[2, 0] += _UNDERFLOW
+        return test
 
-    @staticmethod
-    def _require_hermitian(prints: Complex, coefficients: np.ndarray, t: float | None) -> None:
-        coefficients = coefficients[: prints.shape[1]]
-        forth, back = prints @ coefficients
-        if (
-            abs(forth - back.conjugate())
-            > 1e-12 * (np.abs(prints) @ np.abs(coefficients)).sum() + 1e-250
-        ):
-            when = "" if t is None else f" at t = {t:g}"
-            raise ValueError(
-                f"H is not Hermitian{when}. Add the missing conjugate term, put losses in "
-                "c_ops, or use qutip.mesolve."
-            )
-
-    def _values(self, t: float) -> Complex:
-        values = np.array([1, *(coefficient(t) for _, coefficient in self._coefficients)], complex)
-        if not np.isfinite(values).all():
-            name = self._coefficients[np.isfinite(values).argmin() - 1][0]
-            raise ValueError(f"A coefficient of {name} is NaN or infinite at t = {t:g}.")
+    def sample(self, times: Real | Sequence[float]) -> Complex:
+        """The checked coefficients, as an array [time, coefficient]."""
+        times = times.tolist() if isinstance(times, np.ndarray) else times
+        values = np.empty((len(times), 1 + len(self._coefficients)), complex)
+        values[:, 0] = 1
+        for place, (_, coefficient) in enumerate(self._coefficients, 1):
+            values[:, place] = list(map(coefficient, times))
+        if np.count_nonzero(np.isfinite(values)) < values.size:
+            when, place = np.argwhere(~np.isfinite(values))[0]
+            name = self._coefficients[place - 1][0]
+            raise ValueError(f"A coefficient of {name} is NaN or infinite at t = {times[when]:g}.")
+        if not self._opaque:
+            _require_hermitian(self._hermiticity, values, times)
         return values
 
     def coefficients(self, t: float) -> Complex:
-        values = self._values(t)
-        if not self._opaque:
-            self._require_hermitian(self._prints, values, t)
-        return values
+        return self.sample([t])[0]
 
     def snapshot(self, t: float) -> Lindbladian:
         hamiltonian, *jumps = (
-            [Term(sparse(evo(t), f"{name} at t = {t:g}"))] for name, evo in self.named.items()
+            [Term(sparse(evo(t), f"{name} at t = {t:g}"))] if name in self._varying else constant
+            for (name, evo), constant in zip(
+                self.named.items(), self._matrices.operators, strict=True
+            )
         )
-        u, v = self._probes[..., 0]
-        matrix = hamiltonian[0].matrix
-        prints = np.array([[np.vdot(u, matrix @ v)], [np.vdot(v, matrix @ u)]])
-        self._require_hermitian(prints, np.ones(1), t)
+        _require_hermitian(self._hermiticity_test(hamiltonian, 1), np.ones((1, 1), complex), [t])
         return Lindbladian(hamiltonian, jumps)
 
     def update(self, args: dict[str, Any]) -> None:
-        self.named = {name: evolving(evo, name, args, None) for name, evo in self.named.items()}
+        args = self._tabulated(args, "args")
+        changed = {name: QobjEvo(self.named[name], args, compress=False) for name in self._varying}
+        for name, evo in changed.items():
+            _refuse_feedback(evo, name)
+        self.named.update(changed)
         self._coefficients = [(name, c.replace_arguments(args)) for name, c in self._coefficients]
+
+
+def _require_hermitian(test: Complex, values: Complex, times: Sequence[float] = ()) -> None:
+    """`values` has the coefficients at each time. If H is Hermitian, u†Hv is conjugate to v†Hu."""
+    mismatch = np.abs(values.dot(test[0]) - values.dot(test[1]).conj())
+    broken = mismatch > np.abs(values).dot(test[2].real)
+    if np.count_nonzero(broken):
+        when = f" at t = {times[broken.argmax()]:g}" if times else ""
+        raise NeedsQutip(
+            f"H is not Hermitian{when}. A conjugate term may be missing; losses belong in c_ops."
+        )
 
 
 def read(

@@ -10,6 +10,10 @@ import scipy.sparse as sp
 from ..kernels.arrays import Complex, Real
 
 
+class NeedsQutip(TypeError, ValueError):
+    """The low-rank method cannot treat this problem, but QuTiP's own solver can."""
+
+
 class Term(NamedTuple):
     matrix: sp.csr_matrix
     coefficient: int = 0  # Its place among the coefficients. Place 0 always holds 1.
@@ -32,6 +36,8 @@ class Lindbladian:
     #: Times at which a coefficient is tabulated, and those of them where it jumps.
     knots: Real = field(default_factory=lambda: np.empty(0))
     breaks: Real = field(default_factory=lambda: np.empty(0))
+    #: A faster way to `coefficients` at several times.
+    batch: Callable[[Real], Complex] | None = None
 
     @property
     def size(self) -> int:
@@ -45,6 +51,10 @@ class Lindbladian:
     def constant(self) -> bool:
         varying = any(term.coefficient for operator in self.operators for term in operator)
         return not varying and self.snapshot is None
+
+    def sample(self, times: Real) -> Complex:
+        """The checked coefficients, as an array [time, coefficient]."""
+        return self.batch(times) if self.batch else np.array([self.coefficients(t) for t in times])
 
 
 def sandwiches(operators: Sequence[Operator], left: Complex, right: Complex) -> sp.csr_matrix:

@@ -11,7 +11,7 @@ from ..kernels.arrays import Complex, Index, Real, dagger, noise
 from .basis import Basis, Orbits
 from .factors import Factors
 from .generator import Generator, drift_entries, jump_entries, split
-from .lindbladian import Lindbladian
+from .lindbladian import Lindbladian, NeedsQutip
 from .settings import Settings
 from .symmetry import Symmetries
 
@@ -20,12 +20,11 @@ _ROUNDING = 1e-14
 _ADVICE = "Lower the rank with max_rank or a looser tol."
 
 
-class NotPositiveError(ValueError):
-    def __init__(self) -> None:
-        super().__init__(
-            "rho0 is not positive semidefinite, so it has no low-rank factor. Evolve its "
-            "positive and negative parts separately, or use qutip.mesolve."
-        )
+class NotPositiveError(NeedsQutip):
+    def __init__(
+        self, message: str = "rho0 is not positive semidefinite, so it has no low-rank factor."
+    ) -> None:
+        super().__init__(message)
 
 
 @dataclass

@@ -1,0 +1,136 @@
+"""The parts of QuTiP that it does not promise to keep. Look here first when a release breaks us.
+
+Two more uses cannot move here. `result.Result` overrides the hooks ``_post_init`` and
+``_e_op_func`` of `qutip.Result`, and sets its ``_integrator_return_copy`` and ``_final_state``.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from types import FunctionType, MethodType
+from typing import Any, NamedTuple
+
+import numpy as np
+from qutip import Qobj, QobjEvo
+from qutip.core.cy._element import _BaseElement
+from qutip.core.cy.coefficient import Coefficient, ConstantCoefficient, InterCoefficient
+from qutip.core.dimensions import Compound, Dimensions, Space
+from qutip.core.energy_restricted import EnrSpace
+
+from ..kernels.arrays import Complex, Real
+
+__all__ = ["Coefficient", "Compound", "ConstantCoefficient", "Dimensions", "EnrSpace", "Space"]
+
+#: The part of a step by which QuTiP may misplace a point of a grid that it takes for even.
+_MISPLACED = 1e-6
+
+
+def dims_of(q: Qobj | QobjEvo) -> Dimensions:
+    """Unlike the lists of ``q.dims``, this tells apart spaces with restricted excitations."""
+    return q._dims
+
+
+def has_feedback(evo: QobjEvo) -> bool:
+    return bool(evo._feedback_functions or evo._solver_only_feedback)
+
+
+class Array(NamedTuple):
+    """An array coefficient, as QuTiP holds it."""
+
+    times: Real
+    polynomials: Complex  # [power, interval]
+    spacing: float  # Zero, unless QuTiP takes the grid for even and finds intervals by division.
+
+    def misread(self, rounding: float = 0.0) -> bool:
+        """QuTiP takes any grid finer than about 1e-8 for even, and then looks up wrong values."""
+        assumed = self.times[0] + self.spacing * np.arange(len(self.times))
+        allowed = _MISPLACED * self.spacing + rounding
+        return bool(self.spacing) and np.abs(self.times - assumed).max() > allowed
+
+
+def _within_reach(function: Any) -> Iterator[Any]:
+    """What a function takes from its defaults, its closure and its module."""
+    if isinstance(function, partial):
+        yield from (function.func, *function.args, *function.keywords.values())
+    elif isinstance(function, MethodType):
+        attributes = getattr(function.__self__, "__dict__", {})
+        names = getattr(getattr(function, "__code__", None), "co_names", ())
+        yield from (function.__func__, *map(attributes.get, names))
+    else:
+        yield from function.__defaults__ or ()
+        yield from map(function.__globals__.get, function.__code__.co_names)
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # The variable is not yet assigned.
+                yield cell.cell_contents
+
+
+class Arrays:
+    """Finds the arrays inside time-dependent objects, and mends those that QuTiP misreads."""
+
+    def __init__(self) -> None:
+        self.found: list[Array] = []
+        #: Whether one that is misread is held by a Python function, where it cannot be replaced.
+        self.beyond_repair = False
+        self._seen: dict[int, tuple[Any, Any]] = {}
+
+    def mended(self, part: Any) -> Any:
+        """`part` itself if all is well. The caller's objects are never changed."""
+        if not isinstance(part, _CONTAINERS):
+            return part
+        if id(part) not in self._seen:
+            self._seen[id(part)] = part, part  # This ends cycles, and keeps the id from reuse.
+            self._seen[id(part)] = part, self._rebuilt(part)
+        return self._seen[id(part)][1]
+
+    def _rebuilt(self, part: Any) -> Any:
+        if isinstance(part, InterCoefficient):
+            self.found.append(array := Array(*part.__reduce__()[1]))
+            return InterCoefficient.restore(*array[:2], 0) if array.misread() else part
+        if isinstance(part, FunctionType | MethodType | partial):
+            self._look_into(part)
+            return part
+        if isinstance(part, dict):
+            new = self.mended(old := list(part.values()))
+            return part if new is old else dict(zip(part, new, strict=True))
+        if isinstance(part, tuple | list):
+            new = [self.mended(item) for item in part]
+            same = all(a is b for a, b in zip(new, part, strict=True))
+            return part if same else new if isinstance(part, list) else tuple(new)
+        return self._repickled(part)
+
+    def _repickled(self, part: Any) -> Any:
+        """Sums and products hide their operands, except from pickling."""
+        if not type(part).__module__.startswith("qutip."):  # A string, compiled by QuTiP.
+            return part
+        build: Callable[..., Any]
+        build, *old = part.__reduce__()
+        if (new := self.mended(old)) is old:
+            return part
+        copy = build(*new[0])
+        if len(new) > 1:
+            copy.__setstate__(new[1])
+        return copy
+
+    def _look_into(self, function: Any) -> None:
+        for value in _within_reach(function):
+            library = str(getattr(value, "__module__", "")).startswith(("qutip", "numpy", "scipy"))
+            if isinstance(value, FunctionType) and library:
+                continue
+            if isinstance(value, list | tuple | dict):  # Only of coefficients, not logs or data.
+                first = next(iter(value.values() if isinstance(value, dict) else value), None)
+                if not callable(first):
+                    continue
+            start = len(self.found)
+            if self.mended(value) is not value:
+                # The first step of an even grid is off by rounding, which adds up along it.
+                self.beyond_repair |= any(
+                    array.misread(len(array.times) * np.spacing(np.abs(array.times).max()))
+                    for array in self.found[start:] or self.found
+                )
+
+
+_CONTAINERS = (
+    *(QobjEvo, _BaseElement, Coefficient),
+    *(tuple, list, dict),
+    *(FunctionType, MethodType, partial),
+)
