@@ -1,6 +1,9 @@
-"""The stationary equation inside a fixed subspace, solved exactly."""
+"""The master equation inside a frozen basis, and its resolvent (s - L)⁻¹.
 
-from collections.abc import Callable
+The resolvent is applied by GMRES, preconditioned by the evolution between jumps. Beugnot, Gregory,
+Robin and Tilloy (arXiv:2608.30860) use that preconditioner at full rank.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -10,48 +13,15 @@ from ..kernels import threads
 from ..kernels.arrays import Blocks, Complex, Key, dagger, hermitian_part, noise
 from ..space.factors import Factors
 from ..space.generator import Generator
+from .gmres import basis_length, gmres
 
+__all__ = ["Modes", "Subspace", "basis_length", "nuclear_norm", "trace_norm"]
 
-def basis_length(size: int) -> int:
-    """Krylov vectors kept. A bosonic mode with n quanta needs several times n, and is small."""
-    return min(size, max(60, min(1000, 2**24 // size)))
-
-
-def _gmres(apply: Callable[[Complex], Complex], source: Complex, tolerance: float) -> Complex:
-    """GMRES over the reals, which keeps Hermitian matrices Hermitian.
-
-    SciPy's version orthogonalises one vector at a time in Python, which dominates at this length.
-    """
-    length = basis_length(len(source))
-    basis, x, residual = np.empty((length + 1, 2 * len(source))), np.zeros_like(source), source
-    for _ in range(3):
-        size = np.linalg.norm(residual)
-        if size <= tolerance:
-            break
-        basis[0] = residual.view(float) / size
-        hessenberg, null = np.zeros((length + 1, length)), np.ones(length + 1)
-        for n in range(1, length + 1):
-            vector = apply(basis[n - 1].view(complex)).view(float)
-            for _ in range(2):
-                components = basis[:n] @ vector
-                vector -= components @ basis[:n]
-                hessenberg[:n, n - 1] += components
-            hessenberg[n, n - 1] = new = np.linalg.norm(vector)
-            if new <= 1e-14 * np.abs(hessenberg[:n, n - 1]).max():
-                break
-            basis[n] = vector / new
-            # The Hessenberg matrix's left null vector gives the residual without a solve.
-            null[n] = -(null[:n] @ hessenberg[:n, n - 1]) / new
-            if size <= tolerance * np.linalg.norm(null[: n + 1]):
-                break
-        weights = np.linalg.lstsq(hessenberg[: n + 1, :n], size * np.eye(1, n + 1)[0], 1e-14)[0]
-        x += (weights @ basis[:n]).view(complex)
-        if n < length:
-            break
-        residual = source - apply(x)
-        if np.linalg.norm(residual) > 0.5 * size:
-            break
-    return x
+_CONDITION = 1e4  # Eigenvectors that are worse conditioned would cost half the digits.
+_DARK = 0.02  # The preconditioner's extra decay, in typical rates. It keeps a dark state finite.
+_LAB_FRAME = 1e6  # Frequency over rate, past which the rounding in kB + Bk† stalls GMRES.
+_ROUNDING = 1e-15
+EIG_COST = 30  # Of a dense eigendecomposition, in matrix products.
 
 
 class Modes(NamedTuple):
@@ -68,21 +38,21 @@ class Modes(NamedTuple):
         with np.errstate(all="ignore"):
             try:
                 inverse = np.linalg.inv(vectors)
-                if np.abs(inverse).max() < 1e4:
+                if np.abs(inverse).max() < _CONDITION:
                     return cls(values, vectors, inverse)
             except np.linalg.LinAlgError:
                 pass
         triangle, vectors = scipy.linalg.schur(k, output="complex")
         return cls(triangle.diagonal(), vectors, dagger(vectors), triangle)
 
-    def resolve(self, shift: float, source: Complex) -> Complex:
+    def resolve(self, shift: complex, source: Complex) -> Complex:
         """Solve shift X - kX - Xk† = source."""
         x = self.inverse @ source @ dagger(self.inverse)
         if self.triangle is None:
             x /= shift - self.values[:, None] - self.values.conj()
         else:
-            shifted = 0.5 * shift * np.eye(len(x)) - self.triangle
-            x, scale, _ = scipy.linalg.lapack.ztrsyl(shifted, shifted, x, tranb="C")
+            shifted = shift * np.eye(len(x)) - self.triangle
+            x, scale, _ = scipy.linalg.lapack.ztrsyl(shifted, -self.triangle, x, tranb="C")
             x /= scale
         return self.vectors @ x @ dagger(self.vectors)
 
@@ -91,10 +61,17 @@ def trace_norm(blocks: Blocks) -> float:
     return float(sum(np.abs(np.linalg.eigvalsh(block)).sum() for block in blocks.values()))
 
 
+def nuclear_norm(blocks: Blocks) -> float:
+    """The trace norm of tall blocks."""
+    squares = (np.linalg.eigvalsh(dagger(block) @ block) for block in blocks.values())
+    return float(sum(np.sqrt(values.clip(0)).sum() for values in squares))
+
+
 class Subspace:
     """dB/dt = kB + Bk† + Σ cBc† + (χ/M) 1, where k = z†Kz and c = z†Γz, for orthonormal z.
 
-    B is Hermitian and flat, block after block.
+    B is flat, block after block. It is Hermitian unless a method is told `hermitian=False`.
+    `pack` turns it into a vector of the same norm, which is real exactly if B is Hermitian.
     """
 
     def __init__(self, generator: Generator, state: Factors) -> None:
@@ -104,7 +81,9 @@ class Subspace:
         self.work = int((layout.ranks**3).sum())
         k = threads.each(lambda key: dagger(z[key]) @ drifted[key], layout.keys, layout.block_work)
         self.k = dict(zip(layout.keys, k, strict=True))
-        self.modes = dict(zip(layout.keys, threads.each(Modes.of, k, 30 * self.work), strict=True))
+        self.modes = dict(
+            zip(layout.keys, threads.each(Modes.of, k, EIG_COST * self.work), strict=True)
+        )
         self.shape = generator.couplings(layout, layout)
         self.c = generator.project(self.shape, state.z, state.z)
         self.c_dagger = {
@@ -116,6 +95,14 @@ class Subspace:
         )
         #: A typical decay rate, which sets the unit for every tolerance.
         self.rate = -2 * sum(np.trace(block).real for block in k) / layout.rank
+        self._lab_frame = max(np.abs(block).max() for block in k) > _LAB_FRAME * self.rate
+        places = layout.squares(np.arange(layout.square_size))  # type: ignore[arg-type]
+        self._transposed = self.flat({key: block.T for key, block in places.items()})
+        #: The multiply-adds of one `derivative`, and of all that have been done so far.
+        self.cost = self.work + 2 * sum(
+            rows.size * len(rows) for rows in self.shape.blocks(self.c).values()
+        )
+        self.spent = 4 * layout.block_work + self.shape.work + EIG_COST * self.work
 
     def flat(self, blocks: Blocks) -> Complex:
         return np.concatenate([blocks[key].ravel() for key in self.layout.keys])
@@ -128,11 +115,19 @@ class Subspace:
     def trace(self, B: Complex) -> float:
         return float((self.identity @ B).real)
 
-    def leaking(self, B: Complex) -> Complex:
-        """z† L(zBz†) z, whose trace is -χ."""
+    def pack(self, B: Complex, hermitian: bool = True) -> np.ndarray:
+        """Re B + Im B, or its linear extension to any B."""
+        if hermitian:
+            return B.real + B.imag
+        return (0.5 - 0.5j) * B + (0.5 + 0.5j) * B[self._transposed]
+
+    def unpack(self, y: np.ndarray) -> Complex:
+        return (0.5 + 0.5j) * y + (0.5 - 0.5j) * y[self._transposed]
+
+    def jumps(self, B: Complex) -> Complex:
+        """Σ cBc†, for any B."""
         layout, shape, squares = self.layout, self.shape, self.layout.squares(B)
-        out = np.empty_like(B)
-        outs, weighted = layout.squares(out), shape.blocks(self._weighted)
+        weighted = shape.blocks(self._weighted)
 
         def weigh(key: Key) -> None:
             for channel in np.flatnonzero(self.channels.source == key[0]):
@@ -143,41 +138,70 @@ class Subspace:
                 )
                 np.matmul(c, squares[key], out=cB)
 
-        def gather(key: Key) -> None:
-            outs[key][:] = hermitian_part(
-                2 * self.k[key] @ squares[key] + weighted[key] @ self.c_dagger[key]
-            )
+        def gather(key: Key) -> Complex:
+            return (weighted[key] @ self.c_dagger[key]).ravel()
 
-        work = shape.size * int(layout.ranks.max())
-        threads.each(weigh, layout.keys, work)
-        threads.each(gather, layout.keys, work)
-        return out
+        self.spent += self.cost
+        threads.each(weigh, layout.keys, self.cost)
+        return np.concatenate(threads.each(gather, layout.keys, self.cost))
 
-    def derivative(self, B: Complex) -> Complex:
-        out = self.leaking(B)
-        return out - self.trace(out) / self.layout.rank * self.identity
+    def leaking(self, B: Complex, hermitian: bool = True) -> Complex:
+        """z† L(zBz†) z, whose trace is -χ."""
+        squares = self.layout.squares(B)
 
-    def _precondition(self, x: Complex) -> Complex:
-        """The evolution between jumps, inverted. The shift keeps a dark state finite."""
-        squares = self.layout.squares(x)
+        def drift(key: Key) -> Complex:
+            k, block = self.k[key], squares[key]
+            return (2 * k @ block if hermitian else k @ block + block @ dagger(k)).ravel()
+
+        out = np.concatenate(threads.each(drift, self.layout.keys, self.work)) + self.jumps(B)
+        return 0.5 * (out + out[self._transposed].conj()) if hermitian else out
+
+    def _refilled(self, change: Complex) -> Complex:
+        return change - (self.identity @ change) / self.layout.rank * self.identity
+
+    def derivative(self, B: Complex, hermitian: bool = True) -> Complex:
+        return self._refilled(self.leaking(B, hermitian))
+
+    def between_jumps(self, shift: complex, source: Complex) -> Complex:
+        """X with shift X - kX - Xk† = source."""
+        squares = self.layout.squares(source)
 
         def resolve(key: Key) -> Complex:
-            return hermitian_part(self.modes[key].resolve(0.02 * self.rate, squares[key])).ravel()
+            return self.modes[key].resolve(shift, squares[key]).ravel()
 
+        self.spent += 4 * self.work
         return np.concatenate(threads.each(resolve, self.layout.keys, 4 * self.work))
 
-    def _solve(self, source: Complex, tolerance: float) -> tuple[Complex, float]:
-        """X with derivative(X) ≈ source, and the norm of what is left."""
-        x = self._precondition(
-            _gmres(lambda u: self.derivative(self._precondition(u)), source, tolerance)
-        )
-        return x, float(np.linalg.norm(self.derivative(x) - source))
+    def resolve(
+        self, shift: complex, source: Complex, tolerance: float, hermitian: bool = True
+    ) -> tuple[Complex, float]:
+        """X with shift X - derivative(X) ≈ source, and the Frobenius norm of what is left.
+
+        That norm is aimed at `tolerance`. A complex shift needs `hermitian=False`.
+        """
+        damped = shift + _DARK * self.rate
+
+        def precondition(y: np.ndarray) -> Complex:
+            x = self.between_jumps(damped, self.unpack(y))
+            return 0.5 * (x + x[self._transposed].conj()) if hermitian else x
+
+        def apply(y: np.ndarray) -> np.ndarray:
+            x = precondition(y)
+            if self._lab_frame:  # kx + xk† is known without forming its large terms.
+                change = self._refilled(damped * x - self.unpack(y) + self.jumps(x))
+            else:
+                change = self.derivative(x, hermitian)
+            return self.pack(shift * x - change, hermitian)
+
+        y, left = gmres(apply, self.pack(source, hermitian), tolerance)
+        return precondition(y), left
 
     def stationary(self, B: Complex, tolerance: float) -> tuple[Complex, float]:
         """Improve B until dB/dt is this small in trace norm; return it with what was reached."""
-        root, source = self.layout.rank**0.5, -self.derivative(B)
-        floor = 1e-15 * sum(np.linalg.norm(k) for k in self.k.values()) / root
-        change, left = self._solve(source, max(tolerance / root, floor))
+        root, source = self.layout.rank**0.5, self.derivative(B)
+        size = sum(np.linalg.norm(k) for k in self.k.values()) / root
+        floor = _ROUNDING * max(min(size, _LAB_FRAME * self.rate), np.linalg.norm(source))
+        change, left = self.resolve(0, source, max(tolerance / root, floor))
         B = B + change
         return B / self.trace(B), left * root / abs(self.trace(B))
 
@@ -196,11 +220,11 @@ class Subspace:
             size = np.linalg.norm(source)
             # A slow mode is a small part of the first, random source, and most of the later ones.
             tolerance = size * (0.03 if sweep else 0.03 / layout.rank)
-            x, left = self._solve(source, tolerance)
+            x, left = self.resolve(0, source, tolerance)
             if left > 0.7 * size:
                 return np.inf, 0.0
             if left > 2 * tolerance and sweep < 3:  # What would not solve is the slow part.
-                x = source - self.derivative(x)
+                x = source + self.derivative(x)
                 continue
             x -= self.trace(x) * B
             previous, time = time, trace_norm(layout.squares(x))
