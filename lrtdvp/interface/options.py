@@ -15,6 +15,23 @@ from qutip.ui.progressbar import progress_bars
 from ..space.settings import Settings
 
 DEFAULT_TOL = 1e-3
+LEAST_TOL = 1e-12  # Rounding alone comes near this.
+
+#: What a solver's `options` show for QuTiP's usual keys. At these values they ask for nothing.
+QUTIP_DEFAULTS: dict[str, Any] = {
+    "atol": 1e-8,
+    "rtol": 1e-6,
+    "nsteps": 2**31 - 1,
+    "max_step": 0,
+    "method": "adams",
+    "normalize_output": True,
+    "matrix_form": False,
+    "order": 12,
+    "first_step": 0,
+    "min_step": 0,
+}
+#: The `tol` that matches a tightened atol or rtol, over it. QuTiP's own error is about as large.
+_TOL_PER = {"atol": 1000, "rtol": 10}
 
 Check = tuple[str, Callable[[Any], bool]]
 
@@ -35,11 +52,17 @@ _COUNT: Check = ("a positive whole number", lambda v: _POSITIVE[1](v) and v == i
 _FLAG: Check = ("True or False", lambda v: isinstance(v, int | np.bool_) and v in (0, 1))
 _ANYTHING: Check = ("", lambda v: True)
 
+_TOLERANCE: Check = (
+    "a number from 1e-12 up to, but not including, 1",
+    lambda v: _real(v) and LEAST_TOL <= v < 1,
+)
+_INTEGRATORS = qutip.MESolver.avail_integrators()
+
 _CHECKS: dict[str, Check] = {
-    "tol": (
-        "a number from 1e-12 up to, but not including, 1",
-        lambda v: _real(v) and 1e-12 <= v < 1,
-    ),
+    # These tune QuTiP's own integrators. They are accepted so that existing calls run unchanged.
+    **{name: _ANYTHING for kind in _INTEGRATORS.values() for name in kind.integrator_options},
+    "tol": _TOLERANCE,
+    "expect_tol": _TOLERANCE,
     "rank": _COUNT,
     "max_rank": _COUNT,
     "eps_max": _POSITIVE,
@@ -67,17 +90,14 @@ _CHECKS: dict[str, Check] = {
     "progress_kwargs": ("a dict", lambda v: isinstance(v, Mapping)),
     "method": (
         "the name of a QuTiP integrator (it has no effect; see 'stepper')",
-        lambda v: (
-            isinstance(v, type) or (isinstance(v, str) and v in qutip.MESolver.avail_integrators())
-        ),
+        lambda v: isinstance(v, type) or (isinstance(v, str) and v in _INTEGRATORS),
     ),
-    # These tune QuTiP's own integrators. They are accepted so that existing calls run unchanged.
     "normalize_output": _FLAG,
     "matrix_form": _FLAG,
-    **dict.fromkeys(["order", "first_step", "min_step", "interpolate"], _ANYTHING),
 }
 
 _EXCLUSIVE = [("tol", "eps_max"), ("rank", "eps_max"), ("rank", "max_rank")]
+_EXCLUSIVE += [("expect_tol", other) for other in ("tol", "rank", "eps_max")]
 _NEEDS_THRESHOLD = ["eps_min", "control", "checkpoint_interval"]
 _NEEDS_PRINTED = ["pinv", "pinv_atol", "pinv_rtol"]
 _DEFAULTS: dict[str, Any] = {
@@ -127,14 +147,33 @@ class UnknownOptionError(KeyError, ValueError):
         return str(self.args[0])
 
 
+def asked(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The checked options, without those that only repeat QuTiP's defaults."""
+    return {
+        name: value
+        for name, value in options.items()
+        if name not in QUTIP_DEFAULTS or value != QUTIP_DEFAULTS[name]
+    }
+
+
 def settings(options: Mapping[str, Any]) -> Settings:
-    """The part of the checked options that the core acts on."""
+    """The part of the checked options that the solvers act on."""
+    options = asked(options)
     values = {
         field.name: options[field.name] for field in fields(Settings) if field.name in options
     }
     for name, value in values.items():
         if not isinstance(value, str):
             values[name] = {_COUNT: int, _FLAG: bool}.get(_CHECKS[name], float)(value)
-    if not values.keys() & {"rank", "eps_max"}:
-        values.setdefault("tol", DEFAULT_TOL)
+    named = (
+        values.keys() & {"rank", "eps_max", "equations"} or values.get("stepper", "auto") != "auto"
+    )
+    values |= {"tol_given": "tol" in values, "moving_only": bool(named)}
+    if not values.keys() & {"tol", "rank", "eps_max"}:
+        tightened = [
+            factor * values[name]
+            for name, factor in _TOL_PER.items()
+            if 0 < values.get(name, 0) < QUTIP_DEFAULTS[name]
+        ]
+        values["tol"] = max(LEAST_TOL, min([DEFAULT_TOL, *tightened]))
     return Settings(**values)

@@ -17,7 +17,7 @@ def _expect_at(operator: qutip.QobjEvo, t: float, state: qutip.Qobj) -> Any:
 
 
 class Result(qutip.Result):
-    """A `qutip.Result` with three more arrays, which have one entry for each output time.
+    """A `qutip.Result` with more arrays, which have one entry for each output time.
 
     Attributes
     ----------
@@ -27,7 +27,11 @@ class Result(qutip.Result):
         The rate at which weight leaks out of them.
     error_bound : array of float
         A bound on the trace distance to the exact state.
+    expect_error : array of float
+        For each entry of e_ops instead, an estimate of its absolute error, or NaN.
     """
+
+    expect_error: Any = None
 
     def _post_init(self) -> None:
         super()._post_init()

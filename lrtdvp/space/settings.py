@@ -22,6 +22,9 @@ class Settings:
     rtol: float | None = None
     max_step: float | None = None
     nsteps: int | None = None
+    expect_tol: float | None = None
+    tol_given: bool = False  # Otherwise accuracy that is nearly free is taken.
+    moving_only: bool = False  # The options name a part of the paper's method, so that is run.
 
     @property
     def cap(self) -> int | None:

@@ -1,0 +1,73 @@
+"""What the low-rank method cannot treat goes to QuTiP's own solvers."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import qutip
+
+from ..kernels import memory
+from ..objects.result import Result
+from .options import QUTIP_DEFAULTS, asked
+
+#: Options that mean nothing without low rank, or without our own loop.
+_NEED_LOW_RANK = ("rank", "max_rank", "eps_max", "equations", "symmetries", "checkpoint_file")
+_LARGE = 256  # From this dimension on QuTiP takes seconds, and low rank would be missed.
+_BYTES_PER_ENTRY = 600  # Of ρ: some twenty work arrays, and a row of the sparse Liouvillian.
+_ERROR_PER_RTOL = 100  # QuTiP's error over a run, in units of the rtol of one step; roughly.
+
+
+def allow(reason: Exception, size: int, options: Mapping[str, Any]) -> None:
+    """Refuse if QuTiP cannot do what was asked for, or lacks the memory; warn if it is slow."""
+    for name in _NEED_LOW_RANK:
+        if options.get(name):
+            raise type(reason)(
+                f"{reason} Only QuTiP's solver can treat that, and options[{name!r}] needs the "
+                "low-rank method. Leave the option out."
+            ) from None
+    what = f"{reason} So QuTiP's solver takes over, which in dimension {size}"
+    memory.require(_BYTES_PER_ENTRY * size**2, what, "Give H, c_ops and a state as such.")
+    if size >= _LARGE:
+        warnings.warn(
+            f"{reason} So QuTiP's solver takes over: no low rank is used, and there is no error "
+            "bound.",
+            stacklevel=4,
+        )
+
+
+def dimension(*given: Any) -> int:
+    """Of the Hilbert space, from the first operator or superoperator in any nested list."""
+    for item in given:
+        if isinstance(item, qutip.Qobj | qutip.QobjEvo):
+            nested = isinstance(item.dims[0][0], list)
+            return round(item.shape[0] ** 0.5) if nested else int(item.shape[0])
+        if isinstance(item, list | tuple) and (size := dimension(*item)):
+            return size
+    return 0
+
+
+def qutip_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that QuTiP knows. A tolerance of ours becomes its atol and rtol."""
+    method = options.get("method", QUTIP_DEFAULTS["method"])
+    integrator = qutip.MESolver.avail_integrators().get(method, method)
+    known = qutip.MESolver.solver_options.keys() | integrator.integrator_options.keys()
+    ours: dict[str, Any] = {"nsteps": QUTIP_DEFAULTS["nsteps"]}
+    if tol := options.get("tol") or options.get("expect_tol"):
+        share = min(1, tol / _ERROR_PER_RTOL / QUTIP_DEFAULTS["rtol"])
+        ours |= {name: share * QUTIP_DEFAULTS[name] for name in ("atol", "rtol")}
+    return {name: value for name, value in (ours | asked(options)).items() if name in known}
+
+
+def stats(reason: Exception, size: int) -> dict[str, Any]:
+    return {"way": "qutip", "reason": str(reason), "rank": size, "error_bound": np.nan}
+
+
+def result(theirs: qutip.Result, reason: Exception, size: int, options: dict[str, Any]) -> Result:
+    """QuTiP's answer in our type. It has the full rank, and no bound."""
+    ours = Result(None, options, solver=theirs.solver, stats=theirs.stats | stats(reason, size))
+    ours.times, ours.states = [float(t) for t in theirs.times], theirs.states
+    ours.e_ops, ours.e_data, ours._final_state = theirs.e_ops, theirs.e_data, theirs.final_state
+    ours._records = [(size, 0.0, np.nan)] * len(ours.times)
+    ours.expect_error = np.full(len(ours.e_data), np.nan)
+    return ours

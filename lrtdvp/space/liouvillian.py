@@ -1,0 +1,257 @@
+"""The whole equation as real sparse matrices: dy/dt = Σ_j c_j(t) A_j y.
+
+y holds only what can become non-zero, and each number once. So conserved quantities, Hermitian
+symmetry and lattice symmetries all shorten it, and diagonal jump operators merge into A's diagonal.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..kernels.arrays import Complex, Index, Real, hermitian_part, offsets
+from . import entry_orbits
+from .basis import Basis, Orbits
+from .entry_orbits import Stack
+from .factors import Factors, Spectrum
+from .generator import Entries, drift_entries, jump_entries
+from .lindbladian import Lindbladian
+
+#: A term's coefficient is the real part of conj(f[bra]) f[ket], or with the flag the imaginary.
+Label = tuple[int, int, bool]
+
+_ROWS = 256  # Of a matrix that is formed from factors at a time: a few megabytes.
+
+
+def _stack(matrices: Sequence[tuple[Index, Index, Complex]], size: int) -> Stack:
+    """From (line, other index, value) of each matrix."""
+    line = np.concatenate([i * (size + 1) + m[0].astype(np.int64) for i, m in enumerate(matrices)])
+    order = np.argsort(line, kind="stable")
+    pointer = offsets(np.bincount(line, minlength=len(matrices) * (size + 1)))[:-1]
+    other, value = (np.concatenate([m[i] for m in matrices])[order] for i in (1, 2))
+    return Stack(pointer.reshape(-1, size + 1), other.astype(np.int64), value.astype(complex))
+
+
+def _labels(bra: int, ket: int) -> list[tuple[Label, complex]]:
+    """The real terms into which a complex coefficient splits, with the phase of each."""
+    return [((bra, ket, False), 1)] + [((bra, ket, True), 1j)] * (bra != ket)
+
+
+class LinearEquation:
+    """What the equations of a ket and of a density matrix share. Term 0 is the constant one."""
+
+    #: The matrices A_j, one below the other. For a constant equation this is just A.
+    matrix: sp.csr_matrix
+    labels: list[Label]
+
+    def _restrict(self, matrices: list[Entries], size: int, images: Index, seeds: Index) -> None:
+        """Find the basis states that take part, and number them."""
+        columns = _stack([(m.column, m.row, m.value) for m in matrices], size)
+        self.states = entry_orbits.reachable_states(columns, images, seeds.astype(np.int64))
+        self.local = np.full(size, -1)
+        self.local[self.states] = np.arange(len(self.states))
+
+    def _inside(self, row: Index, column: Index, value: Complex) -> tuple[Index, Index, Complex]:
+        if len(self.states) == len(self.local):
+            return row, column, value
+        row, column = self.local[row], self.local[column]
+        keep = (row >= 0) & (column >= 0)
+        return row[keep], column[keep], value[keep]
+
+    @property
+    def size(self) -> int:
+        return int(self.matrix.shape[1])
+
+    @cached_property
+    def _label_arrays(self) -> Index:
+        return np.array(self.labels, int).T
+
+    def real_coefficients(self, f: Complex) -> Real:
+        """[time, term], from the equation's coefficients [time, place]."""
+        bra, ket, imaginary = self._label_arrays
+        product = f[:, bra].conj() * f[:, ket]
+        return np.where(imaginary, product.imag, product.real)
+
+    @cached_property
+    def norms(self) -> Real:
+        """The largest absolute row sum of each term, which bounds its spectral radius."""
+        pointer, sums = self.matrix.indptr, np.append(np.abs(self.matrix.data), 0)
+        rows = np.add.reduceat(sums, pointer[:-1]) * (pointer[1:] > pointer[:-1])
+        return rows.reshape(len(self.labels), -1).max(axis=1)
+
+
+class Schroedinger(LinearEquation):
+    """A closed system's ket, times exp(i energy t), as pairs of real and imaginary parts."""
+
+    def __init__(self, equation: Lindbladian, seeds: Index, energy: float) -> None:
+        size, terms, self.energy = equation.size, {}, energy
+        drift = drift_entries(equation, Orbits.trivial(size))
+        self._restrict(drift, size, np.empty((0, size), np.int64), seeds)
+        n = len(self.states)
+        terms[0, 0, False] = [(np.arange(n), np.arange(n), np.full(n, 1j * energy))]
+        for entries in drift:
+            row, column, value = self._inside(*entries[:3])
+            for label, phase in _labels(entries.bra, entries.ket):
+                terms.setdefault(label, []).append((row, column, phase * value))
+        self.labels = list(terms)
+        parts = [(j * n + r, c, v) for j, term in enumerate(terms.values()) for r, c, v in term]
+        row, column, value = (np.concatenate(side) for side in zip(*parts, strict=True))
+        rows = np.concatenate([2 * row, 2 * row, 2 * row + 1, 2 * row + 1])
+        columns = np.concatenate([2 * column, 2 * column + 1] * 2)
+        values = np.concatenate([value.real, -value.imag, value.imag, value.real])
+        keep = values != 0
+        shape = 2 * n * len(terms), 2 * n
+        self.matrix = sp.csr_matrix((values[keep], (rows[keep], columns[keep])), shape)
+
+
+class Liouvillian(LinearEquation):
+    """The Lindblad equation for a Hermitian matrix that starts with entries at (rows, columns).
+
+    `permutations` of the basis states must leave the equation and the matrix unchanged.
+    The length of y is the matrix's Frobenius norm.
+    """
+
+    def __init__(
+        self, equation: Lindbladian, rows: Index, columns: Index, permutations: Sequence[Index] = ()
+    ) -> None:
+        matrices, terms = self._sandwiches(equation)
+        images = np.array(permutations, np.int64).reshape(-1, equation.size)
+        self._restrict(matrices, equation.size, images, np.concatenate([rows, columns]))
+        n, inside = len(self.states), [self._inside(*m[:3]) for m in matrices]
+        self.labels = list(terms)
+        table = np.array([(j, a, b) for j, term in enumerate(terms.values()) for a, b, _ in term])
+        phases = np.array([phase for term in terms.values() for _, _, phase in term], complex)
+
+        self.label = np.zeros((n, n), np.int32)
+        self.orbits = entry_orbits.find_orbits(
+            _stack([(column, row, value) for row, column, value in inside], n),
+            table,
+            np.ascontiguousarray(self.local[images[:, self.states]]),
+            self.local[rows],
+            self.local[columns],
+            self.label,
+        )
+        # Sorted by their first entries, the orbits' places do not depend on the seeds' order.
+        order = np.argsort(self.orbits[:, 0])
+        places = offsets(1 + self.orbits[order, 2])
+        self.slot, self.root = np.empty_like(order), np.sqrt(self.orbits[:, 1])
+        self.slot[order] = places[:-1]
+        self._assemble(_stack(inside, n), table, phases, order, int(places[-1]))
+
+    @staticmethod
+    def _sandwiches(
+        equation: Lindbladian,
+    ) -> tuple[list[Entries], dict[Label, list[tuple[int, int, complex]]]]:
+        """Matrices, the identity first, and for each term the (A, B, phase) of its AρB†."""
+        states = np.arange(equation.size)
+        matrices = [Entries(states, states, np.ones(len(states), complex), 0, 0)]
+        terms: dict[Label, list[tuple[int, int, complex]]] = {(0, 0, False): [(0, 0, 0)]}
+
+        def add(a: int, b: int, bra: int, ket: int) -> None:
+            for label, phase in _labels(bra, ket):
+                conjugate = [(b, a, np.conj(phase))] * (a != b)
+                terms.setdefault(label, []).extend([(a, b, phase), *conjugate])
+
+        for entries in drift_entries(equation, Orbits.trivial(equation.size)):
+            add(len(matrices), 0, entries.bra, entries.ket)
+            matrices.append(entries)
+        for jump in jump_entries(equation):
+            for a, left in enumerate(jump):
+                for b, right in enumerate(jump[: a + 1]):
+                    add(len(matrices) + a, len(matrices) + b, right.ket, left.ket)
+            matrices += jump
+        return matrices, terms
+
+    def _assemble(
+        self, rows: Stack, table: Index, phases: Complex, order: Index, size: int
+    ) -> None:
+        # Room for four real entries from each complex one. Pages that stay unused cost nothing.
+        x, y = np.divmod(self.orbits[:, 0], len(self.states))
+        lengths = np.diff(rows.pointer)
+        most = 4 * sum(int(lengths[a][x] @ lengths[b][y]) for _, a, b in table)
+        most = min(most, len(self.labels) * size**2)
+        pointer = np.zeros(len(self.labels) * size + 1, np.int64)
+        column, value = np.empty(most, np.int32), np.empty(most)
+        entry_orbits.assemble(
+            rows, table, phases, self.label, self.orbits, order, self.slot, pointer, column, value
+        )
+        for array in (column, value):
+            array.resize(pointer[-1], refcheck=False)
+        self.matrix = sp.csr_matrix((value, column, pointer), (len(pointer) - 1, size))
+
+    @property
+    def entries(self) -> tuple[Index, Index]:
+        """The row and column of one entry of each orbit, in the user's basis."""
+        x, y = np.divmod(self.orbits[:, 0], len(self.states))
+        return self.states[x], self.states[y]
+
+    def _traces(self, number: Index, value: Complex) -> Complex:
+        """Tr(F X) for each unit F of y, from the entries X[y, x] and the labels of (x, y)."""
+        number, value = number[number != 0], value[number != 0]
+        orbit, w = np.abs(number) - 1, np.zeros(self.size + 1, complex)
+        value = value / self.root[orbit]
+        np.add.at(w, self.slot[orbit], value)
+        np.add.at(w, self.slot[orbit] + 1, 1j * np.sign(number) * self.orbits[orbit, 2] * value)
+        return w[:-1]
+
+    def functional(self, operator: sp.csr_matrix) -> Complex:
+        """w, with Tr(operator ρ) = w @ y."""
+        row = np.repeat(np.arange(operator.shape[0]), np.diff(operator.indptr))
+        row, column, value = self._inside(row, operator.indices, operator.data)
+        return self._traces(self.label[column, row], value)
+
+    def pack(self, rho: Factors | sp.spmatrix | Complex) -> Real:
+        """y of a Hermitian matrix in the user's basis, averaged over the permutations."""
+        if isinstance(rho, Factors):
+            z = np.hstack([z[self.states] for z, _ in rho.chunks()])
+            starts = range(0, len(z), _ROWS)
+            parts = ((z[i : i + _ROWS].conj() * rho.weights) @ z.T for i in starts)
+            traces = map(self._traces, (self.label[i : i + _ROWS] for i in starts), parts)
+            return sum(traces, np.zeros(self.size)).real.copy()
+        if isinstance(rho, np.ndarray):
+            return self._traces(self.label, rho[np.ix_(self.states, self.states)].T).real.copy()
+        return self.functional(rho.tocsr()).real.copy()
+
+    def _by_label(self, y: Real) -> Complex:
+        """The value of an entry, to be looked up by its label."""
+        values = (
+            y[self.slot] + 1j * self.orbits[:, 2] * np.append(y, 0)[self.slot + 1]
+        ) / self.root
+        return np.concatenate([[0], values, values[::-1].conj()])
+
+    def dense(self, y: Real) -> Complex:
+        """The N x N matrix."""
+        inside = self._by_label(y)[self.label]
+        if len(inside) == len(self.local):
+            return inside
+        out = np.zeros((len(self.local),) * 2, complex)
+        out[np.ix_(self.states, self.states)] = inside
+        return out
+
+    def factors(self, y: Real, basis: Basis) -> Factors:
+        """Eigenvectors and eigenvalues. The matrix must be block diagonal in `basis`."""
+        values, orbits, parts = self._by_label(y), basis.orbits, Spectrum()
+        for key in map(tuple, np.argwhere(basis.dimensions).tolist()):
+            inside = basis.group[self.states] == key[0]
+            states = self.states[inside & orbits.allowed[orbits.orbit[self.states], key[1]]]
+            if not len(states):
+                continue
+            rows, place = np.unique(basis.row[states], return_inverse=True)
+            leaders = basis.leaders[basis.start[key[0]] + rows]
+            block = values[self.label[np.ix_(self.local[leaders], self.local[states])]]
+            phases = orbits.characters[key[1], orbits.element[states]].conj()
+            lift = sp.csr_matrix((orbits.amplitude[states] * phases, (range(len(states)), place)))
+            block = block @ lift / orbits.amplitude[leaders, None]
+            z = np.zeros((basis.heights[key[0]], len(rows)), complex)
+            weights, z[rows] = np.linalg.eigh(hermitian_part(block))
+            parts[key] = z, weights
+        return Factors.pack(basis, parts)
+
+    @cached_property
+    def trace(self) -> Real:
+        """w for the identity."""
+        x, y = np.divmod(self.orbits[:, 0], len(self.states))
+        w = np.zeros(self.size)
+        w[self.slot[x == y]] = self.root[x == y]
+        return w
