@@ -5,7 +5,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-_NEGLIGIBLE = 2**25
+_NEGLIGIBLE = 2**25  # Bytes below which asking the system takes longer than the allocation.
+_USABLE = 0.9  # The rest is for what the estimates leave out, such as temporary arrays.
 
 
 class MemoryLimitError(MemoryError):
@@ -51,7 +52,7 @@ def available() -> float:
 
 
 def fits(size: float) -> bool:
-    return size < _NEGLIGIBLE or size < 0.9 * available()
+    return size < _NEGLIGIBLE or size < _USABLE * available()
 
 
 def require(size: float, what: str, advice: str) -> None:
