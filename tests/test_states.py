@@ -74,6 +74,23 @@ def test_factors_entropy_and_overlap(pair):
     assert lrtdvp.overlap(low, other) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("dtype", ["Dense", "CSR", "Dia"])
+def test_factors_entropy_and_overlap_of_ordinary_matrices(pair, dtype):
+    low, full = pair
+    rounded = (1e5 * full + 1e-11j * qutip.qeye(DIMS[0])).to(dtype)
+    z, B = lrtdvp.factors(rounded)
+    assert z.shape == (12, 3)
+    np.testing.assert_allclose(z @ B @ z.conj().T, rounded.full(), atol=1e-9)
+    assert lrtdvp.entropy(full.to(dtype)) == pytest.approx(qutip.entropy_vn(full))
+    ket = qutip.rand_ket(DIMS[0], seed=0)
+    for other, expected in ((low, 1), (full, 1), (ket, qutip.expect(full, ket) / full.norm("fro"))):
+        assert lrtdvp.overlap(rounded, other) == pytest.approx(expected)
+        assert lrtdvp.overlap(other, rounded) == pytest.approx(expected)
+    for function in (lrtdvp.factors, lrtdvp.entropy, lambda rho: lrtdvp.overlap(low, rho)):
+        with pytest.raises(ValueError, match="Hermitian"):
+            function(OPERATOR.to(dtype))
+
+
 @pytest.mark.parametrize("dims", [[2, 3], [[2, 3], [1]], [[2, 3], [2, 3]]])
 def test_dims_in_any_spelling(dims):
     assert lrtdvp.state(np.ones(6), 1, dims).dims == [[2, 3], [2, 3]]

@@ -1,10 +1,14 @@
 """`save` and `load`. The format is a NumPy .npz file without pickles; see docs/format.md."""
 
+import copyreg
 import json
 import os
+import stat
+import time
 import uuid
-import zipfile
-import zlib
+import weakref
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +16,29 @@ import numpy as np
 import scipy.sparse as sp
 from qutip import Qobj
 from qutip.core import data as _data
-from qutip.core.dimensions import Compound, Dimensions, Space
-from qutip.core.energy_restricted import EnrSpace
 
+from ..objects.private_qutip import Compound, Dimensions, EnrSpace, Space, dims_of
 from ..objects.result import Result
 from ..objects.states import LowRank, State
 from ..space.basis import Basis, Layout, Orbits
 from ..space.factors import Factors
+from . import legacy
 
 VERSION = 1
 PathLike = str | os.PathLike[str]
 
+#: Seconds between attempts to replace a file. Windows refuses while a reader has it open.
+_PAUSES = (0.01, 0.03, 0.1, 0.3, 0.6, 1.0)
 
-def _describe(space: Space) -> Any:
+#: Bases in use, by the identity of their `orbit` array, so that a run's states share one.
+_bases: weakref.WeakValueDictionary[int, Basis] = weakref.WeakValueDictionary()
+
+
+def _describe(space: Space | Dimensions) -> Any:
+    if isinstance(space, Dimensions):
+        return [_describe(space[0]), _describe(space[1])]
+    if hasattr(space, "oper"):
+        return {"operators": _describe(space.oper), "rep": space.superrep}
     if isinstance(space, EnrSpace):
         return {"dims": [int(d) for d in space.dims], "excitations": int(space.n_excitations)}
     return (
@@ -34,12 +48,73 @@ def _describe(space: Space) -> Any:
     )
 
 
+def _dimensions(description: list[Any]) -> Dimensions:
+    return Dimensions([_space(side) for side in description])
+
+
 def _space(description: Any) -> Space:
+    if isinstance(description, dict) and "operators" in description:
+        return Space(_dimensions(description["operators"]), rep=description["rep"])
     if isinstance(description, dict):
         return EnrSpace(tuple(description["dims"]), description["excitations"])
     return (
         Compound(*map(_space, description)) if isinstance(description, list) else Space(description)
     )
+
+
+def _factor_fields(factors: Factors) -> dict[str, Any]:
+    basis = factors.layout.basis
+    return {name: getattr(basis.orbits, name) for name in Orbits.__dataclass_fields__} | {
+        "labels": basis.labels,
+        "ranks": factors.layout.ranks,
+        "z": factors.z,
+        "weights": factors.weights,
+    }
+
+
+def _factors(fields: dict[str, Any]) -> Factors:
+    basis = _bases.get(id(fields["orbit"]))
+    orbits = Orbits(*(fields[name] for name in Orbits.__dataclass_fields__))
+    if not (
+        basis
+        and all(getattr(basis.orbits, name) is array for name, array in vars(orbits).items())
+        and np.array_equal(basis.labels, fields["labels"])
+    ):
+        basis = _bases[id(orbits.orbit)] = Basis(orbits, fields["labels"])
+    layout = Layout(basis, fields["ranks"])
+    if len(fields["z"]) < layout.size or len(fields["weights"]) != layout.rank:
+        raise ValueError("its arrays do not fit together")
+    return Factors(layout, fields["z"], fields["weights"])
+
+
+def _result_fields(result: Result) -> dict[str, Any]:
+    return {
+        "times": np.array(result.times, float),
+        "rank": result.rank,
+        "chi": result.chi,
+        "error_bound": result.error_bound,
+        "expect_error": getattr(result, "expect_error", None),
+        "e_data": result.e_data,
+        "states": result.states,
+        "final_state": result._final_state,
+        "solver": result.solver,
+        "options": result.options,
+        "stats": result.stats,
+    }
+
+
+def _result(fields: dict[str, Any]) -> Result:
+    solver = fields.get("solver", "lrtdvp")
+    result = Result(fields.get("e_ops"), fields["options"], solver=solver, stats=fields["stats"])
+    result.times, result.states = fields["times"].tolist(), fields["states"]
+    for key, values in fields["e_data"].items():
+        listed = values if isinstance(values, list) else values.tolist()
+        result.e_data.setdefault(key, []).extend(listed)
+    result._final_state = fields["final_state"]
+    columns = (fields[name].tolist() for name in ("rank", "chi", "error_bound"))
+    result._records = list(zip(*columns, strict=True))
+    legacy.set_attributes(result, {"expect_error": fields.get("expect_error")})
+    return result
 
 
 class _Writer:
@@ -79,33 +154,19 @@ class _Writer:
                 self.arrays[name] = value
                 return "array", name
             case Factors():
-                basis = value.layout.basis
-                return "factors", self._fields(
-                    **vars(basis.orbits),
-                    labels=basis.labels,
-                    ranks=value.layout.ranks,
-                    z=value.z,
-                    weights=value.weights,
-                )
-            case Qobj() if value.isket or value.isbra or value.isoper:
-                dims = [_describe(value._dims[0]), _describe(value._dims[1])]
-                return "qobj", {"dims": dims, **self._qobj(value)}
+                return "factors", self._fields(**_factor_fields(value))
+            case Qobj():
+                stats = self._fields(stats=getattr(value, "stats", None))
+                return "qobj", {"dims": _describe(dims_of(value)), **self._qobj(value), **stats}
             case Result():
                 options = {
                     k: v.__name__ if isinstance(v, type) else v for k, v in value.options.items()
                 }
-                options["progress_kwargs"] = {}  # These may hold open files.
-                return "result", self._fields(
-                    times=np.array(value.times, float),
-                    rank=value.rank,
-                    chi=value.chi,
-                    error_bound=value.error_bound,
-                    e_data={key: _packed(values) for key, values in value.e_data.items()},
-                    states=value.states,
-                    final_state=value._final_state,
-                    options=options,
-                    stats=value.stats,
-                )
+                storable = {
+                    "options": options | {"progress_kwargs": {}},  # These may hold open files.
+                    "e_data": {key: _packed(values) for key, values in value.e_data.items()},
+                }
+                return "result", self._fields(**_result_fields(value) | storable)
         raise TypeError(
             f"A {type(value).__name__} cannot be stored. The values of e_ops must be numbers, "
             "strings, arrays, Qobj, or lists, tuples and dicts of these."
@@ -113,7 +174,7 @@ class _Writer:
 
     def _qobj(self, value: Qobj) -> dict[str, Any]:
         if isinstance(value.data, LowRank):
-            return self._fields(factors=value.data.factors, stats=getattr(value, "stats", None))
+            return self._fields(factors=value.data.factors)
         if isinstance(value.data, _data.Dense):
             return self._fields(dense=value.full())
         matrix = value.to("CSR").data.as_scipy()
@@ -125,75 +186,73 @@ def _packed(values: list[Any]) -> Any:
     return np.array(values) if uniform else values
 
 
-class _Reader:
-    def __init__(self, file: Any) -> None:
-        self.file = file
-        self._bases: dict[str, Basis] = {}
-
-    def decode(self, value: Any) -> Any:
-        if isinstance(value, list):
-            return [self.decode(item) for item in value]
-        if not isinstance(value, dict):
-            return value
-        ((kind, content),) = value.items()
-        match kind:
-            case "complex":
-                return complex(*content)
-            case "tuple":
-                return tuple(self.decode(content))
-            case "dict":
-                return {self.decode(key): self.decode(item) for key, item in content}
-            case "path":
-                return Path(content)
-            case "array":
-                return self.file[content]
-            case "factors":
-                return self._factors(content)
-            case "qobj":
-                return self._qobj(content)
-            case "result":
-                return _result({name: self.decode(item) for name, item in content.items()})
-        raise ValueError(f"unknown entry {kind!r}")
-
-    def _factors(self, content: dict[str, Any]) -> Factors:
-        name = content["labels"]["array"]
-        if name not in self._bases:
-            orbits = Orbits(*(self.decode(content[field]) for field in Orbits.__dataclass_fields__))
-            self._bases[name] = Basis(orbits, self.decode(content["labels"]))
-        layout = Layout(self._bases[name], self.decode(content["ranks"]))
-        z, weights = self.decode(content["z"]), self.decode(content["weights"])
-        if len(z) < layout.size or len(weights) != layout.rank:
-            raise ValueError("its arrays do not fit together")
-        return Factors(layout, z, weights)
-
-    def _qobj(self, content: dict[str, Any]) -> Qobj:
-        dims = Dimensions([_space(side) for side in content["dims"]])
-        if "factors" in content:
-            state = State.of(self.decode(content["factors"]), dims)
-            if content["stats"] is not None:
-                state.stats = self.decode(content["stats"])
-            return state
-        if "dense" in content:
-            return Qobj(self.decode(content["dense"]), dims=dims)
-        arrays = tuple(self.decode(content[name]) for name in ("data", "indices", "indptr"))
-        return Qobj(sp.csr_matrix(arrays, shape=dims.shape), dims=dims)
+def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    decode = partial(_decode, arrays=arrays)
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    match kind:
+        case "complex":
+            return complex(*content)
+        case "tuple":
+            return tuple(decode(content))
+        case "dict":
+            return {decode(key): decode(item) for key, item in content}
+        case "path":
+            return Path(content)
+        case "array":
+            return arrays[content]
+        case "factors" | "qobj" | "result":
+            fields = {k: item if k == "dims" else decode(item) for k, item in content.items()}
+            return {"factors": _factors, "qobj": _qobj, "result": _result}[kind](fields)
+    raise ValueError(f"unknown entry {kind!r}")
 
 
-def _result(fields: dict[str, Any]) -> Result:
-    result = Result(None, fields["options"], solver="lrtdvp", stats=fields["stats"])
-    result.times, result.states = fields["times"].tolist(), fields["states"]
-    result.e_data = {
-        k: v if isinstance(v, list) else v.tolist() for k, v in fields["e_data"].items()
-    }
-    result._final_state = fields["final_state"]
-    columns = (fields[name].tolist() for name in ("rank", "chi", "error_bound"))
-    result._records = list(zip(*columns, strict=True))
-    return result
+def _qobj(fields: dict[str, Any]) -> Qobj:
+    dims = _dimensions(fields["dims"])
+    if "factors" in fields:
+        value = State.of(fields["factors"], dims)
+    elif "dense" in fields:
+        value = Qobj(fields["dense"], dims=dims)
+    else:
+        arrays = fields["data"], fields["indices"], fields["indptr"]
+        value = Qobj(sp.csr_matrix(arrays, shape=dims.shape), dims=dims)
+    if fields.get("stats") is not None:
+        value.stats = fields["stats"]
+    return value
+
+
+def _require_known(version: int, what: PathLike) -> None:
+    if version > VERSION:
+        raise ValueError(
+            f"{what} has format version {version}, which is newer than this lrtdvp "
+            f"can read (up to {VERSION}). Upgrade lrtdvp."
+        )
+
+
+def _inherit_access(draft: Path, older: Path) -> None:
+    """As far as the file system and the user's rights allow."""
+    with suppress(OSError):
+        status = older.stat()
+        with suppress(OSError, AttributeError):  # Windows has no chown.
+            os.chown(draft, -1, status.st_gid)
+            os.chown(draft, status.st_uid, -1)
+        draft.chmod(stat.S_IMODE(status.st_mode))
+
+
+def _replace(draft: Path, path: Path) -> None:
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return os.replace(draft, path)
+        time.sleep(pause)
+    os.replace(draft, path)
 
 
 def write(content: Any, path: PathLike) -> None:
-    """The file is complete before it takes the place of an older one."""
-    writer, path = _Writer(), Path(path)
+    """The file is complete before it takes the place of an older one. Links are followed."""
+    writer, path = _Writer(), Path(os.path.realpath(path))
     header = {"format": "lrtdvp", "version": VERSION, "content": writer.encode(content)}
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
@@ -201,50 +260,53 @@ def write(content: Any, path: PathLike) -> None:
     }
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    if path.exists() and not path.is_file():
+        kind = IsADirectoryError if path.is_dir() else OSError
+        raise kind(f"Cannot write {path}: it is a folder, a device or a pipe.")
+    draft = path.with_name(f".lrtdvp-{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
+            _inherit_access(draft, path)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path)
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def read(path: PathLike) -> Any:
     with open(path, "rb") as stream:
         try:
             file: Any = np.lib.npyio.NpzFile(stream, allow_pickle=False)
+            # First, since NumPy acts on the start of an entry before its checksum is verified.
+            if (entry := file.zip.testzip()) is not None:
+                raise ValueError(f"{entry} fails its checksum")
             header = json.loads(file["header"].tobytes())
             if header["format"] != "lrtdvp":
                 raise ValueError("it is of another format")
             if header["version"] <= VERSION:
-                # NumPy may stop reading an entry before its checksum is verified.
-                if (entry := file.zip.testzip()) is not None:
-                    raise ValueError(f"{entry} fails its checksum")
-                return _Reader(file).decode(header["content"])
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            OSError,
-            EOFError,
-            RuntimeError,
-            LookupError,
-            TypeError,
-            ValueError,
-        ) as error:
+                return _decode(header["content"], dict(file))
+        except MemoryError:
+            raise
+        except Exception as error:  # Each of the parsers and decompressors has errors of its own.
             raise ValueError(f"{path} is damaged, or is not an lrtdvp file: {error}") from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, which is newer than this lrtdvp "
-        f"can read (up to {VERSION}). Upgrade lrtdvp."
-    )
+    _require_known(header["version"], path)
 
 
 def save(result: Result | Qobj, path: PathLike) -> None:
     """Write a result, or one state, to exactly this path. An older file is replaced atomically.
 
     Everything is kept except the e_ops themselves (their values are) and ``progress_kwargs``.
+
+    Examples
+    --------
+    >>> a = qutip.destroy(4)
+    >>> result = lrtdvp.mesolve(a + a.dag(), qutip.basis(4, 0), [0, 1], [a])
+    >>> lrtdvp.save(result, "run.npz")
+    >>> lrtdvp.load("run.npz").final_state == result.final_state
+    True
     """
     if not isinstance(result, Result | Qobj):
         raise TypeError(f"save takes a result of lrtdvp.mesolve or a state, not {type(result)}.")
@@ -252,6 +314,42 @@ def save(result: Result | Qobj, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """Read what `save` wrote. From a ``checkpoint_file``, read what has been computed so far."""
+    """Read what `save` wrote. From a ``checkpoint_file``, read what has been computed so far.
+
+    Examples
+    --------
+    >>> lrtdvp.save(qutip.fock_dm(3, 1), "state.npz")
+    >>> lrtdvp.load("state.npz").diag()
+    array([0., 1., 0.])
+    """
     content = read(path)
     return content["so_far"] if isinstance(content, dict) else content
+
+
+def unpickle(version: int, kind: str, fields: dict[str, Any]) -> Any:
+    """The only name of ours in a pickle. The fields are the format's, but may hold any object."""
+    _require_known(version, "The pickle")
+    if kind == "factors":
+        return LowRank(_factors(fields))
+    if kind == "state":
+        return State(fields["data"], dims=_dimensions(fields["dims"]), copy=False)
+    return _result(fields)
+
+
+def _reduce(value: Any) -> tuple[Any, ...]:
+    """Attributes that the format does not know, such as the user's own, go along as they are."""
+    if isinstance(value, LowRank):
+        return unpickle, (VERSION, "factors", _factor_fields(value.factors))
+    if isinstance(value, State):
+        kind, fields = "state", {"data": value.data, "dims": _describe(dims_of(value))}
+        others = {k: v for k, v in vars(value).items() if k not in ("_data", "_dims")}
+    else:
+        e_ops = {key: e_op.op for key, e_op in value.e_ops.items()}
+        kind, fields = "result", _result_fields(value) | {"e_ops": e_ops}
+        others = {k: v for k, v in vars(value).items() if k not in fields and k[0] != "_"}
+    return unpickle, (VERSION, kind, fields), others
+
+
+unpickle.__module__ = "lrtdvp.storage"  # A path that `legacy` keeps open wherever this file moves.
+for _kind in (LowRank, State, Result):
+    copyreg.pickle(_kind, _reduce)

@@ -1,6 +1,5 @@
 """Low-rank states as QuTiP objects."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,9 +10,13 @@ from qutip import Qobj
 from qutip.core import data as _data
 
 from ..kernels import memory, threads
-from ..kernels.arrays import Complex, Real, dagger, hermitian_part
+from ..kernels.arrays import Complex, Mask, Real, dagger, hermitian_part
 from ..space.factors import Factors
-from .operators import sparse
+from .operators import NeedsQutip, sparse
+from .private_qutip import dims_of
+
+_HERMITIAN = 1e-9  # The relative asymmetry that rounding and an integrator can account for.
+_ROUNDING = 1e-15  # Times the dimension: the relative size of an eigenvalue that stands for zero.
 
 
 class LowRank(_data.Data):
@@ -22,9 +25,6 @@ class LowRank(_data.Data):
     def __init__(self, factors: Factors) -> None:
         super().__init__((factors.layout.basis.size,) * 2)
         self.factors = factors
-
-    def __reduce__(self) -> tuple[type, tuple[Factors]]:
-        return LowRank, (self.factors,)
 
     def to_array(self) -> Complex:
         size = self.shape[0]
@@ -53,10 +53,27 @@ def _to_dense(matrix: LowRank) -> _data.Dense:
     return _data.Dense(matrix.to_array(), copy=False)
 
 
-def _from_dense(matrix: _data.Dense) -> LowRank:
-    if matrix.shape[0] != matrix.shape[1] or not _data.isherm(matrix):
-        raise ValueError("Only a Hermitian matrix can be held as low-rank factors.")
-    weights, z = np.linalg.eigh(matrix.to_array())
+def _is_hermitian(matrix: Complex | sp.csr_matrix) -> bool:
+    return bool(abs(matrix - matrix.conj().T).max() <= _HERMITIAN * abs(matrix).max())
+
+
+def _hermitian(data: _data.Data) -> Complex:
+    """An ordinary matrix, ready to be diagonalised."""
+    size = data.shape[0]
+    memory.require(
+        64 * size**2, f"Diagonalising a {size} x {size} matrix", "Build it with lrtdvp.state."
+    )
+    if size != data.shape[1] or not _is_hermitian(matrix := data.to_array()):
+        raise ValueError("Only a finite Hermitian matrix can be held as low-rank factors.")
+    return hermitian_part(matrix)
+
+
+def _significant(eigenvalues: Real) -> Mask:
+    return np.abs(eigenvalues) >= _ROUNDING * len(eigenvalues) * np.abs(eigenvalues).max()
+
+
+def _from_dense(matrix: _data.Data) -> LowRank:
+    weights, z = np.linalg.eigh(_hermitian(matrix))
     return LowRank(Factors.plain(z, weights))
 
 
@@ -110,18 +127,21 @@ class State(Qobj):
         return cls(LowRank(factors), dims=dims, copy=False, isherm=True, dtype=LowRank)
 
     def copy(self) -> "State":
-        return copy.copy(self)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self))
+        return twin
+
+    __copy__ = copy
 
     def __mul__(self, other: Any) -> Any:
         if isinstance(self.data, LowRank) and isinstance(other, int | float | complex | np.number):
             factor = complex(other)
             if not factor.imag:
-                return State.of(self.data.factors.scaled(factor.real), self._dims)
+                return State.of(self.data.factors.scaled(factor.real), dims_of(self))
         return super().__mul__(other)
 
     def purity(self) -> float:
-        factors = factors_of(self)
-        return factors.inner(factors)
+        return _inner(self, self)
 
     def diag(self) -> Real:
         return sum(np.abs(z) ** 2 @ weights for z, weights in factors_of(self).chunks())  # type: ignore[return-value]
@@ -149,24 +169,33 @@ class State(Qobj):
         """QuTiP's table of entries would build the dense matrix."""
 
 
-def factors_of(rho: Qobj) -> Factors:
-    """Of a low-rank state, a ket, or any Hermitian operator."""
+def _is_whole(rho: Qobj) -> bool:
+    """Whether a state is an ordinary matrix, and not a ket or factors."""
     if not isinstance(rho, Qobj) or not (rho.isket or rho.isoper):
         raise TypeError("The state must be a Qobj: a ket or a density matrix.")
-    if rho.isket:
-        return Factors.plain(rho.full(), np.ones(1))
-    if isinstance(rho.data, LowRank):
-        return rho.data.factors
-    size = rho.shape[0]
-    memory.require(
-        64 * size**2, f"Diagonalising a {size} x {size} matrix", "Build it with lrtdvp.state."
-    )
-    return _from_dense(rho.to("Dense").data).factors
+    return not (rho.isket or isinstance(rho.data, LowRank))
+
+
+def factors_of(rho: Qobj) -> Factors:
+    """Of a low-rank state, a ket, or any Hermitian operator."""
+    if _is_whole(rho):
+        return _from_dense(rho.data).factors
+    return Factors.plain(rho.full(), np.ones(1)) if rho.isket else rho.data.factors
 
 
 def _spectrum(rho: Qobj) -> Real:
+    if _is_whole(rho):
+        return np.asarray(np.linalg.eigvalsh(_hermitian(rho.data)), float)
     with threads.claimed():
         return factors_of(rho).diagonal().weights
+
+
+def _inner(a: Qobj, b: Qobj) -> float:
+    """Tr(ab), with nothing diagonalised."""
+    if _is_whole(a) or _is_whole(b):
+        matrix, other = (a, b) if _is_whole(a) else (b, a)
+        return float(_data.expect(matrix.data, other.data).real)
+    return factors_of(a).inner(factors_of(b))
 
 
 def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
@@ -180,6 +209,12 @@ def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
         Their Hermitian population matrix. States with no population stay in the starting basis.
     dims : list, optional
         The dims of a ket, of a density matrix, or just of the subsystems, such as ``[2, 2, 2]``.
+
+    Examples
+    --------
+    >>> rho = lrtdvp.state(np.eye(8, 2), np.diag([0.75, 0.25]), dims=[2, 2, 2])
+    >>> rho.ptrace(2).diag()
+    array([0.75, 0.25])
     """
     z, B = np.array(z, complex), np.atleast_2d(np.array(B, complex))
     z = z[:, None] if z.ndim == 1 else z
@@ -190,12 +225,12 @@ def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
     for name, array in (("z", z), ("B", B)):
         if not np.isfinite(array).all():
             raise ValueError(f"{name} contains NaN or infinity.")
-    if np.linalg.norm(B - dagger(B)) > 1e-10 * np.linalg.norm(B):
+    if not _is_hermitian(B):
         raise ValueError("B must be Hermitian.")
     weights = B.diagonal().real.copy()
     if np.count_nonzero(B - np.diag(B.diagonal())):
         weights, rotation = np.linalg.eigh(hermitian_part(B))
-        weights[np.abs(weights) < 1e-15 * len(B) * np.abs(weights).max()] = 0
+        weights[~_significant(weights)] = 0
         z = z @ rotation
     if dims is None or isinstance(dims, list | tuple):
         space = [len(z)] if dims is None else dims if np.isscalar(dims[0]) else dims[0]
@@ -208,52 +243,73 @@ def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
 def factors(state: Qobj) -> tuple[Complex, Complex]:
     """Return (z, B), with ``state`` = z B z† in the user's basis.
 
-    z has orthonormal columns, and B is diagonal with falling populations.
+    z has orthonormal columns, and B is diagonal with falling populations. An ordinary matrix is
+    diagonalised, and the populations that are zero within rounding are left out.
+
+    Examples
+    --------
+    >>> z, B = lrtdvp.factors(0.25 * qutip.fock_dm(5, 0) + 0.75 * qutip.fock_dm(5, 3))
+    >>> z.shape, B.diagonal().real
+    ((5, 2), array([0.75, 0.25]))
     """
+    held = factors_of(state)
     with threads.claimed():
-        diagonal = factors_of(state).diagonal()
+        diagonal = held.select(_significant(held.weights)) if _is_whole(state) else held.diagonal()
     order = np.argsort(-diagonal.weights, kind="stable")
     return diagonal.columns()[:, order], np.diag(diagonal.weights[order]).astype(complex)
 
 
 def entropy(state: Qobj) -> float:
-    """The von Neumann entropy -Tr(ρ ln ρ), from the factors."""
+    """The von Neumann entropy -Tr(ρ ln ρ), from the factors where the state has them.
+
+    Examples
+    --------
+    >>> round(lrtdvp.entropy(lrtdvp.state(np.eye(100, 2), np.eye(2) / 2)), 4)
+    0.6931
+    """
     weights = _spectrum(state)
     weights = weights[weights > 0]
     return float(-weights @ np.log(weights)) + 0.0
 
 
 def overlap(a: Qobj, b: Qobj) -> float:
-    """Tr(ab) / √(Tr(a²) Tr(b²)), which is 1 for equal states. Either may be dense, or a ket."""
-    first, second = factors_of(a), factors_of(b)
-    if a._dims[0] != b._dims[0]:
+    """Tr(ab) / √(Tr(a²) Tr(b²)), which is 1 for equal states. Either may be dense, or a ket.
+
+    Examples
+    --------
+    >>> lrtdvp.overlap(qutip.basis(4, 0), qutip.maximally_mixed_dm(4))
+    0.5
+    """
+    for rho in (a, b):
+        if _is_whole(rho) and not (rho.isherm or _is_hermitian(sparse(rho, "The state"))):
+            raise ValueError("The states must be Hermitian.")
+    if dims_of(a)[0] != dims_of(b)[0]:
         raise ValueError(f"The states have different dims, {a.dims} and {b.dims}.")
-    return first.inner(second) / (first.inner(first) * second.inner(second)) ** 0.5
+    return _inner(a, b) / (_inner(a, a) * _inner(b, b)) ** 0.5
 
 
 def initial(rho: Qobj) -> tuple[Factors | sp.csr_matrix | Complex, float]:
     """An initial state divided by its trace, as the core takes it, and that trace."""
-    if rho.isket or isinstance(rho.data, LowRank):
+    if not _is_whole(rho):
         held = factors_of(rho)
-        finite, trace = np.isfinite(held.z).all() and np.isfinite(held.weights).all(), held.trace()
-    else:
-        dense = isinstance(rho.data, _data.Dense)
-        matrix = rho.data.as_ndarray() if dense else sp.csr_matrix(sparse(rho, "rho0"), copy=True)
-        finite, trace = (
-            np.isfinite(matrix if dense else matrix.data).all(),
-            matrix.diagonal().sum().real,
-        )
-        if finite and abs(matrix - matrix.conj().T).max() > 1e-9 * abs(matrix).max():
-            raise ValueError(
-                "rho0 is not Hermitian, so it is not a positive operator with a low-rank factor. "
-                "Write it as a combination of density matrices, or use qutip.mesolve."
-            )
-    if not finite:
+        _require_finite(held.z, held.weights)
+        trace = _positive(held.trace())
+        return held.scaled(1 / trace), trace
+    dense = isinstance(rho.data, _data.Dense)
+    matrix = rho.data.as_ndarray() if dense else sp.csr_matrix(sparse(rho, "rho0"), copy=True)
+    _require_finite(matrix if dense else matrix.data)
+    if not _is_hermitian(matrix):
+        raise NeedsQutip("rho0 is not Hermitian, so it is not a positive operator with a factor.")
+    trace = _positive(matrix.diagonal().sum().real)
+    return matrix / trace, trace
+
+
+def _require_finite(*arrays: np.ndarray) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
         raise ValueError("rho0 contains NaN or infinity.")
+
+
+def _positive(trace: float) -> float:
     if not trace > 0:
-        raise ValueError(
-            f"rho0 must be a positive operator, but its trace is {trace:g}. Use qutip.mesolve."
-        )
-    return (
-        held.scaled(1 / trace) if rho.isket or isinstance(rho.data, LowRank) else matrix / trace
-    ), trace
+        raise NeedsQutip(f"rho0 is not a positive operator: its trace is {trace:g}.")
+    return trace
