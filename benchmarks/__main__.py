@@ -4,8 +4,10 @@ import argparse
 import json
 import os
 import platform
+import time
+from contextlib import suppress
 from datetime import date
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
@@ -13,70 +15,82 @@ from threadpoolctl import threadpool_info
 
 from paper.record import origin
 
-from . import internals, report, steady
-from .measure import measure
-from .tune import tuned
+from . import parts, report, tune
+from .measure import Row, measure
 
-HERE = Path(__file__).parent
-SETTINGS, RESULTS = HERE / "settings.json", HERE / "results.json"
+RESULTS = Path(__file__).with_name("results.json")
 
 
 def _machine() -> dict[str, Any]:
     cpuinfo = Path("/proc/cpuinfo")
     text = cpuinfo.read_text() if cpuinfo.exists() else ""
     names = [line.split(":")[1].strip() for line in text.splitlines() if "model name" in line]
-    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    peers = {}
+    with suppress(PackageNotFoundError):
+        peers = {name: version(name) for name in ("dynamiqs", "jax")}
     return origin() | {
         "date": date.today().isoformat(),
         "cpu": f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}"
         + " with AVX-512" * ("avx512f" in text),
-        "blas": f"{blas['internal_api']} {blas['version']} ({blas.get('architecture')} kernels)",
-        "peers": {name: version(name) for name in ("dynamiqs", "jax")},
+        "blas": "{internal_api} {version}".format(**pools[0]) if pools else "the system's BLAS",
+        "peers": peers,
     }
 
 
 def _write(path: Path, content: Any) -> None:
-    path.write_text(json.dumps(content, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
+    text = json.dumps(content, indent=1, ensure_ascii=False, default=lambda x: x.item())
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add, names = parser.add_argument, list(parts.PARTS)
+    add("--only", nargs="*", choices=names, default=names, help="keep the other parts' results")
+    add("--problem", default="", help="only print the rows whose problem contains this text")
+    add("--solver", default="", help="only print the rows whose solver contains this text")
+    add("--save", action="store_true", help="keep the rows chosen by --problem or --solver")
+    add("--tune", nargs="+", default=[], choices=tune.TUNED, help="first search their settings")
+    return parser.parse_args()
+
+
+def _retune(solvers: list[str], problem: str) -> None:
+    settings = parts.settings()
+    for workload, entries in settings["equal accuracy"].items():
+        for solver, recorded in entries.items():
+            if solver in solvers and problem in workload:
+                entries[solver] = tune.tuned(workload, solver, recorded)
+                print(workload, solver, entries[solver], flush=True)
+                _write(parts.SETTINGS, settings)
+
+
+def _show(row: Row) -> None:
+    figures = {k: f"{v:.3g}" if isinstance(v, float) else v for k, v in row.items()}
+    print(", ".join(f"{k} {v}" for k, v in figures.items() if v and k != "limit"), flush=True)
 
 
 def main() -> None:
-    settings = json.loads(SETTINGS.read_text(encoding="utf-8"))
-    parts = {
-        "peers": lambda: [
-            measure(workload, solver, chosen)
-            for workload, solvers in settings["equal accuracy"].items()
-            for solver, chosen in solvers.items()
-        ],
-        "trade-off": lambda: [
-            measure("ZZ gate", solver, rung)
-            for solver, ladder in settings["trade-off"].items()
-            for rung in ladder
-        ],
-        "efficiency": internals.efficiency,
-        "scaling": internals.scaling,
-        "arrays": internals.arrays,
-        "start-up": internals.start_up,
-        "sectors": steady.sectors,
-        "steady": steady.races,
-    }
-    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument(
-        "--only", nargs="*", choices=list(parts), default=list(parts), help="keep the other results"
-    )
-    parser.add_argument(
-        "--tune", action="store_true", help="first search each solver's settings (hours)"
-    )
-    arguments = parser.parse_args()
-    if arguments.tune:
-        for workload, solvers in settings["equal accuracy"].items():
-            for solver, recorded in solvers.items():
-                solvers[solver] = tuned(workload, solver, recorded)
-                _write(SETTINGS, settings)
+    arguments = _arguments()
+    _retune(arguments.tune, arguments.problem)
+    saving = arguments.save or not (arguments.problem or arguments.solver)
     results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
     for name in arguments.only:
-        results |= {name: parts[name](), "machine": _machine()}
-        _write(RESULTS, results)
-    report.write(results)
+        began, runs = time.perf_counter(), list(parts.PARTS[name]())
+        earlier = {
+            (r["problem"], r["solver"], str(r["settings"])): r for r in results.get(name, [])
+        }
+        rows = [earlier.get((run.problem, run.solver, str(run.settings))) for run in runs]
+        for index, run in enumerate(runs):
+            if arguments.problem in run.problem and arguments.solver in run.solver:
+                _show(row := measure(run))
+                rows[index] = row
+                if saving:
+                    results |= {name: [row for row in rows if row], "machine": _machine()}
+                    _write(RESULTS, results)
+        print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
+    if saving:
+        report.write(results)
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -4,7 +4,9 @@ import subprocess
 import sys
 import tracemalloc
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import qutip
@@ -19,9 +21,13 @@ from lrtdvp.space import preparation
 from lrtdvp.space.basis import Layout
 from lrtdvp.space.settings import Settings
 
-from .measure import best_of
+from .measure import Solve, best_of
 
-_ROUNDS = 4  # Things to be compared take turns, since a machine's speed drifts. The best counts.
+_ROUNDS = 2  # Things to be compared take turns, since a machine's speed drifts. The best counts.
+
+
+def untimed(study: Callable[[], Any]) -> Solve:
+    return lambda share: {"figures": study()}
 
 
 def _evaluation(
@@ -41,7 +47,7 @@ def _evaluation(
             noise(np.random.default_rng(0), layout.size),
         )
         out, width = np.empty_like(y), int(layout.widths[0])
-        seconds = min(best_of(lambda: equations.derivative(0, y, out))[0] for _ in range(2))
+        seconds = best_of(lambda: equations.derivative(0, y, out))[0]
     # Two products for each row of a jump operator that has entries, three for the blocks, and
     # the sparse entries once each.
     entries = len(generator.drift.base) + len(generator.jumps.base)
@@ -56,7 +62,7 @@ def efficiency() -> dict[str, float]:
     for count in (1, 2) * _ROUNDS:
         with threadpool_limits(count):
             seconds, operations = _evaluation(model.H, model.c_ops, model.psi0, 128)
-            peak = 8 * 2048**3 / best_of(lambda: a @ a, 2)[0]
+            peak = 8 * 2048**3 / best_of(lambda: a @ a)[0]
         for name, rate in (("zgemm_gflops", peak), ("gflops", operations / seconds)):
             figures[f"{name}_{count}"] = max(figures[f"{name}_{count}"], rate / 1e9)
     return figures
@@ -80,7 +86,9 @@ def arrays() -> dict[str, float]:
         ("exponential", lrtdvp.models.cavities(3, 10, cutoff=24)),
     ):
         solver = lrtdvp.MESolver(
-            model.H, model.c_ops, options={"tol": 0.01, "blocks": False, "stepper": stepper}
+            model.H,
+            model.c_ops,
+            options={"tol": 0.01, "blocks": False, "stepper": stepper, "symmetries": []},
         )
         m = (
             noise(np.random.default_rng(0), model.H.shape[0], 128)
@@ -104,5 +112,5 @@ def start_up() -> dict[str, float]:
     times = defaultdict(list)
     for name in ("qutip", "lrtdvp") * 2 * _ROUNDS:
         call = partial(subprocess.run, [sys.executable, "-c", script.format(name)], check=True)
-        times[name].append(best_of(call, 1e-9)[0])
+        times[name].append(best_of(call, 0)[0])
     return {name: min(values) for name, values in times.items()}

@@ -1,87 +1,115 @@
-"""Time one solver on one workload, in a process of its own."""
+"""One row of a table: a solver on a problem, timed in a process of its own."""
 
-import json
-import subprocess
-import sys
+import multiprocessing
 import time
-from collections.abc import Callable
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
+
+from numba.core import event
 
 from paper.record import peak_memory
 
-from .solvers import SOLVERS
-from .workloads import WORKLOADS
+Row = dict[str, Any]
+#: Solves this share of a problem's duration, and returns figures such as the error.
+Solve = Callable[[float], Row]
 
-LIMIT = 120  # Seconds for one solve.
-_PROBE = 0.01  # The share of the duration from which a long run is projected.
+LIMIT = 90.0  # Seconds for one solve, unless a row says otherwise.
+SAMPLE = 5.0  # Seconds of a run that is too long, from which the whole is projected.
+_SET_UP = 180.0  # Seconds for building a problem and compiling a solver.
+_BUDGET = 1.5  # Seconds within which a call is repeated.
+_REPEATS = 7
+_IDLE = 1e-5  # A share of the duration that costs only the solver's set-up.
+_PROBE = 0.01  # The share that shows whether the whole fits in the limit.
 
 
-def best_of(call: Callable[[], Any], budget: float = 3.0) -> tuple[float, Any]:
-    """The least time of up to five calls, or of as many as fit in the budget; and the result."""
+@dataclass(frozen=True)
+class Run:
+    problem: str
+    solver: str
+    build: Callable[..., Solve]  # Takes the settings.
+    settings: dict[str, Any] = field(default_factory=dict)
+    limit: float = LIMIT
+    #: "whole": only the whole can be solved. "warm": an idle call comes first, to compile.
+    #: "project": past the limit, a sample of the duration stands for the whole.
+    #: "once": it takes its own times.
+    timing: str = "warm"
+
+
+def best_of(call: Callable[[], Any], budget: float = _BUDGET) -> tuple[float, Any]:
+    """The least time of as many calls as fit in the budget, at least one; and the result."""
     times: list[float] = []
-    while len(times) < 5 and sum(times) < budget:
-        began = time.perf_counter()
-        outcome = call()
-        times.append(time.perf_counter() - began)
+    while not times or (len(times) < _REPEATS and sum(times) < budget):
+        with event.install_recorder("numba:compile") as compilations:
+            began = time.perf_counter()
+            outcome = call()
+            seconds = time.perf_counter() - began
+        if not compilations.buffer:  # That happens once for an installation.
+            times.append(seconds)
     return min(times), outcome
 
 
-def _report(**values: Any) -> None:
-    print(json.dumps(values | {"memory_mb": peak_memory() / 1e6}), flush=True)
+def _stages(run: Run) -> Iterator[Row]:
+    """Each stage has to end within the limit. It reports what is known if the next does not."""
+    solve, share, idle, start = run.build(**run.settings), 1.0, 0.0, {}
+    if run.timing in ("warm", "project"):
+        first = best_of(lambda: solve(_IDLE), 0)[0]
+        idle = best_of(lambda: solve(_IDLE), 0)[0]
+        start = {"loading": max(0.0, first - idle)}
+    yield start
+    if run.timing == "once":
+        yield solve(1.0) | {"outcome": "done"}
+        return
+    if run.timing == "project":
+        expected = (best_of(lambda: solve(_PROBE), 0)[0] - idle) / _PROBE
+        if expected > run.limit:
+            share = min(1.0, max(_PROBE, round(SAMPLE / expected, 2)))
+        yield {}
+    cpu, wall = time.process_time(), time.perf_counter()
+    seconds, figures = best_of(lambda: solve(share))
+    load = (time.process_time() - cpu) / (time.perf_counter() - wall)
+    if share < 1:
+        seconds = idle + (seconds - idle) / share
+    figures = {name: value() if callable(value) else value for name, value in figures.items()}
+    outcome = "done" if share == 1 else "projected"
+    yield {"outcome": outcome, "seconds": seconds, "cpu_seconds": load * seconds} | figures
 
 
-def _child(workload: str, solver: str, settings: dict[str, Any], limit: float) -> None:
-    problem = WORKLOADS[workload]()
-    solve = SOLVERS[solver](problem, **settings)
-    # The first call compiles, or loads from the cache.
-    first, _ = best_of(lambda: solve(1e-5 * problem.time), 1e-9)
-    idle, _ = best_of(lambda: solve(1e-5 * problem.time), 1e-9)
-    probe, _ = best_of(lambda: solve(_PROBE * problem.time), 1e-9)
-    projected = (probe - idle) / _PROBE
-    _report(outcome="over the limit", projected=projected)
-    # Our first steps are short, so a projection from them would be far too long.
-    if projected < 2 * limit or solver in ("lrtdvp", "printed equations"):
-        seconds, result = best_of(lambda: solve(problem.time))
-        error = problem.error(result.pop("values"))
-        _report(
-            outcome="done",
-            seconds=seconds,
-            compilation=max(0.0, first - idle),
-            error=error,
-            **result,
-        )
-
-
-def measure(
-    workload: str, solver: str, settings: dict[str, Any], limit: float = LIMIT
-) -> dict[str, Any]:
-    command = [
-        sys.executable,
-        "-m",
-        "benchmarks.measure",
-        json.dumps([workload, solver, settings, limit]),
-    ]
-    row = {
-        "workload": workload,
-        "solver": solver,
-        "settings": settings,
-        "outcome": "over the limit",
-    }
-    with subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    ) as child:
+def _child(run: Run, pipe: Any) -> None:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default")
         try:
-            printed, errors = child.communicate(timeout=1.1 * limit + 15)
-        except subprocess.TimeoutExpired:
-            child.kill()
-            printed, errors = child.communicate()[0], None
-    if printed.strip():
-        row |= json.loads(printed.splitlines()[-1])
-    if errors is not None and child.returncode:
-        row |= {"outcome": "failed", "cause": (errors.strip().splitlines() or ["killed"])[-1][:200]}
-    print(row, flush=True)
+            for figures in _stages(run):
+                pipe.send(figures | {"memory_mb": peak_memory() / 1e6})
+        except Exception as error:
+            traceback.print_exc(limit=-3)
+            pipe.send({"outcome": "failed", "cause": f"{type(error).__name__}: {error}"[:200]})
+    pipe.send({"warnings": sorted({warning.category.__name__ for warning in caught})})
+    pipe.send(None)
+
+
+def measure(run: Run) -> Row:
+    """Never raises. A figure that is a function is evaluated after the timing."""
+    row = {"problem": run.problem, "solver": run.solver, "settings": run.settings}
+    row |= {"outcome": "over the limit", "limit": run.limit}
+    context: Any = multiprocessing.get_context("spawn")
+    if "forkserver" in multiprocessing.get_all_start_methods():
+        context = multiprocessing.get_context("forkserver")  # It imports once for all rows.
+        context.set_forkserver_preload(["benchmarks.parts"])
+    ours, theirs = context.Pipe(duplex=False)
+    child = context.Process(target=_child, args=(run, theirs))
+    child.start()
+    theirs.close()
+    try:
+        # A projection can be too hopeful, and the run that it let through is worth finishing.
+        patience, later = _SET_UP, run.limit * (2 if run.timing == "project" else 1)
+        while ours.poll(patience) and (figures := ours.recv()) is not None:
+            row, patience = row | figures, later
+    except EOFError:
+        row |= {"outcome": "failed", "cause": "the process was killed"}
+    finally:
+        child.kill()
+        child.join()
     return row
-
-
-if __name__ == "__main__":
-    _child(*json.loads(sys.argv[1]))

@@ -1,17 +1,22 @@
-"""Turn results.json into the tables and the plot of docs/benchmarks.md."""
+"""Turn results.json into the tables and the plot of docs/benchmarks.md, and the README's table."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any
 
 import pandas as pd
 
 from paper import style
 
-from .measure import LIMIT
+from .measure import Row
+from .parts import OURS
 from .workloads import ACCURACY
 
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
+_LARGE = 200  # The dimension from which problems enter the geometric mean.
+_ABSENT: Row = {"outcome": "absent", "settings": {}}
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:
@@ -22,154 +27,186 @@ def _figure(value: float) -> str:
     return f"{float(f'{value:.2g}'):,.10g}"
 
 
-def _peer(row: dict[str, Any], ours: float) -> list[str]:
-    settings = ", ".join(f"{key} {value}" for key, value in row["settings"].items())
+def _by_problem(rows: list[Row]) -> dict[str, list[Row]]:
+    return {row["problem"]: [r for r in rows if r["problem"] == row["problem"]] for row in rows}
+
+
+def _of(solver: str, rows: list[Row]) -> Row:
+    return next((row for row in rows if row["solver"] == solver), _ABSENT)
+
+
+def _seconds(row: Row) -> float | None:
+    return row["seconds"] * row.get("scale", 1) if "seconds" in row else None
+
+
+def _time(row: Row) -> str:
+    if (seconds := _seconds(row)) is not None:
+        return _figure(seconds) + " †" * (row["outcome"] == "projected" or "scale" in row)
     if row["outcome"] == "failed":
-        return [settings, f"failed: {row['cause']}", "", "", "", ""]
-    if row["outcome"] != "done":
-        return [settings, f"over {LIMIT}", "", f"over {_figure(LIMIT / ours)}", "", ""]
-    seconds, memory = row["seconds"], _figure(row["memory_mb"])
-    if "scale" in row:
-        total = seconds * row["scale"]
-        return [
-            f"{_figure(row['trajectories'])} trajectories needed",
-            f"{_figure(total)} (projected)",
-            "",
-            _figure(total / ours),
-            memory,
-            "",
-        ]
-    settings += f" (rank {row['rank']})" if "rank" in row and "rank" not in row["settings"] else ""
-    error = f"{row['error']:.1e}" + " (misses)" * (row["error"] > ACCURACY)
-    return [
-        settings,
-        _figure(seconds),
-        _figure(seconds + row["compilation"]),
-        _figure(seconds / ours),
-        memory,
-        error,
-    ]
+        return f"fails ({row['cause'].split(':')[0]})"
+    return f"over {_figure(row['limit'])}" if "limit" in row else ""
 
 
-def _peers(rows: list[dict[str, Any]]) -> str:
-    ours = {row["workload"]: row["seconds"] for row in rows if row["solver"] == "lrtdvp"}
-    header = [
-        "workload",
-        "solver",
-        "settings",
-        "seconds",
-        "first call",
-        "ratio to ours",
-        "MB",
-        "error",
-    ]
-    lines = [
-        [
-            f"**{row['workload']}**" * (row["solver"] == "lrtdvp"),
-            row["solver"],
-            *_peer(row, ours[row["workload"]]),
-        ]
-        for row in rows
-    ]
+def _speed_up(theirs: Row, ours: Row) -> float | None:
+    a, b = _seconds(theirs), _seconds(ours)
+    return a / b if a and b else None
+
+
+def _ratio(theirs: Row, ours: Row) -> str:
+    if theirs["outcome"] == "over the limit" and "seconds" in ours:
+        return f"over {_figure(theirs['limit'] / ours['seconds'])}"
+    return _figure(ratio) if (ratio := _speed_up(theirs, ours)) else ""
+
+
+def _error(row: Row) -> str:
+    if "error" not in row or "scale" in row:
+        return ""
+    return f"{row['error']:.1e}" + " (warns)" * ("AccuracyWarning" in row.get("warnings", []))
+
+
+def _dimension(rows: list[Row]) -> int:
+    return max(row.get("dimension", 0) for row in rows)
+
+
+def _no_options(rows: list[Row], least: int = 0) -> str:
+    lines, plain, best = [], [], []
+    for name, group in _by_problem(rows).items():
+        ours, theirs, matrix = (_of(solver, group) for solver in (OURS, "QuTiP", "matrix form"))
+        faster = min(theirs, matrix, key=lambda row: row.get("seconds", float("inf")))
+        if (size := _dimension(group)) >= least:
+            times = _time(ours), _time(theirs), _ratio(theirs, ours), _ratio(faster, ours)
+            lines.append([name, f"{size:,}", *times, _error(ours), _error(theirs)])
+        if size >= _LARGE and (ratio := _speed_up(theirs, ours)):
+            plain.append(ratio)
+            best.append(_speed_up(faster, ours) or ratio)
+    if plain:
+        means = (f"**{_figure(geometric_mean(ratios))}**" for ratios in (plain, best))
+        title = f"**geometric mean of {len(plain)}**"
+        lines.append([title, f"from {_LARGE}", "", "", *means, "", ""])
+    header = ["problem", "dimension", "lrtdvp, s", "QuTiP, s", "ratio", "ratio to its faster form"]
+    return _table([*header, "our error", "QuTiP's error"], lines)
+
+
+def _described(row: Row) -> str:
+    if "trajectories" in row:
+        return f"{_figure(row['trajectories'])} trajectories needed"
+    return ", ".join(f"{key} {value}" for key, value in row["settings"].items()) or "none"
+
+
+def _optional(key: str, form: Callable[[Any], str] = _figure) -> Callable[[Row], str]:
+    return lambda row: "" if row.get(key) is None else form(row[key])
+
+
+def _comparison(rows: list[Row], **columns: Callable[[Row], str]) -> str:
+    """Ratios are to the first row of each problem."""
+    lines = []
+    for name, group in _by_problem(rows).items():
+        title = [f"**{name}**", f"{size:,}" if (size := _dimension(group)) else ""]
+        for row in group:
+            cells = row["solver"], _described(row), _time(row), _ratio(row, group[0])
+            lines.append([*title, *cells, *(column(row) for column in columns.values())])
+            title = ["", ""]
+    header = ["problem", "dimension", "solver", "settings", "seconds", "ratio"]
+    return _table([*header, *(name.replace("_", " ") for name in columns)], lines)
+
+
+def _tuned(rows: list[Row]) -> str:
+    def error(row: Row) -> str:
+        if row["outcome"] != "done" or not _error(row):
+            return ""
+        return _error(row) + " (misses)" * (row["error"] > ACCURACY)
+
+    loading, memory = _optional("loading", "{:.1f}".format), _optional("memory_mb")
+    return _comparison(rows, error=error, rank=_optional("rank", str), start=loading, MB=memory)
+
+
+def _symmetries(rows: list[Row]) -> str:
+    lines = []
+    for name, group in _by_problem(rows).items():
+        found, declared, off = (_of(way, group) for way in ("found", "declared", "off"))
+        ratios = (_speed_up(found, other) for other in (declared, off))
+        times = map(_time, (found, declared, off))
+        lines.append([name, *times, *(f"{ratio:.2f}" if ratio else "" for ratio in ratios)])
+    header = ["lattice", "found, s", "declared, s", "off, s", "found / declared", "found / off"]
     return _table(header, lines)
 
 
-def _costs(results: dict[str, Any]) -> str:
-    rates, arrays, start = results["efficiency"], results["arrays"], results["start-up"]
-    rows = [
-        [
-            f"An evaluation at 14 spins and rank 128, {n} thread{'s' * (n > 1)}",
-            f"{rates[f'gflops_{n}']:.0f} GFlop/s, "
-            f"{rates[f'gflops_{n}'] / rates[f'zgemm_gflops_{n}']:.0%} of `zgemm`",
-        ]
-        for n in (1, 2)
-    ]
-    rows += [
-        ["Two threads against one", f"{rates['gflops_2'] / rates['gflops_1']:.2f} times as fast"],
-        *(
-            [f"Peak memory, {name} stepper", f"{count:.1f} arrays of N×M"]
-            for name, count in arrays.items()
-        ),
-        [
-            "Import and a first small solve",
-            f"{start['lrtdvp']:.2f} s, against QuTiP's {start['qutip']:.2f} s",
-        ],
-    ]
-    return _table(["measurement", "result"], rows)
+def _costs(rows: list[Row]) -> str:
+    done, lines = {row["problem"]: row["figures"] for row in rows if "figures" in row}, []
+    if rates := done.get("efficiency"):
+        for n, threads in ((1, "one thread"), (2, "two threads")):
+            rate, peak = rates[f"gflops_{n}"], rates[f"zgemm_gflops_{n}"]
+            result = f"{rate:.0f} GFlop/s, {rate / peak:.0%} of `zgemm`"
+            lines.append([f"An evaluation at 14 spins and rank 128, {threads}", result])
+    for name, count in done.get("arrays", {}).items():
+        lines.append([f"Peak memory, {name} stepper", f"{count:.1f} arrays of N×M"])
+    if start := done.get("start_up"):
+        result = f"{start['lrtdvp']:.2f} s, against QuTiP's {start['qutip']:.2f} s"
+        lines.append(["Import and a first small solve", result])
+    return _table(["measurement", "result"], lines)
 
 
-def _steady(results: dict[str, Any]) -> str:
-    def run(figures: dict[str, Any]) -> str:
-        return f"{_figure(figures['seconds'])} s (tol {figures['tol']}, rank {figures['rank']})"
-
-    sectors = results["sectors"]
-    rows = [
-        [
-            "XYZ 4×3, Jy = 1.06, rank 450: with and without translations",
-            *(f"{_figure(s)} s" for s in sectors.values()),
-            _figure(sectors["without"] / sectors["with"]),
-        ]
-    ]
-    for name, race in results["steady"].items():
-        fast, slow = race["steadystate"], race["mesolve"]
-        rows.append(
-            [
-                f"{name}: `steadystate` and evolving to γt = 15",
-                run(fast),
-                run(slow),
-                _figure(slow["seconds"] / fast["seconds"]),
-            ]
-        )
-    return _table(["comparison", "first", "second", "ratio"], rows)
-
-
-def _plot(results: dict[str, Any]) -> None:
+def _plot(trade_off: list[Row], scaling: pd.DataFrame) -> None:
     fig, (trade, by_size, by_rank) = style.figure(1, 3, height=2.9)
-    runs = pd.DataFrame(results["trade-off"]).query("outcome == 'done'")
-    for i, (solver, rows) in enumerate(runs.groupby("solver", sort=False)):
+    for i, (solver, rows) in enumerate(pd.DataFrame(trade_off).groupby("solver", sort=False)):
         trade.loglog(rows.seconds, rows.error, label=solver, **style.series(i))
     trade.axhline(ACCURACY, **style.GUIDE)
     trade.set(xlabel="seconds", ylabel="relative error of $P_Z$")
     fig.legend(loc="outside upper left", ncols=4)
-    scaling = pd.DataFrame(results["scaling"])
     for ax, varied, fixed, power in ((by_size, "N", "M", 1), (by_rank, "M", "N", 2)):
         value = scaling[fixed].mode()[0]
         rows = scaling[scaling[fixed] == value].sort_values(varied)
         ax.loglog(rows[varied], rows.seconds, **style.series(0))
         guide = rows.seconds.iloc[-1] * (rows[varied] / rows[varied].iloc[-1]) ** power
-        ax.loglog(
-            rows[varied],
-            guide,
-            label=rf"$\propto {varied}^{power}$".replace("^1", ""),
-            **style.GUIDE,
-        )
+        label = rf"$\propto {varied}^{power}$".replace("^1", "")
+        ax.loglog(rows[varied], guide, label=label, **style.GUIDE)
         ax.set(xlabel=f"${varied}$, at ${fixed}$ = {value}", ylabel="seconds per evaluation")
         ax.tick_params(which="minor", labelbottom=False)
         ax.legend()
-    style.finish(
-        fig,
-        None,
-        "(a) The ZZ gate, after compilation. (b, c) Three cavities with one jump operator each.",
+    caption = (
+        "(a) The ZZ gate, after compilation. (b, c) Three cavities with one jump operator each."
     )
-    fig.savefig(DOCS / "benchmarks.png", dpi=200)
+    style.finish(fig, None, caption)
+    fig.savefig(ROOT / "docs" / "benchmarks.png", dpi=200)
+
+
+def _machine(machine: dict[str, Any]) -> str:
+    versions = ", ".join(f"{k} {v}" for k, v in (machine["versions"] | machine["peers"]).items())
+    return f"Measured on {machine['cpu']}, with {machine['blas']}; {versions}."
+
+
+def _small(key: str) -> Callable[[Row], str]:
+    return _optional(key, "{:.1e}".format)
+
+
+#: The name of a marker: the part that it shows, and how.
+_TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "machine": ("machine", _machine),
+    "headline": ("no-options", lambda rows: _no_options(rows, _LARGE)),
+    "no-options": ("no-options", _no_options),
+    "long-times": (
+        "long-times",
+        lambda rows: _comparison(
+            rows, error=_error, at_the_end=_small("last_error"), bound=_small("error_bound")
+        ),
+    ),
+    "tuned": ("tuned", _tuned),
+    "steady": ("steady", lambda rows: _comparison(rows, error=_error, MB=_optional("memory_mb"))),
+    "symmetries": ("symmetries", _symmetries),
+    "costs": ("costs", _costs),
+}
 
 
 def write(results: dict[str, Any]) -> None:
-    """Each part replaces what stands between its markers."""
-    machine, page = results["machine"], DOCS / "benchmarks.md"
-    versions = ", ".join(
-        f"{name} {v}" for name, v in (machine["versions"] | machine["peers"]).items()
-    )
-    parts = {
-        "machine": f"Measured on {machine['cpu']}, with {machine['blas']}; {versions}.",
-        "peers": _peers(results["peers"]),
-        "costs": _costs(results),
-        "steady": _steady(results),
-    }
-    text = page.read_text(encoding="utf-8")
-    for name, content in parts.items():
-        text = re.sub(
-            f"(<!-- {name} -->).*?(<!-- end -->)", f"\\1\n{content}\n\\2", text, flags=re.S
-        )
-    page.write_text(text, encoding="utf-8")
-    _plot(results)
+    """Each table replaces what stands between its markers."""
+    for page in (ROOT / "docs" / "benchmarks.md", ROOT / "README.md"):
+        text = page.read_text(encoding="utf-8")
+        for marker, (part, form) in _TABLES.items():
+            if part in results:
+                between = f"(<!-- {marker} -->).*?(<!-- end -->)"
+                text = re.sub(between, f"\\1\n{form(results[part])}\n\\2", text, flags=re.S)
+        page.write_text(text, encoding="utf-8")
+    trade_off = [row for row in results.get("trade-off", []) if row["outcome"] == "done"]
+    scaling = _by_problem(results.get("costs", [])).get("scaling", [{}])[0].get("figures")
+    if trade_off and scaling:
+        _plot(trade_off, pd.DataFrame(scaling))

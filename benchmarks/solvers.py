@@ -9,9 +9,8 @@ import qutip
 
 import lrtdvp
 
-from .workloads import ACCURACY, Workload
-
-Solve = Callable[[float], dict[str, Any]]
+from .measure import Row, Solve
+from .workloads import ACCURACY, WORKLOADS, Workload
 
 
 def _last(result: Any) -> list[complex]:
@@ -55,6 +54,7 @@ def trajectories(w: Workload, ntraj: int) -> Solve:
     """A sample on one core. `scale` is the factor in time for the accuracy, on two cores."""
     options = {
         "keep_runs_results": True,
+        "improved_sampling": True,
         "progress_bar": False,
         "nsteps": 10**9,
         "rtol": 1e-4,
@@ -73,14 +73,18 @@ def trajectories(w: Workload, ntraj: int) -> Solve:
             seeds=1,
             options=options,
         )
-        runs = np.array(result.runs_expect).real[:, :, -1]
+        # Each trajectory with jumps, together with the one without, is an estimate of its own.
+        (weight,), (quiet,) = result.deterministic_weights, result.deterministic_trajectories
+        jumping = np.array(result.runs_expect).real[:, :, -1]
+        runs = weight * np.real(_last(quiet))[:, None] + (1 - weight) * jumping
         means = runs.mean(axis=1)
         if len(runs) > 1:
             deviations = (runs[0] - w.exact * runs[1]) / means[1]
         else:
             deviations = runs[0] - w.exact
         needed = math.ceil(np.mean(deviations**2) / (ACCURACY * w.exact) ** 2)
-        return {"values": means.tolist(), "trajectories": needed, "scale": needed / count / 2}
+        scale = math.ceil(1 + needed / 2) / (1 + count)  # The one without jumps comes first.
+        return {"values": means.tolist(), "trajectories": needed, "scale": scale}
 
     return solve
 
@@ -127,9 +131,21 @@ def dynamiqs(w: Workload, rank: int, rtol: float, linear_solver: str) -> Solve:
 
 SOLVERS: dict[str, Callable[..., Solve]] = {
     "lrtdvp": ours,
+    "lrtdvp, untuned": ours,
     "dynamiqs LowRank": dynamiqs,
     "qutip.mesolve": full,
     "qutip.mcsolve": trajectories,
     "printed equations": lambda w, tol: ours(w, tol=tol, equations="printed"),
     "ensemble truncation": ensemble,
 }
+
+
+def named(workload: str, solver: str, **settings: Any) -> Solve:
+    w = WORKLOADS[workload]()
+    evolve = SOLVERS[solver](w, **settings)
+
+    def solve(share: float) -> Row:
+        figures = evolve(share * w.time)
+        return {"dimension": w.H.shape[0], "error": w.error(figures.pop("values")), **figures}
+
+    return solve

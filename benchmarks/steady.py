@@ -1,93 +1,64 @@
-"""What symmetry sectors and `steadystate` gain over a plain time evolution."""
+"""Steady states, from the same call to either library."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import qutip
+from qutip import Qobj, destroy, qeye
 
-import lrtdvp
-from lrtdvp.models import Model
-from paper.data import reference
-
-from .measure import best_of
-from .tune import TOLS
+from . import workloads
+from .measure import Row, Solve
+from .workloads import Workload
 
 
-def sectors() -> dict[str, float]:
-    """Seconds for one call at rank 450, from the steady state, with and without translations."""
-    model = lrtdvp.models.xyz(4, 3, 1.06)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lrtdvp.AccuracyWarning)
-        rho = lrtdvp.steadystate(
-            model.H, model.c_ops, options={"rank": 450, "symmetries": model.symmetries}
-        )
-
-    def evolve(symmetries: list[qutip.Qobj]) -> Any:
-        return lrtdvp.mesolve(
-            model.H, rho, [0, 0.5], model.c_ops, options={"rank": 450, "symmetries": symmetries}
-        )
-
-    return {
-        name: best_of(partial(evolve, used))[0]
-        for name, used in (("with", model.symmetries), ("without", []))
-    }
+def _small(H: Qobj, c_ops: list[Qobj], a: Qobj) -> Workload:
+    """The quantity is the photon number, and a sparse factorisation gives its exact value."""
+    H, c_ops = H.to("CSR"), [c.to("CSR") for c in c_ops]
+    exact = qutip.expect(a.dag() * a, qutip.steadystate(H, c_ops))
+    return Workload(H, c_ops, qutip.basis(H.dims[0]), 0, [a.dag() * a], exact)
 
 
-def _race(model: Model, accurate: Callable[[qutip.Qobj], bool]) -> dict[str, Any]:
-    """Both ways use the model's symmetries, and the loosest tol that is accurate."""
-
-    def evolve(options: dict[str, Any]) -> qutip.Qobj:
-        return lrtdvp.mesolve(
-            model.H, model.psi0, [0, 15], model.c_ops, options=options
-        ).final_state
-
-    figures: dict[str, Any] = {}
-    for name, solve in (
-        ("steadystate", partial(lrtdvp.steadystate, model.H, model.c_ops, None)),
-        ("mesolve", evolve),
-    ):
-        for tol in TOLS:
-            seconds, rho = best_of(partial(solve, {"tol": tol, "symmetries": model.symmetries}), 1)
-            if accurate(rho):
-                figures[name] = {
-                    "tol": tol,
-                    "seconds": seconds,
-                    "rank": len(lrtdvp.factors(rho)[1]),
-                }
-                break
-    return figures
+def thermal_cavity() -> Workload:
+    a = destroy(70)
+    return _small(100 * a.dag() * a, [1.5**0.5 * a, 0.5**0.5 * a.dag()], a)
 
 
-def races() -> dict[str, Any]:
-    """Accurate means within 0.2% in M_z or 2e-3 in g₁₂, and within 0.01 in the entropy."""
-    spins, spin_values = (
-        lrtdvp.models.xyz(4, 3, 1.02),
-        reference("xyz").set_index(["nx", "ny", "jy"]).loc[4, 3, 1.02],
-    )
-    modes, mode_values = (
-        lrtdvp.models.cavities(3, 20),
-        reference("cavities").set_index(["cavities", "G"]).loc[3, 20],
-    )
+def anharmonic_mode() -> Workload:
+    a = destroy(70)
+    H = 0.63 * (a.dag() * a - a.dag() ** 2 * a**2) + 0.031 * (a + a.dag())
+    return _small(H, [1e-5**0.5 * a], a)
 
-    def good_spins(rho: qutip.Qobj) -> bool:
-        mz = qutip.expect(spins.observables["mz"], rho)
-        return bool(
-            abs(mz / spin_values.mz - 1) < 2e-3
-            and abs(lrtdvp.entropy(rho) - spin_values.entropy) < 0.01
-        )
 
-    def good_modes(rho: qutip.Qobj) -> bool:
-        hopping, photons = (
-            qutip.expect(modes.observables[name], rho) for name in ("a1_dag_a2", "n1")
-        )
-        return bool(
-            abs(hopping / photons - mode_values.g12) < 2e-3
-            and abs(lrtdvp.entropy(rho) - mode_values.entropy) < 0.01
-        )
+def bistable_cavity() -> Workload:
+    a = destroy(100)
+    return _small(-3 * a.dag() * a + 0.05 * a.dag() ** 2 * a**2 + 5 * (a + a.dag()), [a], a)
 
-    return {
-        "XYZ 4×3, Jy = 1.02": _race(spins, good_spins),
-        "3 cavities, G = 20": _race(modes, good_modes),
-    }
+
+def laser() -> Workload:
+    a, s = destroy(50) & qeye(2), qeye(50) & destroy(2)
+    H = 6 * (a.dag() * a + s.dag() * s) + 0.3 * (a + a.dag()) * (s + s.dag())
+    return _small(H, [0.2 * a, 0.1**0.5 * s.dag()], a)
+
+
+STEADY: dict[str, Callable[[], Workload]] = {
+    "thermal cavity": thermal_cavity,
+    "weakly damped anharmonic mode": anharmonic_mode,
+    "bistable Kerr cavity": bistable_cavity,
+    "laser with counter-rotating terms": laser,
+    "two cavities, G = 30": partial(workloads.cavities, 2, 30),
+    "XYZ 3×3": partial(workloads.xyz, 3, 3, 0.98),
+    "three cavities, G = 20": partial(workloads.cavities, 3, 20),
+    "XYZ 4×3": partial(workloads.xyz, 4, 3, 0.98),
+}
+
+
+def named(name: str, library: str, **keywords: Any) -> Solve:
+    w, module = STEADY[name](), import_module(library)
+
+    def solve(share: float) -> Row:
+        rho = module.steadystate(w.H, w.c_ops, **keywords)
+        return {"dimension": rho.shape[0], "error": lambda: w.error(qutip.expect(w.e_ops, rho))}
+
+    return solve

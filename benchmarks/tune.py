@@ -3,11 +3,17 @@
 from collections.abc import Iterable
 from typing import Any
 
-from .measure import measure
+from .measure import Row, measure
+from .parts import on_workload
 from .workloads import ACCURACY
 
 Settings = dict[str, Any]
 TOLS = [0.5, 0.2, 0.1, 0.05, 0.02, 0.01, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4, 1e-4, 5e-5, 2e-5, 1e-5]
+TUNED = ["lrtdvp", "printed equations", "dynamiqs LowRank", "qutip.mesolve", "ensemble truncation"]
+
+
+def _trial(workload: str, solver: str, settings: Settings) -> Row:
+    return measure(on_workload(workload, solver, settings))
 
 
 def _accurate(row: dict[str, Any]) -> bool:
@@ -17,8 +23,8 @@ def _accurate(row: dict[str, Any]) -> bool:
 def _first(workload: str, solver: str, ladder: Iterable[Settings]) -> Settings:
     """The first rung that is accurate, or that passes the time limit."""
     for settings in ladder:
-        row = measure(workload, solver, settings)
-        if _accurate(row) or row["outcome"] == "over the limit":
+        row = _trial(workload, solver, settings)
+        if _accurate(row) or row["outcome"] in ("over the limit", "projected"):
             break
     return settings
 
@@ -27,10 +33,10 @@ def _dynamiqs(workload: str, start: Settings) -> Settings:
     """From the recorded settings, walk to the least rank, then to the loosest tolerance."""
 
     def works(**changes: Any) -> bool:
-        return _accurate(measure(workload, "dynamiqs LowRank", best | changes))
+        return _accurate(_trial(workload, "dynamiqs LowRank", best | changes))
 
     best = dict(start)
-    while not _accurate(row := measure(workload, "dynamiqs LowRank", best)):
+    while not _accurate(row := _trial(workload, "dynamiqs LowRank", best)):
         if row["outcome"] != "done":
             return best
         best["rank"] += max(1, best["rank"] // 8)
@@ -49,8 +55,8 @@ def _qutip(workload: str) -> Settings:
     methods = [{"method": m, "matrix_form": f} for m in ("adams", "tsit5", "vern7") for f in forms]
 
     def pace(settings: Settings) -> float:
-        row = measure(workload, "qutip.mesolve", settings | {"rtol": 1e-4})
-        return float(row.get("seconds", row.get("projected", float("inf"))))
+        row = _trial(workload, "qutip.mesolve", settings | {"rtol": 1e-4})
+        return float(row.get("seconds", float("inf")))
 
     best = min(methods, key=pace)
     return _first(workload, "qutip.mesolve", (best | {"rtol": r} for r in (1e-3, 1e-4, 1e-5, 1e-6)))

@@ -54,10 +54,10 @@ def gate(modes: int) -> Workload:
     )
 
 
-def cavities() -> Workload:
+def cavities(n: int, G: float) -> Workload:
     """By γt = 5 the state is the steady one, whose g₁₂ is tabulated."""
-    model = models.cavities(3, 10)
-    exact = reference("cavities").set_index(["cavities", "G"]).g12[3, 10]
+    model = models.cavities(n, G)
+    exact = reference("cavities").set_index(["cavities", "G"]).g12[n, G]
     e_ops = [model.observables["a1_dag_a2"], model.observables["n1"]]
     return Workload(model.H, model.c_ops, model.psi0, 5, e_ops, exact)
 
@@ -83,8 +83,6 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "XYZ 4×3": lambda: xyz(4, 3, 0.98),
     "ZZ gate": lambda: gate(2),
     "ZZZ gate": lambda: gate(3),
-    "3 cavities": cavities,
+    "3 cavities": lambda: cavities(3, 10),
     "transmon": transmon,
-    "XYZ 3×2, high entropy": lambda: xyz(3, 2, 1.1),
-    "XYZ 2×2, high entropy": lambda: xyz(2, 2, 1.1),
 }

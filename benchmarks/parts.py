@@ -1,0 +1,87 @@
+"""The rows of each table. Their limits keep the whole run to about twenty minutes."""
+
+import json
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from . import everyday, internals, lattices, solvers, steady
+from .measure import SAMPLE, Run
+
+SETTINGS = Path(__file__).with_name("settings.json")
+OURS = "lrtdvp"
+_QUTIP_DEFAULT = 60.0  # Seconds for which QuTiP with no options is run in full.
+_QUTIP_TUNED = 25.0
+_QUTIP_STEADY = 15.0
+
+
+def settings() -> dict[str, Any]:
+    return json.loads(SETTINGS.read_text(encoding="utf-8"))
+
+
+def no_options() -> Iterator[Run]:
+    for name in everyday.EVERYDAY:
+        yield Run(name, OURS, partial(everyday.named, name, "lrtdvp"))
+        theirs = partial(everyday.named, name, "qutip")
+        yield Run(name, "QuTiP", theirs, {}, _QUTIP_DEFAULT, "project")
+        if not name.startswith("closed"):  # There QuTiP evolves a ket.
+            yield Run(name, "matrix form", theirs, {"matrix_form": True}, SAMPLE, "project")
+
+
+def long_times() -> Iterator[Run]:
+    for name in everyday.STIFF:
+        yield Run(name, OURS, partial(everyday.named, name, "lrtdvp"), limit=SAMPLE)
+        for chosen in ({}, {"method": "diag"}):
+            theirs = partial(everyday.named, name, "qutip")
+            yield Run(name, "qutip.mesolve", theirs, chosen, SAMPLE, "whole")
+    yield Run("two idle cats to t = 1e6", OURS, everyday.two_cats, timing="whole")
+
+
+def on_workload(workload: str, solver: str, chosen: dict[str, Any]) -> Run:
+    build = partial(solvers.named, workload, solver)
+    if solver == "qutip.mesolve":
+        return Run(workload, solver, build, chosen, _QUTIP_TUNED, "project")
+    return Run(workload, solver, build, chosen)
+
+
+def tuned() -> Iterator[Run]:
+    for workload, entries in settings()["equal accuracy"].items():
+        for solver, chosen in entries.items():
+            yield on_workload(workload, solver, chosen)
+
+
+def trade_off() -> Iterator[Run]:
+    for solver, ladder in settings()["trade-off"].items():
+        for rung in ladder:
+            yield on_workload("ZZ gate", solver, rung)
+
+
+def steady_states() -> Iterator[Run]:
+    for name, methods in settings()["steady"].items():
+        yield Run(name, OURS, partial(steady.named, name, "lrtdvp"), timing="whole")
+        for chosen in methods:
+            theirs = partial(steady.named, name, "qutip")
+            yield Run(name, "qutip.steadystate", theirs, chosen, _QUTIP_STEADY, "whole")
+
+
+def symmetries() -> Iterator[Run]:
+    for name, (_, ways) in lattices.LATTICES.items():
+        for way in ways:
+            yield Run(name, way, partial(lattices.named, name, way))
+
+
+def costs() -> Iterator[Run]:
+    for study in (internals.efficiency, internals.scaling, internals.arrays, internals.start_up):
+        yield Run(study.__name__, OURS, partial(internals.untimed, study), timing="once")
+
+
+PARTS: dict[str, Callable[[], Iterator[Run]]] = {
+    "no-options": no_options,
+    "long-times": long_times,
+    "tuned": tuned,
+    "steady": steady_states,
+    "symmetries": symmetries,
+    "trade-off": trade_off,
+    "costs": costs,
+}
