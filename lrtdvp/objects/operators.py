@@ -1,6 +1,7 @@
 """From QuTiP's operators, in every form of time dependence, to a checked `Lindbladian`."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,9 @@ from qutip import Qobj, QobjEvo
 from qutip.core.data import CSR, Dense, Dia
 
 from ..kernels.arrays import Complex, Real, noise
-from ..space.lindbladian import Lindbladian, Term
+from ..space.lindbladian import Lindbladian, Term, total
 from ..space.lindbladian import NeedsQutip as NeedsQutip
-from .private_qutip import Array, Arrays, Coefficient, ConstantCoefficient, dims_of, has_feedback
+from .private_qutip import Array, Arrays, Coefficient, ConstantCoefficient, dims_of, has_feedback, recipe
 
 #: H counts as Hermitian if H - H† is this small beside its terms: what rounding leaves in a sum.
 _HERMITIAN = 1e-12
@@ -104,7 +105,8 @@ class Operators:
         self._matrices = Lindbladian([], [])
         for name in self._varying:
             self.named[name] = self._tabulated(self.named[name], name)
-        hamiltonian, *jumps = (self._terms(name, evo) for name, evo in self.named.items())
+        places: dict[Hashable, int] = {}
+        hamiltonian, *jumps = (self._terms(name, evo, places) for name, evo in self.named.items())
         self._matrices = replace(self._matrices, hamiltonian=hamiltonian, jumps=jumps)
         self._probes = noise(np.random.default_rng(0), 2, H.shape[0])
         self._hermiticity = self._hermiticity_test(hamiltonian, 1 + len(self._coefficients))
@@ -136,22 +138,23 @@ class Operators:
                 known.breaks = np.union1d(known.breaks, steps)
         return part
 
-    def _terms(self, name: str, evo: QobjEvo) -> list[Term]:
-        constant, terms = [], []
+    def _terms(self, name: str, evo: QobjEvo, places: dict[Hashable, int]) -> list[Term]:
+        """One term for each coefficient. Equal ones share a place, which shows symmetries."""
+        matrices: defaultdict[int, list[sp.csr_matrix]] = defaultdict(list)
         for part in evo.to_list():
             if isinstance(part, Qobj):
-                constant.append(sparse(part, name))
+                matrices[0].append(sparse(part, name))
             elif not isinstance(part[0], Qobj):
                 self._opaque = True
             elif isinstance(part[1], ConstantCoefficient) and np.isfinite(part[1](0)):
-                constant.append(sparse(part[0], name) * part[1](0))
+                matrices[0].append(sparse(part[0], name) * part[1](0))
             else:
-                self._coefficients.append((name, part[1]))
-                terms.append(Term(sparse(part[0], name), len(self._coefficients)))
-        if constant or not terms:
-            constant = constant or [sp.csr_matrix(evo.shape, dtype=complex)]
-            terms.append(Term(sum(constant[1:], constant[0])))
-        return terms
+                place = places.setdefault(recipe(part[1]), 1 + len(places))
+                if place > len(self._coefficients):
+                    self._coefficients.append((name, part[1]))
+                matrices[place].append(sparse(part[0], name))
+        terms = [Term(total(matrices[place]), place) for place in sorted(matrices, reverse=True)]
+        return terms or [Term(sp.csr_matrix(evo.shape, dtype=complex))]
 
     def _hermiticity_test(self, hamiltonian: list[Term], count: int) -> Complex:
         """u†Hv, v†Hu and their allowed mismatch, as rows that act on the coefficients."""

@@ -4,9 +4,10 @@ Two more uses cannot move here. `result.Result` overrides the hooks ``_post_init
 ``_e_op_func`` of `qutip.Result`, and sets its ``_integrator_return_copy`` and ``_final_state``.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from functools import partial
+from numbers import Number
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
@@ -32,6 +33,29 @@ def dims_of(q: Qobj | QobjEvo) -> Dimensions:
 
 def has_feedback(evo: QobjEvo) -> bool:
     return bool(evo._feedback_functions or evo._solver_only_feedback)
+
+
+def recipe(part: Any, given: bool = False) -> Hashable:
+    """Coefficients with equal recipes are equal at all times, also after a change of args.
+
+    What the user has `given` to one, and could change later, must be the very same object.
+    """
+    if isinstance(part, InterCoefficient):
+        return tuple(np.asarray(field).tobytes() for field in part.__reduce__()[1])
+    if isinstance(part, Coefficient):
+        return type(part), recipe(part.__reduce__()[1:])
+    if isinstance(part, tuple):
+        return tuple(recipe(item, given) for item in part)
+    if isinstance(part, dict) and not given:
+        return frozenset((key, recipe(value, True)) for key, value in part.items())
+    if isinstance(part, set) and not given:
+        return frozenset(part)
+    if isinstance(part, FunctionType):  # A lambda in a loop is a new object each time.
+        cells = (part.__globals__, *(part.__closure__ or ()), part.__defaults__)
+        return part.__code__, recipe(cells, True), recipe(part.__kwdefaults__)
+    if part is None or isinstance(part, Number | str | MethodType):
+        return type(part), part
+    return MethodType(id, part)  # A bound method holds any object, and compares it by identity.
 
 
 class Array(NamedTuple):

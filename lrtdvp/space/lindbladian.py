@@ -56,6 +56,19 @@ class Lindbladian:
         """The checked coefficients, as an array [time, coefficient]."""
         return self.batch(times) if self.batch else np.array([self.coefficients(t) for t in times])
 
+    def at(self, coefficients: Complex) -> "Lindbladian":
+        """The constant equation with these coefficients."""
+        hamiltonian, *jumps = (
+            [Term(total([m * coefficients[place] if place else m for m, place in operator]))]
+            for operator in self.operators
+        )
+        return Lindbladian(hamiltonian, jumps)
+
+
+def total(matrices: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
+    """Their sum. The last ones come first, so that a large first one is copied only once."""
+    return sum(matrices[-2::-1], matrices[-1])
+
 
 def sandwiches(operators: Sequence[Operator], left: Complex, right: Complex) -> sp.csr_matrix:
     """The matrix that takes the coefficients to left[:, p]† A right[:, p], for each A and p.

@@ -1,5 +1,6 @@
 """From an initial state in any form to blocks, and to a generator that works on them."""
 
+import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,15 +9,22 @@ import scipy.sparse as sp
 
 from ..kernels import memory
 from ..kernels.arrays import Complex, Index, Real, dagger, noise
+from . import lattice
 from .basis import Basis, Orbits
 from .factors import Factors
 from .generator import Generator, drift_entries, jump_entries, split
 from .lindbladian import Lindbladian, NeedsQutip
 from .settings import Settings
-from .symmetry import Symmetries
+from .symmetry import Claims, Rho, Symmetries
 
 _LARGEST_DENSE = 1500  # Larger connected parts of a density matrix are never made dense.
-_ROUNDING = 1e-14
+_FILLED = 1 / 8  # A large matrix with more entries than this is not searched for such parts.
+_ROUNDING = 1e-14  # Weights and amplitudes this far below the largest are noise.
+_DEPENDENT = 1e-13  # Columns are dependent if a singular value is this far below the largest.
+_NEGATIVE = 1e-12  # Negative weight up to this is rounding, however tight the tolerance.
+_SHARE = 0.02  # Of the tolerance, what each truncation of the initial state may spend.
+_SPARE = 2  # Times the cap on the rank, kept until the exact eigenvectors decide which to drop.
+_PROBES, _PROBE_MARGIN = 8, 3  # Random vectors that see a remainder, and how far they may err.
 _ADVICE = "Lower the rank with max_rank or a looser tol."
 
 
@@ -88,7 +96,7 @@ def _pivoted_cholesky(
 ) -> tuple[Complex, float]:
     """L with ρ ≈ L L†, from as few rows of ρ as leave a trace below `negligible`; that trace."""
     left = rho.diagonal().real.copy()
-    rows, rank = np.empty((8, len(left)), complex), 0
+    rows, rank = np.empty((1, len(left)), complex), 0
     while left.clip(0).sum() > negligible and rank < cap:
         if rank == len(rows):
             memory.require(48 * rows.size, f"Factorising rho0 past rank {rank}", _ADVICE)
@@ -100,9 +108,9 @@ def _pivoted_cholesky(
         rank += 1
     factor, trace = dagger(rows[:rank]), left.clip(0).sum()
     # A positive remainder is no larger than its trace. This probe sees its Frobenius norm.
-    probe = noise(np.random.default_rng(0), len(left), 8) / 2
+    probe = noise(np.random.default_rng(0), len(left), _PROBES) * (2 / _PROBES) ** 0.5
     remainder = np.linalg.norm(rho @ probe - factor @ (rows[:rank] @ probe))
-    if max(remainder - 3 * trace, -left.clip(max=0).sum()) > negligible:
+    if max(remainder - _PROBE_MARGIN * trace, -left.clip(max=0).sum()) > negligible:
         raise NotPositiveError
     return factor, trace
 
@@ -110,7 +118,7 @@ def _pivoted_cholesky(
 def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> Columns:
     """Each connected part is factorised by itself, which keeps the zeros between them."""
     size = rho.shape[0]
-    if size > _LARGEST_DENSE and not sp.issparse(rho) and np.count_nonzero(rho) > size**2 / 8:
+    if size > _LARGEST_DENSE and not sp.issparse(rho) and np.count_nonzero(rho) > _FILLED * size**2:
         labels = np.zeros(size, int)
     else:
         rho = sp.csr_matrix(rho)
@@ -127,7 +135,7 @@ def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> C
             real = np.abs(values) > _ROUNDING * np.abs(values).max()
             values, vectors = values[real], vectors[:, real]
         else:
-            vectors, trace = _pivoted_cholesky(part, negligible * len(states) / size, 2 * cap)
+            vectors, trace = _pivoted_cholesky(part, negligible * len(states) / size, _SPARE * cap)
             values, dropped = np.ones(vectors.shape[1]), dropped + trace
         piece = sp.coo_matrix(vectors)
         pieces.append(
@@ -139,7 +147,7 @@ def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> C
 
 def _kept(weights: Real, negligible: float, cap: int) -> np.ndarray:
     """All but the lightest. Empty states are there by the user's choice, and stay if they can."""
-    if -weights.clip(max=0).sum() > max(negligible, 1e-12):
+    if -weights.clip(max=0).sum() > max(negligible, _NEGATIVE):
         raise NotPositiveError
     order = np.argsort(weights, kind="stable")
     keep = np.empty(len(weights), bool)
@@ -160,7 +168,7 @@ def _in_blocks(columns: Columns, basis: Basis) -> Factors:
         chosen = (groups == c) & (columns.sectors == k)
         block = z[basis.rows(c)][:, chosen].toarray()
         span, sizes, mixing = np.linalg.svd(block[basis.live((c, k))], full_matrices=False)
-        independent = sizes > 1e-13 * sizes[0]
+        independent = sizes > _DEPENDENT * sizes[0]
         small = (sizes[:, None] * mixing)[independent]
         weights, rotation = np.linalg.eigh((small * columns.weights[chosen]) @ dagger(small))
         weights[np.abs(weights) < _ROUNDING * np.abs(weights).max()] = 0
@@ -172,48 +180,73 @@ def _in_blocks(columns: Columns, basis: Basis) -> Factors:
     return Factors.pack(basis, parts)
 
 
+def _columns(rho: Rho | None, orbits: Orbits, negligible: float, cap: int) -> Columns:
+    if rho is None:
+        return Columns(sp.csc_matrix((len(orbits.leaders), 0)), np.empty(0), np.empty(0, int))
+    if isinstance(rho, Factors):
+        columns = _from_factors(rho, orbits)
+        done = orbits.order == 1 or rho.layout.basis.orbits.same_as(orbits)
+        return columns if done else columns.in_sectors(orbits)
+    columns = _from_matrix(rho, negligible, cap)
+    if orbits.order > 1:
+        columns = columns.in_sectors(orbits)
+    # These are eigenvectors, or nearly so.
+    return columns.select(_kept(columns.weights, negligible, _SPARE * cap * orbits.order))
+
+
+def _generator(
+    equation: Lindbladian, symmetries: Symmetries | None, start: sp.csc_matrix | None, t: float
+) -> Generator:
+    """In the blocks that a state with the columns `start` keeps to. With none, in one group."""
+    orbits = symmetries.orbits if symmetries else Orbits.trivial(equation.size)
+    now = equation.snapshot(t) if equation.snapshot else equation
+    drift = drift_entries(now, orbits)
+    jumps = jump_entries(symmetries.reduced(now) if symmetries else now)
+    labels = np.zeros(len(orbits.leaders), int)
+    if start is not None and not equation.snapshot:
+        labels = split(drift, jumps, orbits, start)
+    generator = Generator(equation, Basis(orbits, labels), drift, jumps)
+    generator.asymmetry = symmetries.asymmetry if symmetries else 0.0
+    if isinstance(symmetries, Claims):
+        owner = weakref.proxy(generator)  # A reference cycle would keep dead operators in memory.
+
+        def check(coefficients: Complex, t: float) -> None:
+            symmetries.check(coefficients, t)
+            owner.asymmetry = symmetries.asymmetry
+
+        generator.checks.append(check)
+    return generator
+
+
 def prepare(
     equation: Lindbladian,
-    rho: Factors | sp.csr_matrix | Complex | None,
+    rho: Rho | None,
     settings: Settings,
-    unitaries: Sequence[sp.csr_matrix],
+    unitaries: Sequence[sp.csr_matrix] | None,
     times: Real,
+    dims: Sequence[int] = (),
 ) -> tuple[Generator, Factors | None, float]:
     """The generator in blocks, ρ (of unit trace) in them, and the error made in putting it there.
 
-    Symmetries are checked at `times` now, and later wherever the operators are evaluated.
+    `unitaries` are checked at `times` now, and later wherever the operators are evaluated. With
+    None, symmetries are sought among the permutations of subsystems of the sizes `dims`.
     """
-    symmetries = Symmetries.of(unitaries, equation, times) if unitaries else None
+    symmetries: Symmetries | None = None
+    permutations, dropped = [], 0.0
+    if unitaries:
+        symmetries = Claims(unitaries, equation, times)
+        permutations = symmetries.permutations()
+        dropped = 0.0 if rho is None else symmetries.state_error(rho)
+    elif unitaries is None and settings.blocks:
+        symmetries, permutations = lattice.find(equation, rho, dims)
     orbits = symmetries.orbits if symmetries else Orbits.trivial(equation.size)
-    negligible, cap = 0.02 * settings.accuracy, settings.cap or equation.size
-    columns = Columns(sp.csc_matrix((len(orbits.leaders), 0)), np.empty(0), np.empty(0, int))
-    if rho is not None:
-        in_sectors = isinstance(rho, Factors) and rho.layout.basis.orbits.same_as(orbits)
-        if isinstance(rho, Factors):
-            columns = _from_factors(rho, orbits)
-        else:
-            columns = _from_matrix(rho, negligible, cap)
-        if symmetries and not (in_sectors and orbits.order > 1):
-            symmetries.check_state(columns.apply if isinstance(rho, Factors) else rho.__matmul__)
-        if orbits.order > 1 and not in_sectors:
-            columns = columns.in_sectors(orbits)
-        if not isinstance(rho, Factors):  # These are eigenvectors, or nearly so.
-            columns = columns.select(_kept(columns.weights, negligible, 2 * cap * orbits.order))
-
-    now = equation.snapshot(times[0]) if equation.snapshot else equation
-    drift, jumps = (
-        drift_entries(now, orbits),
-        jump_entries(symmetries.reduced(now) if symmetries else now),
-    )
-    labels = np.zeros(len(orbits.leaders), int)
-    if settings.blocks and not equation.snapshot:
-        labels = split(drift, jumps, orbits, columns.z)
-    generator = Generator(equation, Basis(orbits, labels), drift, jumps)
-    if symmetries:
-        generator.checks.append(symmetries.check)
+    negligible, cap = _SHARE * settings.accuracy, settings.cap or equation.size
+    columns = _columns(rho, orbits, negligible, cap)
+    generator = _generator(equation, symmetries, columns.z if settings.blocks else None, times[0])
+    generator.permutations = permutations
     if rho is None:
         return generator, None, 0.0
     state = _in_blocks(columns, generator.basis)
     keep = _kept(state.weights, negligible, cap)
-    dropped = columns.dropped + np.abs(state.weights[~keep]).sum()
-    return generator, state.select(keep).normalised(), float(dropped)
+    dropped += columns.dropped + np.abs(state.weights[~keep]).sum()
+    return generator, (state if keep.all() else state.select(keep)).normalised(), float(dropped)

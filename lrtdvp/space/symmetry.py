@@ -1,7 +1,7 @@
-"""Check claimed symmetries, and build the orbits of the group that they generate."""
+"""Check symmetries, measure how far they are broken, and build the orbits of their group."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -10,12 +10,26 @@ import scipy.sparse as sp
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import connected_components
 
+from ..kernels import compiled
 from ..kernels.arrays import Complex, Index, Real, noise
 from .basis import Orbits
-from .lindbladian import Lindbladian, Term, sandwiches
+from .factors import Factors
+from .lindbladian import Lindbladian, Operator, Term, sandwiches
 
-MAX_ORDER = 512
-_TOLERANCE = 1e-11
+MAX_ORDER = 512  # The table of characters has the square of this many entries.
+#: A claim is accepted if it is broken by less than this part of an operator, or of the state.
+#: That leaves room for operators built by exponentials. What it lets through enters the bound.
+_CLAIMED, _CLAIMED_STATE = 1e-11, 1e-10
+#: What rounding leaves in an entry that is a sum of a hundred terms, and in a product with ρ.
+_ROUNDED, ROUNDED_STATE = 1e-14, 1e-13
+_ZERO, _SAME_PHASE = 1e-12, 1e-10  # In a unitary, whose entries have the size 0 or 1.
+_SAME_POWER = 10 * _SAME_PHASE  # The phases of its powers gather more rounding.
+_PROBES = 3  # Random vectors in a fingerprint. All fall ten times short in a few cases per million.
+_UNLUCKY = 10  # That factor, which turns a norm seen by probes into a bound.
+_FAINT = 1e-6  # Coefficients that tell operators apart, even if they vanish at all sampled times.
+_TINY = 1e-300  # Stands in for the size of entries that are all zero.
+
+Rho = Factors | sp.csr_matrix | Complex
 
 
 class Permutation(NamedTuple):
@@ -27,6 +41,11 @@ class Permutation(NamedTuple):
     def then(self, other: "Permutation") -> "Permutation":
         return Permutation(other.image[self.image], other.phase[self.image] * self.phase)
 
+    @property
+    def moves(self) -> bool:
+        """A diagonal symmetry shows in the sparsity pattern, where it costs less to exploit."""
+        return bool((self.image != np.arange(len(self.image))).any())
+
     def undo(self, vectors: Complex) -> Complex:
         return self.phase.conj()[:, None] * vectors[self.image]
 
@@ -37,25 +56,26 @@ def _name(index: int) -> str:
 
 def _permutation(matrix: sp.csr_matrix, name: str) -> Permutation:
     entries = matrix.tocoo()
-    large = np.abs(entries.data) > 1e-12
+    large = np.abs(entries.data) > _ZERO
     image, source, phase = entries.row[large], entries.col[large], entries.data[large]
     order, states = np.argsort(source), np.arange(matrix.shape[0])
     if not (
         np.array_equal(source[order], states)
         and np.array_equal(np.sort(image), states)
-        and np.abs(np.abs(phase) - 1).max() < 1e-10
+        and np.abs(np.abs(phase) - 1).max() < _SAME_PHASE
     ):
         raise ValueError(f"{name} must be a unitary that permutes basis states, up to phases.")
-    return Permutation(image[order], phase[order])
+    return Permutation(image[order].astype(np.int64), phase[order])
 
 
 def _cyclic(unitary: Permutation, name: str) -> tuple[Permutation, int]:
     """The unitary, freed of a global phase so that a power of it is the identity; that power."""
     power, states = unitary, np.arange(len(unitary.image))
     for order in range(1, MAX_ORDER + 1):
-        if np.array_equal(power.image, states) and np.ptp(power.phase.real) < 1e-9:  # noqa: SIM102
-            if np.ptp(power.phase.imag) < 1e-9:
-                return unitary._replace(phase=unitary.phase / power.phase[0] ** (1 / order)), order
+        if np.array_equal(power.image, states) and (
+            np.abs(power.phase - power.phase[0]).max() < _SAME_POWER
+        ):
+            return unitary._replace(phase=unitary.phase / power.phase[0] ** (1 / order)), order
         power = power.then(unitary)
     raise ValueError(
         f"No power of {name} up to {MAX_ORDER} is a multiple of the identity, so it has too "
@@ -100,69 +120,145 @@ def _phase_free_distance(a: Complex, b: Complex) -> Real:
     return np.linalg.norm(a - phase * b, axis=-1)
 
 
-@dataclass
+@compiled
+def _compare(
+    a: tuple[Index, Index, Complex],
+    b: tuple[Index, Index, Complex],
+    image: Index,
+    phase: Complex,
+    factor: complex,
+) -> tuple[float, float, float]:
+    """For D = U A U† - factor B: its worst relative entry, and bounds on the norms of D and B.
+
+    Terms may have cancelled in an entry, so it is held against the largest of its kind: on the
+    diagonal, or else in its row. The bounds are the largest sums along a row or a column.
+    """
+    (a_first, a_column, a_value), (b_first, b_column, b_value) = a, b
+    difference, sums = np.zeros(len(image), np.complex128), np.zeros((4, len(image)))
+    touched = np.empty(2 * len(image), np.int64)
+    worst = worst_diagonal = diagonal = 0.0
+    for source, row in enumerate(image):
+        count, largest = 0, _TINY
+        for e in range(a_first[source], a_first[source + 1]):
+            touched[count] = column = image[a_column[e]]
+            difference[column] += phase[source] * a_value[e] * phase[a_column[e]].conjugate()
+            count += 1
+        for e in range(b_first[row], b_first[row + 1]):
+            touched[count] = column = b_column[e]
+            difference[column] -= factor * b_value[e]
+            count += 1
+            size = abs(b_value[e].real) + abs(b_value[e].imag)
+            sums[2, row] += size
+            sums[3, column] += size
+            if column == row:
+                diagonal = max(diagonal, size)
+            else:
+                largest = max(largest, size)
+        for column in touched[:count]:
+            size = abs(difference[column].real) + abs(difference[column].imag)
+            if size > 0:
+                difference[column] = 0
+                sums[0, row] += size
+                sums[1, column] += size
+                if column == row:
+                    worst_diagonal = max(worst_diagonal, size)
+                else:
+                    worst = max(worst, size / largest)
+    return max(worst, worst_diagonal / max(diagonal, _TINY)), sums[:2].max(), sums[2:].max()
+
+
+def _relative_phase(jump: Operator, partner: Operator, unitary: Permutation) -> complex:
+    """Between U Γ U† and the jump operator that it should equal, from one large entry."""
+    for (a, _), (b, _) in zip(jump, partner, strict=True):
+        if a.nnz:
+            entry = np.abs(a.data).argmax()
+            row, column = a.indptr.searchsorted(entry, "right") - 1, a.indices[entry]
+            line = slice(*b.indptr[unitary.image[row] :][:2])
+            theirs = b.data[line][b.indices[line] == unitary.image[column]].sum()
+            ours = a.data[entry] * unitary.phase[row] * unitary.phase[column].conjugate()
+            if ours and theirs:
+                return complex(ours / theirs / abs(ours / theirs))
+    return 1 + 0j
+
+
+def _breaking(equation: Lindbladian, unitary: Permutation, partner: Index) -> tuple[float, float]:
+    """The worst relative change of an entry of any term, and a bound on that of the Liouvillian.
+
+    The second covers the constant terms, and is a rate of trace distance.
+    """
+    worst, rate, operators = 0.0, 0.0, equation.operators
+    for i, j in enumerate(partner):
+        ours, theirs = (sorted(operators[k], key=lambda term: term.coefficient) for k in (i, j))
+        if [term.coefficient for term in ours] != [term.coefficient for term in theirs]:
+            return np.inf, np.inf
+        factor = _relative_phase(ours, theirs, unitary) if i else 1 + 0j
+        for (a, place), (b, _) in zip(ours, theirs, strict=True):
+            arrays = (a.indptr, a.indices, a.data), (b.indptr, b.indices, b.data)
+            relative, change, size = _compare(*arrays, *unitary, factor)
+            worst = max(worst, relative)
+            if place == 0:
+                rate += change * (2 * size + change if i else 1)
+    return worst, rate
+
+
+def _partners(plain: Sequence[Complex], moved: Sequence[Complex]) -> Index:
+    """The operator that each one turns into, H first, from samples of the jumps' fingerprints."""
+    cost = sum(_phase_free_distance(m[:, None], p) for p, m in zip(plain, moved, strict=True))
+    return np.append(0, 1 + linear_sum_assignment(np.sqrt(cost))[1])
+
+
+class Symmetry(NamedTuple):
+    unitary: Permutation
+    partner: Index  # The operator that each operator turns into.
+    rate: float = 0.0  # How far it is broken; see `_breaking`.
+
+
+def verified(equation: Lindbladian, unitary: Permutation) -> Symmetry | None:
+    """The symmetry, if each term has it up to rounding. No coefficient can then break it."""
+    partner = np.zeros(1, int)
+    if equation.jumps:
+        left, right = noise(np.random.default_rng(0), 2, equation.size, 1)
+        plain, moved = (
+            sandwiches(equation.jumps, *pair).toarray()
+            for pair in ((left, right), (unitary.undo(left), unitary.undo(right)))
+        )
+        partner = _partners([plain], [moved])
+    worst, rate = _breaking(equation, unitary, partner)
+    return Symmetry(unitary, partner, rate) if worst <= _ROUNDED else None
+
+
+def state_mismatch(rho: Rho, unitary: Permutation) -> tuple[float, float]:
+    """Uρ - ρU relative to ρ, and a bound on its trace norm, both as seen by random vectors."""
+    probes = noise(np.random.default_rng(0), len(unitary.image), _PROBES)
+    both = np.hstack([probes, unitary.undo(probes)])
+    plain, moved = np.hsplit(rho.apply(both) if isinstance(rho, Factors) else rho @ both, 2)
+    change = float(np.linalg.norm(moved - unitary.undo(plain)))
+    rank = 2 * rho.layout.rank if isinstance(rho, Factors) else len(probes)
+    return change / float(np.linalg.norm(plain)), _UNLUCKY * change * (rank / _PROBES) ** 0.5
+
+
 class Symmetries:
-    """Claimed symmetries of a master equation, checked by fingerprints."""
+    """Commuting symmetries of a master equation, and the orbits of their group."""
 
-    unitaries: list[Permutation]
-    orbits: Orbits
-    prints: list[sp.csr_matrix]  # Of all operators: as they are, then under each unitary.
-    partners: list[Index]  # For each unitary, the operator that each operator turns into.
+    def __init__(self, members: list[Symmetry], size: int) -> None:
+        self.members = members
+        cycles = {
+            i: _cyclic(member.unitary, _name(i))
+            for i, member in enumerate(members)
+            if member.unitary.moves
+        }
+        self.orbits = _orbits(list(cycles.values()), size)
+        #: How often each is applied, at most, in an element of the group.
+        self.steps = [cycles[i][1] - 1 if i in cycles else 0 for i in range(len(members))]
+        #: A bound on how fast the trace distance grows because they are taken as exact.
+        self.asymmetry = self._over_group([member.rate for member in members])
 
-    @classmethod
-    def of(
-        cls, matrices: Sequence[sp.csr_matrix], equation: Lindbladian, times: Real
-    ) -> "Symmetries":
-        unitaries = [_permutation(matrix, _name(i)) for i, matrix in enumerate(matrices)]
-        for i, u in enumerate(unitaries):
-            for j, v in enumerate(unitaries[:i]):
-                uv, vu = u.then(v), v.then(u)
-                if (uv.image != vu.image).any() or np.abs(uv.phase - vu.phase).max() > 1e-10:
-                    raise ValueError(f"{_name(j)} and {_name(i)} do not commute.")
-        # A diagonal symmetry shows in the sparsity pattern, where it costs less to exploit.
-        moving = [i for i, u in enumerate(unitaries) if (u.image != np.sort(u.image)).any()]
-        orbits = _orbits([_cyclic(unitaries[i], _name(i)) for i in moving], equation.size)
-        left, right = noise(np.random.default_rng(0), 2, equation.size, 3)
-        pairs = [(left, right), *((u.undo(left), u.undo(right)) for u in unitaries)]
-        prints = [sandwiches(equation.operators, *pair) for pair in pairs]
-        self = cls(unitaries, orbits, prints, [])
-        samples = [equation.coefficients(t) for t in times]
-        # A faint extra sample tells operators apart even if they vanish at all these times.
-        self._match([*samples, np.full(len(samples[0]), 1e-6 + 0j)])
-        for coefficients, t in zip(samples, times, strict=True):
-            self.check(coefficients, None if equation.constant else t)
-        return self
+    def _over_group(self, rates: Sequence[float]) -> float:
+        """Each row of K is taken from another image of K, which can add √order to the norm.
 
-    def _fingerprints(self, coefficients: Complex) -> list[Complex]:
-        return [(matrix @ coefficients).reshape(-1, 3) for matrix in self.prints]
-
-    def _match(self, samples: list[Complex]) -> None:
-        prints = [self._fingerprints(coefficients) for coefficients in samples]
-        for i in range(1, len(self.prints)):
-            cost = sum(_phase_free_distance(p[i][1:, None], p[0][None, 1:]) for p in prints)
-            self.partners.append(np.append(0, 1 + linear_sum_assignment(np.sqrt(cost))[1]))
-
-    def check(self, coefficients: Complex, t: float | None) -> None:
-        plain, *moved = self._fingerprints(coefficients)
-        when = "" if t is None else f" at t = {t:g}"
-        sizes = np.linalg.norm((abs(self.prints[0]) @ np.abs(coefficients)).reshape(-1, 3), axis=1)
-        for i, (image, partner) in enumerate(zip(moved, self.partners, strict=True)):
-            if np.linalg.norm(image[0] - plain[0]) > _TOLERANCE * sizes[0]:
-                raise ValueError(f"H does not commute with {_name(i)}{when}.")
-            broken = _phase_free_distance(image, plain[partner]) > _TOLERANCE * sizes
-            if broken.any():
-                raise ValueError(
-                    f"c_ops break {_name(i)}{when}: it does not turn c_ops[{broken.argmax() - 1}] "
-                    "into one of the jump operators, up to a phase."
-                )
-
-    def check_state(self, apply: Callable[[Complex], Complex]) -> None:
-        """`apply` multiplies vectors by the initial state."""
-        probe = noise(np.random.default_rng(0), len(self.orbits.orbit), 2)
-        image = apply(probe)
-        for i, u in enumerate(self.unitaries):
-            if np.linalg.norm(apply(u.undo(probe)) - u.undo(image)) > 1e-10 * np.linalg.norm(image):
-                raise ValueError(f"The initial state rho0 breaks {_name(i)}.")
+        Restoring the trace can double the distance.
+        """
+        return float(2 * self.orbits.order**0.5 * np.dot(self.steps, rates))
 
     def reduced(self, equation: Lindbladian) -> Lindbladian:
         """Keep one of the jump operators that turn into each other, times √(their number).
@@ -170,10 +266,9 @@ class Symmetries:
         Inside the sectors they act alike. The result is meaningful only there.
         """
         count = len(equation.operators)
-        links = sp.identity(count, format="csr")
-        for u, partner in zip(self.unitaries, self.partners, strict=True):
-            if (u.image != np.sort(u.image)).any():
-                links = links + sp.csr_matrix((np.ones(count), (np.arange(count), partner)))
+        links = np.eye(count)
+        for member, steps in zip(self.members, self.steps, strict=True):
+            links[np.arange(count), member.partner] += steps
         _, first, number = np.unique(
             connected_components(links)[1], return_index=True, return_counts=True
         )
@@ -182,3 +277,79 @@ class Symmetries:
             for i, n in zip(first[1:], number[1:], strict=True)
         ]
         return replace(equation, jumps=jumps)
+
+
+class Claims(Symmetries):
+    """Declared symmetries. They need not hold term by term, so fingerprints follow them in time."""
+
+    def __init__(
+        self, matrices: Sequence[sp.csr_matrix], equation: Lindbladian, times: Real
+    ) -> None:
+        unitaries = [_permutation(matrix, _name(i)) for i, matrix in enumerate(matrices)]
+        for i, u in enumerate(unitaries):
+            for j, v in enumerate(unitaries[:i]):
+                uv, vu = u.then(v), v.then(u)
+                if (uv.image != vu.image).any() or np.abs(uv.phase - vu.phase).max() > _SAME_PHASE:
+                    raise ValueError(f"{_name(j)} and {_name(i)} do not commute.")
+        left, right = noise(np.random.default_rng(0), 2, equation.size, _PROBES)
+        pairs = [(left, right), *((u.undo(left), u.undo(right)) for u in unitaries)]
+        #: [as they are and then under each unitary, operator and probe, coefficient]
+        self._prints = np.array([sandwiches(equation.operators, *p).toarray() for p in pairs])
+        self._equation, self._seen = equation, np.full(len(equation.operators), -1.0)
+        times = times[:1] if equation.constant else times
+        samples = equation.sample(times)
+        faint = np.full(samples.shape[1], _FAINT + 0j)
+        plain, *moved = np.stack([self._fingerprints(f)[:, 1:] for f in (*samples, faint)], axis=1)
+        members = [Symmetry(u, _partners(plain, m)) for u, m in zip(unitaries, moved, strict=True)]
+        super().__init__(members, equation.size)
+        for coefficients, t in zip(samples, times, strict=True):
+            self.check(coefficients, None if equation.constant else t)
+
+    def _fingerprints(self, coefficients: Complex) -> Complex:
+        return (self._prints @ coefficients).reshape(len(self._prints), -1, _PROBES)
+
+    def check(self, coefficients: Complex, t: float | None) -> None:
+        """Refuse what is broken at this time, and keep `asymmetry` above what is let through."""
+        plain, *moved = self._fingerprints(coefficients)
+        when = "" if t is None else f" at t = {t:g}"
+        sizes = (np.abs(self._prints[0]) @ np.abs(coefficients)).reshape(-1, _PROBES)
+        sizes, largest = np.linalg.norm(sizes, axis=1), np.zeros(len(plain))
+        for i, (image, member) in enumerate(zip(moved, self.members, strict=True)):
+            changes = _phase_free_distance(image, plain[member.partner])
+            changes[0] = np.linalg.norm(image[0] - plain[0])
+            broken = changes > _CLAIMED * sizes
+            if broken[0]:
+                raise ValueError(f"H does not commute with {_name(i)}{when}.")
+            if broken.any():
+                raise ValueError(
+                    f"c_ops break {_name(i)}{when}: it does not turn c_ops[{broken.argmax() - 1}] "
+                    "into one of the jump operators, up to a phase."
+                )
+            largest = np.maximum(largest, changes * (changes > _ROUNDED * sizes))
+        if (largest > self._seen).any():
+            self._measure(coefficients, largest)
+
+    def _measure(self, coefficients: Complex, changes: Real) -> None:
+        """Entry by entry, with room for the fingerprints' changes to double before the next time."""
+        now, room = self._equation.at(coefficients), 1 if self._equation.constant else 2
+        rates = [
+            _breaking(now, member.unitary, member.partner)[1] if steps else 0.0
+            for member, steps in zip(self.members, self.steps, strict=True)
+        ]
+        self.asymmetry = max(self.asymmetry, room * self._over_group(rates))
+        self._seen = np.maximum(self._seen, room * changes)
+
+    def permutations(self) -> list[Index]:
+        """The images of those that have no phases, but for a global one."""
+        unitaries = [member.unitary for member in self.members if member.unitary.moves]
+        return [u.image for u in unitaries if np.abs(u.phase - u.phase[0]).max() <= _ROUNDED]
+
+    def state_error(self, rho: Rho) -> float:
+        """A bound on the trace distance from ρ to its part within the sectors."""
+        error = 0.0
+        for i, (member, steps) in enumerate(zip(self.members, self.steps, strict=True)):
+            relative, norm = state_mismatch(rho, member.unitary)
+            if relative > _CLAIMED_STATE:
+                raise ValueError(f"The initial state rho0 breaks {_name(i)}.")
+            error += steps * norm / 2 if relative > ROUNDED_STATE else 0.0
+        return error
