@@ -10,14 +10,21 @@ import scipy.sparse as sp
 from qutip import Qobj, QobjEvo
 from qutip.core.data import CSR, Dense, Dia
 
-from ..kernels.arrays import Complex, Real, noise
-from ..space.lindbladian import Lindbladian, Term, total
+from ..kernels.arrays import Complex, Real, hermitian_part, noise
+from ..space.lindbladian import UNDERFLOW, Lindbladian, Term, total
 from ..space.lindbladian import NeedsQutip as NeedsQutip
-from .private_qutip import Array, Arrays, Coefficient, ConstantCoefficient, dims_of, has_feedback, recipe
+from .private_qutip import (
+    Array,
+    Arrays,
+    Coefficient,
+    ConstantCoefficient,
+    dims_of,
+    has_feedback,
+    recipe,
+)
 
 #: H counts as Hermitian if H - H† is this small beside its terms: what rounding leaves in a sum.
 _HERMITIAN = 1e-12
-_UNDERFLOW = 1e-250  # In the far tail of a pulse, numbers lose their relative accuracy.
 
 
 class DimensionError(TypeError, ValueError):
@@ -110,10 +117,8 @@ class Operators:
         self._matrices = replace(self._matrices, hamiltonian=hamiltonian, jumps=jumps)
         self._probes = noise(np.random.default_rng(0), 2, H.shape[0])
         self._hermiticity = self._hermiticity_test(hamiltonian, 1 + len(self._coefficients))
-        if self._matrices.constant and not self._opaque:
-            _require_hermitian(
-                self._hermiticity, np.ones((1, 1 + len(self._coefficients)), complex)
-            )
+        if "H" not in self._varying or self.equation.constant:
+            _require_hermitian(self._hermiticity[:, :1], np.ones((1, 1), complex))
 
     @property
     def H(self) -> QobjEvo:
@@ -122,10 +127,10 @@ class Operators:
     @property
     def equation(self) -> Lindbladian:
         # Stored, it would close a reference cycle, and a sweep would pile up dead operators.
-        snapshot = self.snapshot if self._opaque else None
-        return replace(
-            self._matrices, coefficients=self.coefficients, batch=self.sample, snapshot=snapshot
-        )
+        equation = replace(self._matrices, coefficients=self.coefficients, batch=self.sample)
+        if self._opaque:
+            equation.snapshot, equation.dense = self.snapshot, self.dense
+        return equation
 
     def _tabulated(self, part: Any, name: str) -> Any:
         """Mend the arrays in `part`, and note their times."""
@@ -163,7 +168,7 @@ class Operators:
         for matrix, place in hamiltonian:
             test[:2, place] = np.vdot(u, matrix @ v), np.vdot(v, matrix @ u)
         test[2] = _HERMITIAN * np.abs(test).sum(axis=0)
-        test[2, 0] += _UNDERFLOW
+        test[2, 0] += UNDERFLOW
         return test
 
     def sample(self, times: Real | Sequence[float]) -> Complex:
@@ -193,6 +198,20 @@ class Operators:
         )
         _require_hermitian(self._hermiticity_test(hamiltonian, 1), np.ones((1, 1), complex), [t])
         return Lindbladian(hamiltonian, jumps)
+
+    def dense(self, t: float) -> dict[int, Complex]:
+        matrices = {
+            i: evo(t).data.to_array()
+            for i, (name, evo) in enumerate(self.named.items())
+            if name in self._varying
+        }
+        sound = all(np.isfinite(matrix).all() for matrix in matrices.values())
+        if sound and 0 in matrices:
+            H, matrices[0] = matrices[0], hermitian_part(matrices[0])
+            sound = np.abs(H - matrices[0]).max() <= _HERMITIAN * np.abs(H).max()
+        if not sound:
+            self.snapshot(t)  # It names the fault.
+        return matrices
 
     def update(self, args: dict[str, Any]) -> None:
         args = self._tabulated(args, "args")

@@ -13,7 +13,15 @@ import numpy as np
 from ..kernels.arrays import Index
 from .factors import Factors
 from .lindbladian import Lindbladian
-from .symmetry import ROUNDED_STATE, Permutation, Rho, Symmetries, Symmetry, state_mismatch, verified
+from .symmetry import (
+    ROUNDED_STATE,
+    Permutation,
+    Rho,
+    Symmetries,
+    Symmetry,
+    state_mismatch,
+    verified,
+)
 
 _SMALLEST = 64  # In a smaller space a whole run takes hardly longer than looking.
 _LARGEST_WHOLE = 2**13  # Beyond this only sectors are of use, and they need commuting symmetries.
@@ -95,9 +103,7 @@ def _populations(rho: Rho) -> np.ndarray:
     return rho.diagonal().real
 
 
-def _plausible(
-    equation: Lindbladian, rho: Rho | None, dims: tuple[int, ...]
-) -> list[Sites]:
+def _plausible(equation: Lindbladian, rho: Rho | None, dims: tuple[int, ...]) -> list[Sites]:
     """The candidates that pass on a few basis states."""
     candidates = _candidates(dims)
     if not len(candidates):

@@ -330,7 +330,7 @@ class Claims(Symmetries):
             self._measure(coefficients, largest)
 
     def _measure(self, coefficients: Complex, changes: Real) -> None:
-        """Entry by entry, with room for the fingerprints' changes to double before the next time."""
+        """Entry by entry, with room for the fingerprints' changes to double until next time."""
         now, room = self._equation.at(coefficients), 1 if self._equation.constant else 2
         rates = [
             _breaking(now, member.unitary, member.partner)[1] if steps else 0.0

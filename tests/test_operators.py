@@ -1,0 +1,185 @@
+"""The way from QuTiP's objects to a checked equation."""
+
+import pickle
+from functools import partial
+
+import numpy as np
+import pytest
+import qutip
+from qutip import QobjEvo
+
+import lrtdvp
+from lrtdvp.objects import operators
+from lrtdvp.space.lindbladian import OutsideSpan
+from lrtdvp.space.preparation import NotPositiveError
+
+X, Y, Z, LOWER = qutip.sigmax(), qutip.sigmay(), qutip.sigmaz(), qutip.sigmam()
+ONE = QobjEvo(lambda t: qutip.qeye(2))
+UNEVEN = np.array([0, 4, 5, 6, 10]) * 1e-9
+HEIGHTS = np.array([0.0, 3.0, 0.0, 1.0, 1.0])
+STAIRS = qutip.coefficient(HEIGHTS, tlist=UNEVEN, order=0)
+FEEDBACK = {"n": qutip.MESolver.ExpectFeedback(Z, default=0.0)}
+
+
+def given(H, c_ops=(), args=None):
+    H, *jumps = operators.read(H, list(c_ops), args)
+    return operators.Operators(H, jumps)
+
+
+def matrices(equation, t):
+    now = equation.snapshot(t) if equation.snapshot else equation.at(equation.coefficients(t))
+    return np.array([operator[0].matrix.toarray() for operator in now.operators])
+
+
+HIDING_PLACES = {
+    "plain": lambda c: QobjEvo([X, c]),
+    "product of coefficients": lambda c: QobjEvo([X, qutip.coefficient(lambda t: 1) * c]),
+    "sum, conjugated": lambda c: QobjEvo([X, (qutip.coefficient(lambda t: 0) + c).conj()]),
+    "beside a function": lambda c: QobjEvo([lambda t: 0 * Z, [X, c]]),
+    "times a function": lambda c: ONE * QobjEvo([X, c]),
+    "nested products": lambda c: (ONE * (QobjEvo([X, c]) * ONE)).dag(),
+    "args of a coefficient": lambda c: QobjEvo([X, lambda t, f: f(t)], args={"f": c}),
+    "args of a function": lambda c: QobjEvo(lambda t, f: f(t) * X, args={"f": c}),
+}
+
+
+@pytest.mark.parametrize("hide", HIDING_PLACES.values(), ids=HIDING_PLACES)
+def test_an_array_keeps_its_grid_and_its_values(hide):
+    equation = given(hide(STAIRS), [hide(STAIRS)]).equation
+    observable = operators.observable(hide(STAIRS), "e_ops[0]", QobjEvo(X))
+    np.testing.assert_array_equal(equation.knots, UNEVEN)
+    np.testing.assert_array_equal(equation.breaks, UNEVEN[1:4])
+    for t, height in zip(UNEVEN[:-1] + 5e-10, HEIGHTS, strict=False):
+        np.testing.assert_allclose(matrices(equation, t), [height * X.full()] * 2)
+        assert observable(t) == height * X
+
+
+def test_the_callers_array_is_left_alone():
+    before = pickle.dumps(STAIRS)
+    given(ONE * QobjEvo([X, STAIRS]))
+    assert pickle.dumps(STAIRS) == before
+
+
+class Drive:
+    def __init__(self, pulse):
+        self.pulse = pulse
+
+    def at(self, t):
+        return self.pulse(t) * X
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda c: lambda t: c(t) * X,
+        lambda c: [X, lambda t, f=c: f(t)],
+        lambda c: partial(lambda f, t: f(t) * X, c),
+        lambda c: Drive(c).at,
+    ],
+    ids=["closure", "default", "partial", "method"],
+)
+def test_an_array_that_a_function_holds(hold):
+    late = 1000 + np.linspace(0, 100, 100_001)
+    equation = given(hold(qutip.coefficient(np.sin(late), tlist=late, order=1))).equation
+    np.testing.assert_array_equal(equation.knots, late)
+    with pytest.raises(ValueError, match="uneven grid"):
+        given(hold(STAIRS))
+
+
+def test_a_pulse_inside_a_product_is_not_skipped():
+    grid = np.linspace(0, 50, 501)
+    pulse = QobjEvo([X, 5.0 * (np.arange(501) == 333)], tlist=grid, order=1)  # Its area is 1/2.
+    result = lrtdvp.mesolve(ONE * pulse, qutip.basis(2, 0), [0, 50], e_ops=Z)
+    assert result.expect[0][-1] == pytest.approx(np.cos(1), abs=2e-3)
+
+
+def test_a_late_even_grid_inside_a_product():
+    grid = 5000 + np.linspace(0, 50, 50_001)
+    product = qutip.coefficient(np.sin(grid), tlist=grid) * qutip.coefficient(lambda t: np.cos(t))
+    value = given([X, product]).coefficients(5040.0)[1]
+    assert value == pytest.approx(np.sin(10080) / 2, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "attempt",
+    [
+        lambda: given(qutip.liouvillian(Z)),
+        lambda: given(Z, [qutip.lindblad_dissipator(LOWER)]),
+        lambda: given(LOWER),
+        lambda: given(LOWER, [[LOWER, lambda t: t]]),
+        lambda: given([Z, [LOWER, lambda t: float(t > 1)]]).equation.sample(np.arange(3.0)),
+        lambda: given(lambda t: Z + t * LOWER).equation.expanded(np.zeros(1)).coefficients(1.0),
+        lambda: given([Z, lambda t, n: n], args=FEEDBACK),
+        lambda: given([Z, lambda t, n: n], args={"n": 1}).update(FEEDBACK),
+        lambda: operators.observable(QobjEvo([Z, lambda t, n: n], FEEDBACK), "e_ops", QobjEvo(Z)),
+    ],
+)
+def test_what_only_qutip_can_solve(attempt):
+    with pytest.raises(operators.NeedsQutip):
+        attempt()
+
+
+def test_errors_survive_a_process_pool():
+    assert isinstance(pickle.loads(pickle.dumps(NotPositiveError())), operators.NeedsQutip)
+
+
+def test_a_batch_of_coefficients():
+    problem = given([Z, [X, lambda t, w: np.cos(w * t)]], [[LOWER, lambda t: 1j * t]], {"w": 1})
+    equation, times = problem.equation, np.linspace(0, 2, 17)
+    problem.update({"w": 3})
+    expected = np.column_stack([times**0, np.cos(3 * times), 1j * times])
+    np.testing.assert_allclose(equation.sample(times), expected)
+    with pytest.raises(ValueError, match=r"c_ops\[0\] is NaN or infinite at t = 1.125"):
+        given(Z, [[LOWER, lambda t: np.nan if t > 1 else 1]]).equation.sample(times)
+
+
+def test_only_equal_coefficients_share_a_place():
+    def scaled(k):
+        return lambda t: k * t
+
+    first, second = np.ones(1), np.ones(1)
+    coefficients = [
+        *(lambda t: 7 * t for _ in range(3)),
+        *(lambda t, k=k: k * t for k in (1, 2)),
+        *map(scaled, (3, 4)),
+        *(qutip.coefficient(lambda t, k: k[0] * t, args={"k": k}) for k in (first, second)),
+        *(qutip.coefficient(np.array([0, k]), tlist=[0, 1]) for k in (1e-9, 2e-9, 2e-9)),
+    ]
+    equation = given([[X, coefficient] for coefficient in coefficients]).equation
+    second[0] = 5
+    np.testing.assert_allclose(equation.coefficients(1.0), [1, 7, 1, 2, 3, 4, 1, 5, 1e-9, 2e-9])
+
+
+def test_a_function_is_expanded_in_a_few_terms():
+    a = qutip.destroy(12)
+
+    def H(t):
+        return 1e9 * a.dag() * a + np.exp(3j * t) * a + np.exp(-3j * t) * a.dag()
+
+    def jump(t):
+        return np.exp(-t * t + 1j * t) * a
+
+    equation = given(H, [a * a, jump]).equation.expanded(np.array([0.0, 40.0]))
+    assert not equation.snapshot and equation.sample(np.ones(2)).shape == (2, 4)
+    for t in (0.1, 2.7, 26.9, 33.0):
+        expected = [H(t).full(), (a * a).full(), jump(t).full()]
+        np.testing.assert_allclose(matrices(equation, t), expected, rtol=1e-11, atol=1e-200)
+
+
+@pytest.mark.parametrize("before", [0 * Z, X], ids=["from zero", "in the same entries"])
+def test_an_expansion_notices_what_it_has_not_seen(before):
+    def H(t):
+        return before + 1e-9 * (0.5 < t < 0.5001) * Y
+
+    equation = given(H).equation
+    assert not equation.expanded(np.arange(2.0)).constant
+    with pytest.raises(OutsideSpan) as surprise:
+        equation.expanded(np.arange(2.0)).sample(np.array([0.1, 0.50005]))
+    wider = equation.expanded(np.array([0, surprise.value.t, 1]))
+    np.testing.assert_allclose(matrices(wider, 0.50007)[0], H(0.50007).full(), rtol=1e-13)
+
+
+def test_a_function_of_too_many_terms_is_not_expanded():
+    H0, V = qutip.rand_herm(12, 1, seed=1), qutip.rand_herm(12, 1, seed=2)
+    equation = given(lambda t: (1j * t * H0).expm() * V * (-1j * t * H0).expm()).equation
+    assert equation.expanded(np.linspace(0, 50, 51)) is None
