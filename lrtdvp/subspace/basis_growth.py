@@ -18,14 +18,23 @@ from ..space.factors import Factors
 from ..space.generator import Generator
 from ..space.leakage import project_out
 from ..space.onsite import OnSite
-from .projected import EIG_COST, Modes, nuclear_norm, trace_norm
+from .projected import EIG_COST, Modes, Subspace, nuclear_norm, trace_norm
 
 _REDUCTION = 0.25  # Of the residual, at which the linear solver stops.
 _ITERATIONS = 200  # Enough for that if K's spectrum spans a few hundred times its gap.
 _FLOOR = 0.1  # Gaps of K₀ below this share of the rest of K mean nothing.
 _RESOLUTION = 1e-9  # Nor do those below this share of K₀ itself: they would swamp the others.
 _ROUNDING = 1e-14  # A column of R below this share of k needs no correction.
+_SPARSE_COST = 16  # Dense multiply-adds that an iteration takes the time of, per entry of K.
 _TINY = np.finfo(float).tiny  # Stands in for zero in a column that has converged exactly.
+
+OUTFLOWS = 4  # Matrices that one round corrects for, as a rule.
+_GROWTH = 0.6  # The most new states in a round, as a share of the rank,
+_FEWEST = 16  # or this many, so that a small basis does not crawl.
+_OVERSAMPLING = 2  # Columns solved for each new state: many turn out to be nearly parallel.
+_FAINT = 0.01  # Directions below this share of the strongest only blur the basis.
+_SHARP = 0.05  # `_REDUCTION` for a basis that has many digits to gain.
+_SPARE = 0.1  # The share of a round's aim that it may lose by dropping states.
 
 #: The part R that leaves the subspace, of a matrix that evolves as exp(eigenvalue t).
 Outflow = tuple[Blocks, complex]
@@ -65,10 +74,14 @@ class Residual:
         adjoint: kernels.Sparse,
         part: OnSite,
         outflows: Sequence[Outflow] = (),
-        reduction: float = _REDUCTION,
     ) -> Blocks:
-        """The `count` columns of X that matter most, for this state or else for the `outflows`."""
-        layout, outflows = self.state.layout, outflows or [(self.outside, 0)]
+        """The `count` columns of X that matter most, each as long as its part of R.
+
+        They are for this state, or else for the `outflows`. Where K is stiff, those get
+        (K + shift)⁻¹R as in rational Krylov methods, since Q would mix in rough directions.
+        """
+        sharp, layout = bool(outflows), self.state.layout
+        outflows = outflows or [(self.outside, 0)]
 
         def decouple(key: Key) -> tuple[Complex, Complex, Real]:
             modes = Modes.of(dagger(self.k[key]))
@@ -89,7 +102,9 @@ class Residual:
         picked = {key: x[:, mask] for key, x, mask in zip(layout.keys, columns, masks, strict=True)}
         narrow, source = Layout.pack(layout.basis, picked)
         shift = np.concatenate(shifts)[chosen]
-        return narrow.blocks(self._solve(narrow, source, shift, adjoint, part, reduction))
+        x = self._solve(narrow, source, shift, adjoint, part, sharp)
+        lengths = np.sqrt(kernels.column_norms(narrow.grid, x)).clip(_TINY)
+        return narrow.blocks(narrow.scaled(x, size[chosen] / lengths))
 
     def _solve(
         self,
@@ -98,7 +113,7 @@ class Residual:
         shifts: Complex,
         adjoint: kernels.Sparse,
         part: OnSite,
-        reduction: float,
+        sharp: bool,
     ) -> Complex:
         """(QKQ + shift) x = source for each column, by conjugate gradients on the normal equations.
 
@@ -112,33 +127,31 @@ class Residual:
             kernels.add_scaled_columns(grid, keep + 0j, out, factor + 0j, x)
             return out
 
-        def forward(x: Complex) -> Complex:
-            y = project_out(
-                self.state, layout, add(generator.apply_drift(layout, x), ones, shifts, x)
-            )
-            if scale is not None:
-                part.rotate(layout, y, y, inverse=True)
-                y *= scale
-            return y
+        def outside(x: Complex) -> Complex:
+            return x if sharp and part.stiff else project_out(self.state, layout, x)
+
+        def precondition(u: Complex) -> Complex:
+            if scale is None:
+                return u
+            x = u * scale
+            part.rotate(layout, x, x)
+            return outside(x)
+
+        def forward(u: Complex) -> Complex:
+            x = precondition(u)
+            return outside(add(generator.apply_drift(layout, x), ones, shifts, x))
 
         def backward(y: Complex) -> Complex:
+            u = outside(add(generator.apply_drift(layout, y, adjoint), ones, shifts.conj(), y))
             if scale is not None:
-                y = y * scale
-                part.rotate(layout, y, y)
-                project_out(self.state, layout, y)
-            x = add(generator.apply_drift(layout, y, adjoint), ones, shifts.conj(), y)
-            return project_out(self.state, layout, x)
+                part.rotate(layout, u, u, inverse=True)
+                u *= scale
+            return u
 
         x, residual = np.zeros_like(source), source
-        if scale is not None:
-            part.rotate(layout, residual, residual, inverse=True)
-            residual *= scale
         start = kernels.column_norms(grid, residual)
         direction = backward(residual)
-        projections = (
-            6 * layout.basis.heights @ (layout.ranks * self.state.layout.ranks).sum(axis=1)
-        )
-        cost = float(projections + 2 * len(adjoint.value) * layout.widest)
+        cost = _SPARSE_COST * len(adjoint.value) * layout.widest
         slope = kernels.column_norms(grid, direction)
         for _ in range(_ITERATIONS):
             self.spent += cost
@@ -148,12 +161,12 @@ class Residual:
             add(residual, ones, -step, image)
             left = kernels.column_norms(grid, residual)
             self.unsolved = max(float(left.sum() / start.sum()), float(np.mean(left / start)))
-            if self.unsolved < reduction**2:
+            if self.unsolved < (_SHARP if sharp else _REDUCTION) ** 2:
                 break
             gradient, previous = backward(residual), slope
             slope = kernels.column_norms(grid, gradient)
             add(direction, slope / np.maximum(previous, _TINY), ones, gradient)
-        return x
+        return precondition(x)
 
     @staticmethod
     def _preconditioner(layout: Layout, shifts: Complex, part: OnSite) -> Real | None:
@@ -194,23 +207,83 @@ class Growth:
         self.generator, self.dims, self.adjoint = generator, dims, generator.adjoint_drift()
         self.part: OnSite | None = None
 
-    def directions(
-        self,
-        guide: Factors,
-        corrections: int,
-        leaks: int,
-        rng: np.random.Generator,
-        outflows: Sequence[Outflow] = (),
-        reduction: float = _REDUCTION,
-    ) -> Blocks:
-        """Up to this many directions of each kind, for a guide with orthonormal columns."""
-        generator, layout = self.generator, guide.layout
+    def _corrections(self, guide: Factors, count: int, outflows: Sequence[Outflow] = ()) -> Blocks:
         if self.part is None:
-            self.part = onsite.find(generator, self.dims, leakage.energy(generator, guide))
-        residual = Residual(generator, guide)
-        new = residual.corrections(corrections, self.adjoint, self.part, outflows, reduction)
+            energy = leakage.energy(self.generator, guide)
+            self.part = onsite.find(self.generator, self.dims, energy)
+        residual = Residual(self.generator, guide)
+        new = residual.corrections(count, self.adjoint, self.part, outflows)
         self.unsolved, self.spent = residual.unsolved, self.spent + residual.spent
+        return new
+
+    def directions(
+        self, guide: Factors, corrections: int, leaks: int, rng: np.random.Generator
+    ) -> Blocks:
+        """Up to this many directions of each kind, for a state with orthonormal columns."""
+        generator, layout = self.generator, guide.layout
+        new = self._corrections(guide, corrections)
         room = layout.basis.dimensions[generator.reachable(layout.widths > 0)].sum() - layout.rank
         for key, z in leakage.padding(generator, guide, min(leaks, room), rng).blocks.items():
             new[key] = np.hstack([new[key], z]) if key in new else z
         return new
+
+    def adapted(
+        self,
+        subspace: Subspace,
+        matrices: list[Complex],
+        escaping: list[tuple[Complex, complex]],
+        aim: float,
+        cap: int,
+        rng: np.random.Generator,
+        fixed: Factors | None = None,
+    ) -> Factors:
+        """The next basis: the states that the Hermitian `matrices` use, and new ones.
+
+        The new ones are for the matrices in `escaping`, which come with their eigenvalues and
+        should come to escape at less than `aim`. The states of `fixed` come first, and stay.
+        """
+        kept = _used(subspace, matrices, _SPARE * aim, fixed, int(cap / (1 + _GROWTH / 4)))
+        count = min(max(_FEWEST, int(_GROWTH * kept.layout.rank)), cap - kept.layout.rank)
+        if count <= 0:
+            return kept
+        halves = (part for B, value in escaping for part in ([B, 1j * B] if value.imag else [B]))
+        weights = sum(subspace.magnitude(0.5 * (B + subspace.adjoint(B))) for B in halves)
+        total = subspace.trace(np.asarray(weights))
+        guide, rotations = subspace.spectrum(np.asarray(weights) / total)
+        outflows = [
+            ({key: R @ rotations[key] for key, R in subspace.outside(B).items()}, value)
+            for B, value in escaping
+        ]
+        # Both kinds are weighed by the part of the residual that they would remove.
+        new = leakage.leading_leaks(self.generator, guide, (count + 1) // 2, rng).scaled(total)
+        if turns := self._corrections(guide, _OVERSAMPLING * count, outflows):
+            layout, x = Layout.pack(guide.layout.basis, turns)
+            leading = Factors(layout, x, np.ones(layout.rank)).diagonal()
+            new = new.joined(Factors(leading.layout, leading.z, np.sqrt(leading.weights)))
+        new = new.heaviest(count)
+        wider = extended(kept, new.select(new.weights > _FAINT * new.weights.max(initial=0)).blocks)
+        if wider.layout.rank == kept.layout.rank:  # Without Q, a dark state corrects to itself.
+            return extended(kept, self.directions(guide, count, 0, rng))
+        return wider
+
+
+def _used(
+    subspace: Subspace, matrices: list[Complex], spare: float, fixed: Factors | None, most: int
+) -> Factors:
+    """The basis without the states whose loss changes the derivatives by less than `spare`.
+
+    Singular vectors find them. Populations would not: coherences go as their square roots.
+    """
+    layout, parts = subspace.layout, {}
+    squares = [layout.squares(B) for B in matrices]
+    for key, z in subspace.state.blocks.items():
+        first = fixed.layout.ranks[key] if fixed else 0
+        stack = np.hstack([blocks[key][first:] for blocks in squares])
+        vectors, sizes, _ = np.linalg.svd(dagger(np.linalg.qr(dagger(stack), mode="r")))
+        rates = np.linalg.norm(subspace.k[key][:, first:] @ vectors, axis=0)
+        states = np.hstack([z[:, :first], z[:, first:] @ vectors])
+        parts[key] = states, np.append(np.full(first, np.inf), sizes * rates)
+    ranked = Factors.pack(layout.basis, parts)
+    needed = int((np.cumsum(np.sort(ranked.weights)) > spare).sum())
+    kept = ranked.heaviest(max(min(needed, most), fixed.layout.rank if fixed else 1))
+    return Factors(kept.layout, kept.z, np.zeros(kept.layout.rank))

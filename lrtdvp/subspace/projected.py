@@ -4,24 +4,33 @@ The resolvent is applied by GMRES, preconditioned by the evolution between jumps
 Robin and Tilloy (arXiv:2608.30860) use that preconditioner at full rank.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ..kernels import threads
-from ..kernels.arrays import Blocks, Complex, Key, dagger, hermitian_part, noise
+from ..kernels import memory, threads
+from ..kernels.arrays import Blocks, Complex, Key, Real, dagger, hermitian_part, noise
+from ..space.basis import Layout
 from ..space.factors import Factors
 from ..space.generator import Generator
+from ..space.leakage import project_out
 from .gmres import basis_length, gmres
-
-__all__ = ["Modes", "Subspace", "basis_length", "nuclear_norm", "trace_norm"]
+from .reduced import Reduced
 
 _CONDITION = 1e4  # Eigenvectors that are worse conditioned would cost half the digits.
 _DARK = 0.02  # The preconditioner's extra decay, in typical rates. It keeps a dark state finite.
+_DARK_DEFLATED = 0.002  # Less does where the slowest modes are projected out.
+_SETTLED = 1e-4  # Modes with residuals below this share of a typical rate count as known.
+_ROUGHNESS = 0.03  # What a solve for a reduced model leaves. The model makes up for the rest.
+_OVERHEAD = 2e5  # Multiply-adds that Python takes the time of, for each block and three more.
 _LAB_FRAME = 1e6  # Frequency over rate, past which the rounding in kB + Bk† stalls GMRES.
 _ROUNDING = 1e-15
 EIG_COST = 30  # Of a dense eigendecomposition, in matrix products.
+_EIGH_COST = 10  # Of a Hermitian one.
+_FACTORS = 16  # Arrays like z that are alive while a basis grows.
+_SQUARES = 200  # And arrays like B, most of them in two reduced models.
 
 
 class Modes(NamedTuple):
@@ -67,6 +76,20 @@ def nuclear_norm(blocks: Blocks) -> float:
     return float(sum(np.sqrt(values.clip(0)).sum() for values in squares))
 
 
+def cost(generator: Generator, layout: Layout) -> int:
+    """The multiply-adds of one evaluation of the equation in a basis of these ranks."""
+    squares, strides = layout.ranks**2, generator.couplings(layout, layout).strides
+    products = (squares * layout.ranks).sum() + 2 * strides @ squares.sum(axis=1)
+    return int(products + _OVERHEAD * (len(layout.keys) + 3))
+
+
+def fits(generator: Generator, layout: Layout) -> bool:
+    """Whether there is memory for a basis of these ranks, its growth and a reduced model."""
+    couplings, size = generator.couplings(layout, layout).size, layout.square_size
+    squares = (_SQUARES + basis_length(size)) * size
+    return memory.fits(16.0 * (_FACTORS * layout.size + 3 * couplings + squares))
+
+
 class Subspace:
     """dB/dt = kB + Bk† + Σ cBc† + (χ/M) 1, where k = z†Kz and c = z†Γz, for orthonormal z.
 
@@ -76,7 +99,7 @@ class Subspace:
 
     def __init__(self, generator: Generator, state: Factors) -> None:
         self.state, self.layout, self.channels = state, state.layout, generator.channels
-        layout, z = self.layout, state.blocks
+        self.generator, layout, z = generator, self.layout, state.blocks
         drifted = layout.blocks(generator.apply_drift(layout, state.z))
         self.work = int((layout.ranks**3).sum())
         k = threads.each(lambda key: dagger(z[key]) @ drifted[key], layout.keys, layout.block_work)
@@ -90,18 +113,20 @@ class Subspace:
             key: dagger(rows).copy() for key, rows in self.shape.blocks(self.c).items()
         }
         self._weighted = np.empty_like(self.c)
+        self._overlaps: tuple[Factors | None, Blocks] = None, {}
         self.identity = self.flat(
             {key: np.eye(len(block), dtype=complex) for key, block in self.k.items()}
         )
+        #: Where leaked weight is returned to. Any positive matrix of unit trace may be put here.
+        self.refill = self.identity / layout.rank
         #: A typical decay rate, which sets the unit for every tolerance.
         self.rate = -2 * sum(np.trace(block).real for block in k) / layout.rank
         self._lab_frame = max(np.abs(block).max() for block in k) > _LAB_FRAME * self.rate
         places = layout.squares(np.arange(layout.square_size))  # type: ignore[arg-type]
         self._transposed = self.flat({key: block.T for key, block in places.items()})
         #: The multiply-adds of one `derivative`, and of all that have been done so far.
-        self.cost = self.work + 2 * sum(
-            rows.size * len(rows) for rows in self.shape.blocks(self.c).values()
-        )
+        self.cost = cost(generator, layout)
+        self._products = self.shape.size * int(layout.ranks.max())
         self.spent = 4 * layout.block_work + self.shape.work + EIG_COST * self.work
 
     def flat(self, blocks: Blocks) -> Complex:
@@ -124,10 +149,9 @@ class Subspace:
     def unpack(self, y: np.ndarray) -> Complex:
         return (0.5 + 0.5j) * y + (0.5 - 0.5j) * y[self._transposed]
 
-    def jumps(self, B: Complex) -> Complex:
-        """Σ cBc†, for any B."""
+    def _weigh(self, B: Complex) -> Complex:
+        """cB for every channel, laid out like c, until the next call."""
         layout, shape, squares = self.layout, self.shape, self.layout.squares(B)
-        weighted = shape.blocks(self._weighted)
 
         def weigh(key: Key) -> None:
             for channel in np.flatnonzero(self.channels.source == key[0]):
@@ -138,12 +162,21 @@ class Subspace:
                 )
                 np.matmul(c, squares[key], out=cB)
 
+        self.spent += self.cost
+        threads.each(weigh, layout.keys, self._products)
+        return self._weighted
+
+    def jumps(self, B: Complex) -> Complex:
+        """Σ cBc†, for any B."""
+        weighted = self.shape.blocks(self._weigh(B))
+
         def gather(key: Key) -> Complex:
             return (weighted[key] @ self.c_dagger[key]).ravel()
 
-        self.spent += self.cost
-        threads.each(weigh, layout.keys, self.cost)
-        return np.concatenate(threads.each(gather, layout.keys, self.cost))
+        return np.concatenate(threads.each(gather, self.layout.keys, self._products))
+
+    def adjoint(self, B: Complex) -> Complex:
+        return B[self._transposed].conj()
 
     def leaking(self, B: Complex, hermitian: bool = True) -> Complex:
         """z† L(zBz†) z, whose trace is -χ."""
@@ -154,10 +187,10 @@ class Subspace:
             return (2 * k @ block if hermitian else k @ block + block @ dagger(k)).ravel()
 
         out = np.concatenate(threads.each(drift, self.layout.keys, self.work)) + self.jumps(B)
-        return 0.5 * (out + out[self._transposed].conj()) if hermitian else out
+        return 0.5 * (out + self.adjoint(out)) if hermitian else out
 
     def _refilled(self, change: Complex) -> Complex:
-        return change - (self.identity @ change) / self.layout.rank * self.identity
+        return change - (self.identity @ change) * self.refill
 
     def derivative(self, B: Complex, hermitian: bool = True) -> Complex:
         return self._refilled(self.leaking(B, hermitian))
@@ -173,17 +206,31 @@ class Subspace:
         return np.concatenate(threads.each(resolve, self.layout.keys, 4 * self.work))
 
     def resolve(
-        self, shift: complex, source: Complex, tolerance: float, hermitian: bool = True
+        self,
+        shift: complex,
+        source: Complex,
+        tolerance: float,
+        hermitian: bool = True,
+        known: Real | None = None,
     ) -> tuple[Complex, float]:
         """X with shift X - derivative(X) ≈ source, and the Frobenius norm of what is left.
 
-        That norm is aimed at `tolerance`. A complex shift needs `hermitian=False`.
+        That norm is aimed at `tolerance`. A complex shift needs `hermitian=False`. The equation
+        is solved in the complement of the rows of `known`, which are packed and orthonormal. If
+        they hold the slow modes, it is far from singular there (as in Jacobi-Davidson).
         """
-        damped = shift + _DARK * self.rate
+        damped = shift + (_DARK if known is None else _DARK_DEFLATED) * self.rate
+
+        def new(y: np.ndarray) -> np.ndarray:
+            if known is None or not len(known):
+                return y
+            pairs = y.view(float).reshape(len(y), -1)
+            return y - (known.T @ (known @ pairs)).view(y.dtype).ravel()
 
         def precondition(y: np.ndarray) -> Complex:
             x = self.between_jumps(damped, self.unpack(y))
-            return 0.5 * (x + x[self._transposed].conj()) if hermitian else x
+            x = 0.5 * (x + self.adjoint(x)) if hermitian else x
+            return x if known is None else self.unpack(new(self.pack(x, hermitian)))
 
         def apply(y: np.ndarray) -> np.ndarray:
             x = precondition(y)
@@ -191,10 +238,61 @@ class Subspace:
                 change = self._refilled(damped * x - self.unpack(y) + self.jumps(x))
             else:
                 change = self.derivative(x, hermitian)
-            return self.pack(shift * x - change, hermitian)
+            return new(self.pack(shift * x - change, hermitian))
 
-        y, left = gmres(apply, self.pack(source, hermitian), tolerance)
+        known = None if self._lab_frame else known  # Projecting would undo that shortcut.
+        y, left = gmres(apply, new(self.pack(source, hermitian)), tolerance)
         return precondition(y), left
+
+    @cached_property
+    def _drifted(self) -> Blocks:
+        return self.layout.blocks(self.generator.apply_drift(self.layout, self.state.z))
+
+    @cached_property
+    def fastest_escape(self) -> float:
+        """A bound on ‖outside(B)‖₁ + leak(B), for B of unit Frobenius norm."""
+        drift = sum(np.linalg.norm(block) for block in self._drifted.values())
+        return float(drift + 2 * self.rate * self.layout.rank)
+
+    def outside(self, B: Complex) -> Blocks:
+        """Q L(zBz†) z, for any B."""
+        layout, squares = self.layout, self.layout.squares(B)
+        image = self.generator.expand(self.shape, self._weigh(self.adjoint(B)), self.state.z)
+        for key, block in layout.blocks(image).items():
+            block += self._drifted[key] @ squares[key]
+        self.spent += self.shape.work + 4 * layout.block_work
+        return layout.blocks(project_out(self.state, layout, image))
+
+    def magnitude(self, B: Complex) -> Complex:
+        """|B|, for a Hermitian B: the same states with positive weights."""
+        spectra = {key: np.linalg.eigh(block) for key, block in self.layout.squares(B).items()}
+        self.spent += _EIGH_COST * self.work
+        return self.flat({key: (v * np.abs(p)) @ dagger(v) for key, (p, v) in spectra.items()})
+
+    def leak(self, B: Complex) -> float:
+        """χ of |B|, which bounds both ‖QJQ‖₁ and what is returned for it."""
+        return abs(self.trace(self.leaking(self.magnitude(B))))
+
+    def carry(self, other: "Subspace", B: Complex) -> Complex:
+        """A matrix of another subspace, projected on this one."""
+        out, z, theirs = np.zeros_like(self.identity), self.state.blocks, other.layout.squares(B)
+        if self._overlaps[0] is not other.state:
+            shared = [(key, w) for key, w in other.state.blocks.items() if key in z]
+            self._overlaps = other.state, {key: dagger(z[key]) @ w for key, w in shared}
+        for key, overlap in self._overlaps[1].items():
+            self.layout.squares(out)[key][:] = overlap @ theirs[key] @ dagger(overlap)
+        self.spent += 2 * self.work
+        return out
+
+    def reduced(self) -> Reduced:
+        """An empty model of this equation, on packed matrices."""
+        return Reduced(lambda y: self.pack(self.derivative(self.unpack(y))), len(self.identity))
+
+    def improve(self, model: Reduced, shift: complex, residual: np.ndarray) -> bool:
+        """Add the resolvent of a packed unit vector to the model. Returns whether that was new."""
+        hermitian, known = np.isrealobj(residual), model.settled(_SETTLED * self.rate)
+        x = self.resolve(shift, self.unpack(residual), _ROUGHNESS, hermitian, known)[0]
+        return model.add(self.pack(x, hermitian)) or model.add(residual)
 
     def stationary(self, B: Complex, tolerance: float) -> tuple[Complex, float]:
         """Improve B until dB/dt is this small in trace norm; return it with what was reached."""
@@ -230,9 +328,7 @@ class Subspace:
             previous, time = time, trace_norm(layout.squares(x))
             if sweep > 1 and time < 1.5 * previous:
                 break
-        spectra = {key: np.linalg.eigh(block) for key, block in layout.squares(x / time).items()}
-        states = self.flat({key: (v * np.abs(p)) @ dagger(v) for key, (p, v) in spectra.items()})
-        return time if time * self.rate < 1e13 else np.inf, abs(self.trace(self.leaking(states)))
+        return time if time * self.rate < 1e13 else np.inf, self.leak(x / time)
 
     def spectrum(self, B: Complex) -> tuple[Factors, Blocks]:
         """zBz† with orthonormal eigenvectors, and these in terms of z."""
@@ -245,7 +341,7 @@ class Subspace:
         spectra = dict(
             zip(
                 z,
-                threads.each(diagonalise, list(z), self.layout.block_work + 10 * self.work),
+                threads.each(diagonalise, list(z), self.layout.block_work + _EIGH_COST * self.work),
                 strict=True,
             )
         )
