@@ -13,7 +13,7 @@ SETTINGS = Path(__file__).with_name("settings.json")
 OURS = "lrtdvp"
 _QUTIP_DEFAULT = 60.0  # Seconds for which QuTiP with no options is run in full.
 _QUTIP_TUNED = 25.0
-_QUTIP_STEADY = 15.0
+_QUTIP_STEADY = 20.0
 
 
 def settings() -> dict[str, Any]:
@@ -23,7 +23,7 @@ def settings() -> dict[str, Any]:
 def no_options() -> Iterator[Run]:
     for name in everyday.EVERYDAY:
         yield Run(name, OURS, partial(everyday.named, name, "lrtdvp"))
-        theirs = partial(everyday.named, name, "qutip")
+        theirs = partial(everyday.named, name, "qutip", nsteps=10**9)  # Or it gives up on some.
         yield Run(name, "QuTiP", theirs, {}, _QUTIP_DEFAULT, "project")
         if not name.startswith("closed"):  # There QuTiP evolves a ket.
             yield Run(name, "matrix form", theirs, {"matrix_form": True}, SAMPLE, "project")

@@ -61,7 +61,8 @@ def _ratio(theirs: Row, ours: Row) -> str:
 def _error(row: Row) -> str:
     if "error" not in row or "scale" in row:
         return ""
-    return f"{row['error']:.1e}" + " (warns)" * ("AccuracyWarning" in row.get("warnings", []))
+    warns = " (warns)" * ("AccuracyWarning" in row.get("warnings", []))
+    return f"{row['error']:.1e}" + " †" * (row["outcome"] == "projected") + warns
 
 
 def _dimension(rows: list[Row]) -> int:

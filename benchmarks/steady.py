@@ -47,6 +47,7 @@ STEADY: dict[str, Callable[[], Workload]] = {
     "weakly damped anharmonic mode": anharmonic_mode,
     "bistable Kerr cavity": bistable_cavity,
     "laser with counter-rotating terms": laser,
+    "two cavities, G = 10": partial(workloads.cavities, 2, 10),
     "two cavities, G = 30": partial(workloads.cavities, 2, 30),
     "XYZ 3×3": partial(workloads.xyz, 3, 3, 0.98),
     "three cavities, G = 20": partial(workloads.cavities, 3, 20),
