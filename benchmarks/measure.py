@@ -19,7 +19,7 @@ Solve = Callable[[float], Row]
 LIMIT = 90.0  # Seconds for one solve, unless a row says otherwise.
 SAMPLE = 5.0  # Seconds of a run that is too long, from which the whole is projected.
 _SET_UP = 180.0  # Seconds for building a problem and compiling a solver.
-_BUDGET = 1.5  # Seconds within which a call is repeated.
+_BUDGET = 2.0  # Seconds within which a call is repeated.
 _REPEATS = 7
 _IDLE = 1e-5  # A share of the duration that costs only the solver's set-up.
 _PROBE = 0.01  # The share that shows whether the whole fits in the limit.
@@ -104,7 +104,7 @@ def measure(run: Run) -> Row:
     theirs.close()
     try:
         # A projection can be too hopeful, and the run that it let through is worth finishing.
-        patience, later = _SET_UP, run.limit * (2 if run.timing == "project" else 1)
+        patience, later = _SET_UP, _BUDGET + run.limit * (2 if run.timing == "project" else 1)
         while ours.poll(patience) and (figures := ours.recv()) is not None:
             row, patience = row | figures, later
     except EOFError:
