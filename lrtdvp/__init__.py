@@ -7,15 +7,24 @@ Only the names below are public.
 from . import ensemble, models
 from .files.storage import load, save
 from .interface.checks import AccuracyWarning
+from .interface.correlations import (
+    correlation_2op_1t,
+    correlation_2op_2t,
+    correlation_3op_1t,
+    spectrum,
+)
 from .interface.solver import MESolver, mesolve
 from .interface.steady import steadystate
 from .objects.states import entropy, factors, overlap, state
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
     "MESolver",
+    "correlation_2op_1t",
+    "correlation_2op_2t",
+    "correlation_3op_1t",
     "ensemble",
     "entropy",
     "factors",
@@ -24,6 +33,7 @@ __all__ = [
     "models",
     "overlap",
     "save",
+    "spectrum",
     "state",
     "steadystate",
 ]

@@ -1,0 +1,316 @@
+"""Two-time correlations and spectra, with QuTiP's interface."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import qutip
+from numpy.typing import ArrayLike
+from qutip import Qobj, QobjEvo
+
+from ..kernels import threads
+from ..kernels.arrays import Complex, Real
+from ..objects import operators, states
+from ..objects.result import ProgressBar
+from ..subspace import regression
+from ..subspace.spectral_lines import Delays, Frequencies, Question
+from . import handover, steady, two_times
+from . import options as option_checks
+from .checks import AccuracyWarning, checked_times, require_state
+
+Options = Mapping[str, Any] | None
+
+
+def correlation_2op_1t(
+    H: Any,
+    state0: Qobj | None,
+    taulist: ArrayLike,
+    c_ops: Any,
+    a_op: Any,
+    b_op: Any,
+    solver: str = "me",
+    reverse: bool = False,
+    args: dict[str, Any] | None = None,
+    options: Options = None,
+) -> Complex:
+    """⟨A(τ) B(0)⟩, with its coherent part ⟨A⟩⟨B⟩.
+
+    Parameters
+    ----------
+    H, c_ops, args
+        As for `mesolve`.
+    state0 : Qobj or None
+        The state at time 0. None stands for the steady state.
+    taulist : array_like
+        The delays τ, in order from 0.
+    a_op, b_op : Qobj or QobjEvo
+    solver : {"me", "es"}
+        QuTiP's names for its methods. Both give the same result here.
+    reverse : bool
+        Return ⟨A(0) B(τ)⟩ instead.
+    options : dict, optional
+        As for `mesolve`. Here ``tol`` (1e-3) is the error aimed for, relative to the largest
+        magnitude of the correlation. It is met by an estimate, not a bound.
+
+    Returns
+    -------
+    array of complex
+        One value for each delay.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the estimated error stays above ``tol``.
+
+    Examples
+    --------
+    A mode that decays at rate 2 into a bath with half a photon:
+
+    >>> a = qutip.destroy(30)
+    >>> c_ops = [3**0.5 * a, a.dag()]
+    >>> lrtdvp.correlation_2op_1t(0 * a, None, [0, 1], c_ops, a.dag(), a).real.round(3)
+    array([0.5  , 0.184])
+    """
+    named = _pair(a_op, b_op, reverse)
+    return _correlation(H, state0, None, taulist, c_ops, named, solver, args, options)[0]
+
+
+def correlation_2op_2t(
+    H: Any,
+    state0: Qobj | None,
+    tlist: ArrayLike | None,
+    taulist: ArrayLike,
+    c_ops: Any,
+    a_op: Any,
+    b_op: Any,
+    solver: str = "me",
+    reverse: bool = False,
+    args: dict[str, Any] | None = None,
+    options: Options = None,
+    *,
+    max_t_plus_tau: float | None = None,
+    map: str = "serial",
+    map_kw: dict[str, Any] | None = None,
+) -> Complex:
+    """⟨A(t + τ) B(t)⟩, or with `reverse` ⟨A(t) B(t + τ)⟩, as a complex array [t, τ].
+
+    The arguments are those of `correlation_2op_1t`, and these:
+
+    Parameters
+    ----------
+    tlist : array_like or None
+        The times t, in order. `state0` is the state at the first. None stands for ``[0]``.
+    max_t_plus_tau : float, optional
+        Entries with a later t + τ are left at zero.
+    map : {"serial", "parallel", "loky", "mpi"}
+        Which of QuTiP's maps runs over the times t, with `map_kw` as its options.
+
+    Examples
+    --------
+    >>> s, excited = qutip.destroy(2), qutip.basis(2, 1)
+    >>> lrtdvp.correlation_2op_2t(0 * s, excited, [0, 1], [0, 2], [s], s.dag(), s).real.round(3)
+    array([[1.   , 0.368],
+           [0.368, 0.135]])
+    """
+    named, rest = _pair(a_op, b_op, reverse), (max_t_plus_tau, map, map_kw)
+    return _correlation(H, state0, tlist, taulist, c_ops, named, solver, args, options, *rest)
+
+
+def correlation_3op_1t(
+    H: Any,
+    state0: Qobj | None,
+    taulist: ArrayLike,
+    c_ops: Any,
+    a_op: Any,
+    b_op: Any,
+    c_op: Any,
+    solver: str = "me",
+    args: dict[str, Any] | None = None,
+    options: Options = None,
+) -> Complex:
+    """⟨A(0) B(τ) C(0)⟩. The arguments and the result are as for `correlation_2op_1t`.
+
+    Examples
+    --------
+    An atom never emits two photons at once:
+
+    >>> s = qutip.destroy(2)
+    >>> G2 = lrtdvp.correlation_3op_1t(s + s.dag(), None, [0, 50], [s], s.dag(), s.dag() * s, s)
+    >>> abs(G2 / G2[-1]).round(3)
+    array([0., 1.])
+    """
+    named = [("a_op", a_op), ("b_op", b_op), ("c_op", c_op)]
+    return _correlation(H, state0, None, taulist, c_ops, named, solver, args, options)[0]
+
+
+def spectrum(
+    H: Any,
+    wlist: ArrayLike,
+    c_ops: Any,
+    a_op: Qobj,
+    b_op: Qobj,
+    solver: str = "es",
+    options: Options = None,
+) -> Real:
+    """S(ω) = 2 Re ∫₀^∞ [⟨A(τ) B(0)⟩ - ⟨A⟩⟨B⟩] exp(-iωτ) dτ, in the steady state.
+
+    As in QuTiP, the coherent peak 2π⟨A⟩⟨B⟩δ(ω) is left out.
+
+    Parameters
+    ----------
+    H, c_ops
+        As for `steadystate`.
+    wlist : array_like
+        The angular frequencies, in any order.
+    a_op, b_op : Qobj
+    solver : {"es", "pi", "solve"}
+        QuTiP's names for its methods. All give the same result here.
+    options : dict, optional
+        As for `correlation_2op_1t`. ``tol`` is relative to the largest value returned.
+
+    Examples
+    --------
+    >>> a = qutip.destroy(30)
+    >>> lrtdvp.spectrum(5 * a.dag() * a, [4, 5, 6], [3**0.5 * a, a.dag()], a.dag(), a).round(3)
+    array([0.5, 1. , 0.5])
+    """
+    _require_choice("solver", solver, ("es", "pi", "solve"))
+    checked, frequencies = _checked_options(options), np.asarray(wlist)
+    checked_times(
+        np.sort(frequencies, axis=None) if frequencies.ndim == 1 else frequencies, "wlist"
+    )
+    try:
+        given, chain = _read(H, c_ops, None, _pair(a_op, b_op, False))
+    except operators.NeedsQutip as reason:
+        handover.allow(reason, handover.dimension(H), checked)
+        L = qutip.MESolver(H, c_ops).rhs(0)
+        return np.asarray(qutip.spectrum(L, wlist, [], a_op, b_op, solver))
+    if not all(isinstance(operator, Qobj) for operator in chain):
+        raise TypeError("a_op and b_op must be constant for a spectrum.")
+    return _stationary(given, chain, Frequencies(frequencies.astype(float)), checked, depth=3)
+
+
+def _pair(a_op: Any, b_op: Any, reverse: bool) -> list[tuple[str, Any]]:
+    """A, B and C of ⟨A(t) B(t + τ) C(t)⟩, with their names. None is the identity."""
+    pair, identity = [("a_op", a_op), ("b_op", b_op)], [("", None)]
+    return pair + identity if reverse else identity + pair
+
+
+def _require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def _checked_options(options: Options) -> dict[str, Any]:
+    checked = option_checks.checked(options)
+    for name in ("checkpoint_file", "eps_max"):
+        if name in checked:
+            raise ValueError(f"options[{name!r}] does not apply to correlations and spectra.")
+    if "expect_tol" in checked:  # Here the two mean the same.
+        checked["tol"] = checked.pop("expect_tol")
+    return checked
+
+
+def _read(
+    H: Any, c_ops: Any, args: dict[str, Any] | None, named: Sequence[tuple[str, Any]]
+) -> tuple[operators.Operators, list[Any]]:
+    """The checked equation, and A, B and C: each a Qobj if it is constant."""
+    H, *jumps = operators.read(H, c_ops, args)
+    chain = []
+    for name, operator in named:
+        if operator is None or (isinstance(operator, int) and operator == 1):
+            operator = qutip.qeye_like(H)
+        if not isinstance(operator, Qobj | QobjEvo):
+            operator = operators.evolving(operator, name, args, None)
+        operator = operators.observable(operator, name, H)
+        chain.append(
+            operator(0) if isinstance(operator, QobjEvo) and operator.isconstant else operator
+        )
+    return operators.Operators(H, jumps), chain
+
+
+_MAPS: dict[str, Callable[..., Any]] = {
+    "serial": qutip.serial_map,
+    "parallel": qutip.parallel_map,
+    "loky": qutip.loky_pmap,
+    "mpi": qutip.mpi_pmap,
+}
+
+
+def _correlation(
+    H: Any,
+    state0: Qobj | None,
+    tlist: ArrayLike | None,
+    taulist: ArrayLike,
+    c_ops: Any,
+    named: Sequence[tuple[str, Any]],
+    solver: str,
+    args: dict[str, Any] | None,
+    options: Options,
+    latest: float | None = None,
+    map: str = "serial",
+    map_kw: dict[str, Any] | None = None,
+) -> Complex:
+    """⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ]."""
+    _require_choice("solver", solver, ("me", "es"))
+    _require_choice("map", map, list(_MAPS))
+    checked, delays = _checked_options(options), checked_times(taulist, "taulist")
+    times = checked_times([0] if tlist is None else tlist)
+    if delays[0]:
+        warnings.warn(
+            f"taulist should start at 0. As in QuTiP, delays count from its first entry, "
+            f"{delays[0]:g}.",
+            stacklevel=3,
+        )
+    wanted = delays <= (np.inf if latest is None else latest) - times[:, None]
+    try:
+        given, chain = _read(H, c_ops, args, named)
+        if state0 is None and all(isinstance(operator, Qobj) for operator in chain):
+            return wanted * _stationary(given, chain, Delays(delays - delays[0]), checked, depth=4)
+        if state0 is not None:
+            require_state(state0, given.H)
+        rows = two_times.Rows(given, chain, checked)
+        return rows.all(state0, times, delays, wanted, _MAPS[map], map_kw)
+    except operators.NeedsQutip as reason:
+        handover.allow(reason, handover.dimension(H), checked)
+    H, c_ops = QobjEvo(H, args=args), [QobjEvo(c_op, args=args) for c_op in c_ops or []]
+    theirs = qutip.MESolver(H, c_ops, options=handover.qutip_options(checked))
+    if state0 is None:
+        if not theirs.rhs.isconstant:
+            raise TypeError("H and c_ops must be constant for a steady state. Give state0.")
+        state0 = qutip.steadystate(theirs.rhs(0))
+    chain = [operator for _, operator in named]
+    return np.asarray(wanted * qutip.correlation_3op(theirs, state0, times, delays, *chain))
+
+
+def _stationary(
+    given: operators.Operators,
+    chain: Sequence[Qobj],
+    question: Question,
+    options: Mapping[str, Any],
+    depth: int,
+) -> np.ndarray:
+    """The values in the steady state. `depth` is the number of frames up to the user's."""
+    settings, rho = option_checks.settings(options), steady.solve(given, options)
+    tol = settings.tol or option_checks.DEFAULT_TOL
+    matrices = regression.Chain(*(operators.sparse(operator, "An operator") for operator in chain))
+    with threads.claimed():
+        if not isinstance(rho.data, states.LowRank):
+            found = regression.whole(given.equation, rho.full(), matrices, question, tol)
+        else:
+            held, sites = states.factors_of(rho), given.H.dims[0]
+            search = regression.Frozen(given.equation, sites, held, tol, settings.cap)
+            bar = ProgressBar(dict(options), len(search.counts))
+            try:
+                found = search.answer(matrices, question, bar.update)
+            finally:
+                bar.finish()
+    if not found.meets(tol):
+        warnings.warn(
+            f"The estimated error is {found.error:.2g}, and the largest value {found.size:.2g}, so "
+            f"tol = {tol:g} is not met: {found.obstacle}.",
+            AccuracyWarning,
+            stacklevel=depth,
+        )
+    return found.values

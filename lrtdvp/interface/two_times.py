@@ -1,0 +1,128 @@
+"""⟨A(t) B(t + τ) C(t)⟩ from a given state, by two time evolutions.
+
+CρA is not positive, but it is a block of the positive matrix SρS†, where S stacks C on A†. That
+is a state of the system with one idle qubit added, and the solver evolves it like any other.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from qutip import Qobj, QobjEvo
+
+from ..kernels.arrays import Complex, Mask, Real, dagger
+from ..objects import operators, states
+from ..objects.private_qutip import dims_of
+from ..space.factors import Factors
+from . import options as option_checks
+from . import steady
+from .solver import MESolver
+
+_NOT_PASSED_ON = ("tol", "progress_bar", "store_states", "store_final_state")
+_FAINTEST = 1e-6  # The least weight in a steady state that time-dependent kicks may select.
+_SAME = np.eye(2)
+_FROM_UPPER_RIGHT = np.array([[0, 0], [1, 0]])  # Tr[(this ⊗ B) R] is Tr(B R₀₁).
+
+
+def _with_qubit(operator: Qobj | QobjEvo, on_qubit: np.ndarray) -> Qobj | QobjEvo:
+    if isinstance(operator, QobjEvo):
+        return operator.linear_map(lambda part: _with_qubit(part, on_qubit))
+    matrix = sp.kron(on_qubit, operators.sparse(operator, "An operator"), "csr")
+    return Qobj(matrix, dims=[_stacked_dims(operator)] * 2)
+
+
+def _stacked_dims(like: Qobj) -> list[int]:
+    sites = like.dims[0]  # With restricted excitations, they do not multiply to the size.
+    return [2, *(sites if np.prod(sites) == like.shape[0] else like.shape[:1])]
+
+
+def _sandwich(kicks: Sequence[sp.csr_matrix], rho: Qobj) -> tuple[Any, Real]:
+    """SρS† as factors or a matrix, with each kick scaled to unit weight; and their weights."""
+    factored = rho.isket or isinstance(rho.data, states.LowRank)
+    if factored:
+        held = states.factors_of(rho)
+        m = held.columns() * np.sqrt(held.weights.clip(0))
+        weights = np.array([np.linalg.norm(kick @ m) ** 2 for kick in kicks])
+    else:
+        m = operators.sparse(rho, "state0")
+        weights = np.abs([(kick @ m).multiply(kick.conj()).sum() for kick in kicks])
+    if not weights.all():
+        return None, weights
+    S = sp.vstack([kick / weight**0.5 for kick, weight in zip(kicks, weights, strict=True)], "csr")
+    return S @ m if factored else S @ m @ dagger(S), weights
+
+
+class Rows:
+    """Evolves C(t)ρA(t) through the delays, for one t at a time."""
+
+    def __init__(
+        self, given: operators.Operators, chain: Sequence[Any], options: Mapping[str, Any]
+    ) -> None:
+        self.given, self.chain, self.options = given, chain, options
+        self.tol = option_checks.settings(options).tol or option_checks.DEFAULT_TOL
+        kept = {name: value for name, value in options.items() if name not in _NOT_PASSED_ON}
+        self._passed_on = kept | ({"tol": self.tol} if "rank" in kept else {"expect_tol": self.tol})
+        self._solvers: dict[bool, tuple[MESolver, Any]] = {}
+
+    def _solver(self, stacked: bool) -> tuple[MESolver, Any]:
+        """For the delays, with what it measures. The kicks may break any declared symmetry."""
+        if stacked not in self._solvers:
+            (H, *jumps), B = self.given.named.values(), self.chain[1]
+            if stacked:
+                H, *jumps = (_with_qubit(operator, _SAME) for operator in (H, *jumps))
+                B = _with_qubit(B, _FROM_UPPER_RIGHT)
+            options = self._passed_on | {"symmetries": None}
+            self._solvers[stacked] = MESolver(H, jumps, options=options), B
+        return self._solvers[stacked]
+
+    def _states(self, state0: Qobj | None, times: Real) -> list[Qobj]:
+        """ρ(t), accurate even in the small part of it that the kicks select."""
+        A, B, C = self.chain
+        if state0 is None:
+            tight = max(self.tol * _FAINTEST, option_checks.LEAST_TOL)
+            return [steady.solve(self.given, {**self.options, "tol": tight})] * len(times)
+        if times[-1] == times[0]:
+            return [state0] * len(times)
+        H, *jumps = self.given.named.values()
+        solver = MESolver(H, jumps, options=self._passed_on | {"store_states": True})
+        return list(solver.run(state0, times, e_ops=[A * A.dag(), C.dag() * C, A * B * C]).states)
+
+    def all(
+        self,
+        state0: Qobj | None,
+        times: Real,
+        delays: Real,
+        wanted: Mask,
+        mapping: Callable[..., Any],
+        map_kw: dict[str, Any] | None,
+    ) -> Complex:
+        """The array [t, τ], with zeros where it is not `wanted`."""
+        bar = {"progress_bar": self.options["progress_bar"]}
+        if len(times) == 1:  # The one evolution shows its own progress.
+            self._passed_on, bar = self._passed_on | bar, {"progress_bar": ""}
+        later = [t + delays[keep] for t, keep in zip(times, wanted, strict=True)]
+        tasks = list(zip(times, self._states(state0, times), later, strict=True))
+        kwargs = self.options["progress_kwargs"]
+        out = np.zeros(wanted.shape, complex)
+        out[wanted] = np.concatenate(
+            mapping(self, tasks, map_kw=map_kw, progress_bar_kwargs=kwargs, **bar)
+        )
+        return out
+
+    def __call__(self, task: tuple[float, Qobj, Real]) -> Complex:
+        t, rho, times = task
+        A, _, C = (x(t) if isinstance(x, QobjEvo) else x for x in self.chain)
+        kicks = [operators.sparse(C, "c_op"), operators.sparse(A, "a_op").conj().T.tocsr()]
+        positive = not (kicks[0] != kicks[1]).nnz
+        start, weights = _sandwich(kicks[: 2 - positive], rho)
+        if start is None or not len(times):
+            return np.zeros(len(times), complex)
+        solver, B = self._solver(stacked=not positive)
+        dims = dims_of(C) if positive else [_stacked_dims(C)] * 2
+        if sp.issparse(start):
+            start = Qobj(start, dims=dims)
+        else:
+            start = states.State.of(Factors.plain(start, np.ones(start.shape[1])), dims)
+        values = solver.run(start, times, e_ops=[B]).expect[0]
+        return np.sqrt(weights[0]) * np.sqrt(weights[-1]) * np.asarray(values, complex)

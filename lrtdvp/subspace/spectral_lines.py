@@ -1,0 +1,192 @@
+"""Tr[B exp(Lτ) X] as a short sum of exponentials, which gives every delay and frequency at once.
+
+L is projected on a few matrices. Each new one is the residual of (s - L)⁻¹X at a frequency where
+that is still large, times a rough inverse of s - L. This is Davidson's iteration.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import memory
+from ..kernels.arrays import Complex, Real
+from .reduced import Reduced, Ritz
+
+_ALL_AT_ONCE = 130  # Up to this length, diagonalising L is quicker than building a model.
+_MOST_LINES = 800  # Diagonalising a larger model takes seconds, at every check.
+_BYTES_PER_LINE = 48  # For each entry: a vector and its image, in a store that doubles.
+_LEAST_STEPS = 3  # Between two checks. Each step adds two lines.
+_STEPS_PER_LINE = 0.15  # So the model grows by 30% between two checks.
+_RESIDUAL_PER_ERROR = 10  # Most of a residual is in matrices that B does not see.
+_SLOWEST = 1e-6  # A hidden mode is looked for down to this share of the known ones' rate.
+_DAMPING = 0.02  # Keeps the rough inverse away from its own poles, in typical rates.
+_FAINT = 1e-9  # Fluctuations below this share of the coherent part need less and less care.
+_NOISE = 1e-13  # Relative: rounding, as some hundred operations amplify it.
+
+ROUNDING = "the values may be zero, or lost in rounding"
+
+
+class Delays(NamedTuple):
+    """Asks for a correlation."""
+
+    points: Real
+
+    def values(self, poles: Complex, weights: Complex) -> Complex:
+        return np.exp(np.multiply.outer(self.points, poles)) @ weights
+
+    def shifts(self, poles: Complex) -> Complex:
+        """Each pole's mirror image, no closer to the axis than the longest delay resolves."""
+        return 1j * poles.imag + np.maximum(-poles.real, 1 / (self.points[-1] or 1.0))
+
+
+class Frequencies(NamedTuple):
+    """Asks for a spectrum: twice the real part of the correlation's one-sided transform."""
+
+    points: Real
+
+    def values(self, poles: Complex, weights: Complex) -> Real:
+        return 2 * (1 / np.subtract.outer(1j * self.points, poles) @ weights).real
+
+    def shifts(self, poles: Complex) -> Complex:
+        return 1j * self.points.astype(complex)
+
+
+Question = Delays | Frequencies
+
+
+class Response(NamedTuple):
+    """readout @ exp(Lτ) source. Real vectors stand for Hermitian matrices."""
+
+    apply: Callable[[Real], Real]  # L
+    invert: Callable[[complex, Complex], Complex]  # Roughly (s - L)⁻¹
+    steady: Real
+    trace: Real
+    source: Complex
+    readout: Complex
+    rate: float  # A typical decay rate.
+
+
+class Answer(NamedTuple):
+    """The values, and what is needed to judge them."""
+
+    fluctuation: np.ndarray
+    coherent: complex = 0j  # Constant in a correlation. A spectrum leaves its δ(ω) out.
+    scale: float = 0.0  # What the values would come to if B saw all of X.
+    lifetime: float = 0.0  # Of the lines, as far as the question resolves it.
+    unit: float = 1.0  # The values that a correlation of size 1 gives.
+    error: float = 0.0
+    obstacle: str = ""  # What keeps the error from being smaller.
+
+    @classmethod
+    def nothing(cls, question: Question) -> "Answer":
+        return cls(question.values(*np.empty((2, 0), complex)))
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.fluctuation + self.coherent if self.coherent else self.fluctuation
+
+    @property
+    def size(self) -> float:
+        return float(np.abs(self.values).max())
+
+    @property
+    def noise(self) -> float:
+        return _NOISE * self.scale
+
+    def at_least(self, error: float, obstacle: str) -> "Answer":
+        return self._replace(error=error, obstacle=obstacle) if error > self.error else self
+
+    def meets(self, tol: float) -> bool:
+        return self.error <= tol * self.size + self.noise
+
+
+class _Model:
+    """The response without its coherent part, on a growing set of vectors."""
+
+    def __init__(self, response: Response, question: Question) -> None:
+        self.response, self.question = response, question
+        self.source = self._traceless(response.source)
+        weight, mean = response.trace @ response.source, response.readout @ response.steady
+        self.coherent = complex(weight * mean)
+        self.strength = np.linalg.norm(self.source)
+        #: For each of the model's vectors, its share of the source and of the readout.
+        self.overlaps: list[tuple[np.ndarray, np.ndarray]] = []
+
+    def _traceless(self, x: Complex) -> Complex:
+        return x - (self.response.trace @ x) * self.response.steady
+
+    def apply(self, x: Real) -> Real:
+        """L, but the steady state decays, so that it puts no pole at ω = 0."""
+        r = self.response
+        self.overlaps.append((x @ self.source, x @ r.readout))
+        return r.apply(x) - r.rate * (r.trace @ x) * r.steady
+
+    def improve(self, reduced: Reduced, shift: complex) -> bool:
+        vectors, images, r = reduced.vectors, reduced.images, self.response
+        shifted = (shift + _NOISE * r.rate) * vectors - images
+        y = np.linalg.solve(vectors.T @ shifted, np.array(self.overlaps)[:, 0])
+        residual = shifted @ y - vectors @ (vectors.T @ (shifted @ y))
+        step = r.invert(shift + _DAMPING * r.rate, reduced.expand(residual))
+        return reduced.add(self._traceless(step))
+
+    def examine(self, ritz: Ritz, modes: Complex, seen: Complex) -> tuple[Answer, Complex, Real]:
+        """The answer, the shifts that matter to it, and a weighted relative residual at each.
+
+        `modes` are the Ritz vectors in terms of those whose `overlaps` are `seen`.
+        """
+        r, question = self.response, self.question
+        poles, shares = ritz.values - _NOISE * r.rate, np.linalg.solve(modes, seen[:, 0])
+        weights, shifts = (seen[:, 1] @ modes) * shares, question.shifts(poles)
+        times = 1 / (shifts - poles[:, None])
+        solutions, residuals = (
+            np.linalg.norm((x * shares) @ times, axis=0) / self.strength
+            for x in (modes, ritz.residuals)
+        )
+        # Near s = 0, a slow mode that is still hidden in the residual would be magnified.
+        residuals /= np.clip(np.abs(shifts) * solutions, _SLOWEST, 1)
+        sizes, reach = np.abs(weights), self.strength * np.abs(r.readout).max()
+        if sizes.sum() > _NOISE * reach:  # The less B sees, the less may be left.
+            residuals *= max(1, reach / sizes.sum()) ** 0.5
+        residuals *= reach / (reach + _FAINT * abs(self.coherent) or 1)
+        lifetime = float(np.abs(times).max(axis=1) @ sizes / (sizes.sum() or 1))
+        coherent, unit = (self.coherent, 1.0) if isinstance(question, Delays) else (0j, lifetime)
+        scale = (reach + abs(self.coherent)) * unit
+        found = Answer(question.values(poles, weights), coherent, scale, lifetime, unit)
+        return found, shifts, residuals
+
+
+def answer(response: Response, question: Question, tol: float) -> Answer:
+    """Aims for an error of `tol` times the largest value, with or without the coherent part."""
+    model, length = _Model(response, question), len(response.source)
+    if not model.strength:
+        coherent = model.coherent if isinstance(question, Delays) else 0j
+        return Answer.nothing(question)._replace(coherent=coherent)
+    if length <= _ALL_AT_ONCE:
+        matrix = np.column_stack([model.apply(x) for x in np.eye(length)])
+        poles, modes = (x.astype(complex) for x in np.linalg.eig(matrix))
+        ritz = Ritz(poles, modes, matrix @ modes - modes * poles)
+        found, _, residuals = model.examine(ritz, modes, np.array(model.overlaps))
+        if residuals.max() <= tol**2:  # Or else the modes are too nearly parallel.
+            return found
+        model.overlaps.clear()
+    reduced, previous = Reduced(model.apply, length), np.full(len(question.points), np.inf)
+    reduced.add(model.source)
+    while True:
+        ritz = reduced.ritz()
+        modes = reduced.vectors.T @ ritz.vectors
+        found, shifts, residuals = model.examine(ritz, modes, np.array(model.overlaps))
+        change, worst = np.abs(found.fluctuation - previous).max(), residuals.max()
+        size = min(found.size, np.abs(found.fluctuation).max())
+        if change <= tol * size + found.noise and worst <= _RESIDUAL_PER_ERROR * tol:
+            return found._replace(error=change)
+        unsolved = worst * found.size / _RESIDUAL_PER_ERROR
+        if len(reduced) > _MOST_LINES or not memory.fits(_BYTES_PER_LINE * len(reduced) * length):
+            return found.at_least(max(change, unsolved), "there are too many spectral lines")
+        # The steps are spread over the frequencies as the squared residual is.
+        steps = max(_LEAST_STEPS, int(_STEPS_PER_LINE * len(reduced)))
+        spread = np.cumsum(residuals**2)
+        chosen = np.searchsorted(spread, spread[-1] * (np.arange(steps) + 0.5) / steps)
+        if not sum(model.improve(reduced, shift) for shift in shifts[chosen]):
+            return found.at_least(unsolved, ROUNDING)
+        previous = found.fluctuation

@@ -1,0 +1,288 @@
+"""Correlations and spectra, against closed forms, dense linear algebra and QuTiP."""
+
+import inspect
+
+import numpy as np
+import pytest
+import qutip
+import scipy.linalg
+
+import lrtdvp
+
+LOW_RANK = {"equations": "factor"}
+both_ways = pytest.mark.parametrize("options", [{}, LOW_RANK], ids=["whole", "low-rank"])
+TIGHT = {"atol": 1e-13, "rtol": 1e-10, "nsteps": 10**6}
+TAUS, OMEGAS = np.linspace(0, 8, 41), np.linspace(-6, 6, 61)
+
+
+def assert_close(values, exact, tol=1e-3):
+    assert values.shape == np.shape(exact)
+    assert np.abs(values - exact).max() <= tol * np.abs(exact).max()
+
+
+def lowering(*sites):
+    return [qutip.expand_operator(qutip.destroy(d), sites, i) for i, d in enumerate(sites)]
+
+
+def atom(drive, spectator=1):
+    """Resonance fluorescence at unit decay rate. An idle driven mode makes the space large."""
+    s, a = lowering(2, max(spectator, 2))
+    if spectator == 1:
+        s = qutip.destroy(2)
+        return drive / 2 * (s + s.dag()), [s], s
+    return drive / 2 * (s + s.dag()) + 0.5 * (a + a.dag()), [s, a], s
+
+
+def kerr_pair(size=5, drive=0.6):
+    a, b = lowering(size, size)
+    H = drive * (a + a.dag()) + 0.5 * (a.dag() * b + b.dag() * a) + 0.3 * b.dag() * b
+    return H + 0.5 * (a.dag() ** 2 * a**2 + b.dag() ** 2 * b**2), [a, b], b
+
+
+def regression(H, c_ops, A, B, C, taus):
+    """⟨A B(τ) C⟩ on an even grid, from the dense Liouvillian."""
+    L = qutip.liouvillian(H, c_ops).full()
+    trace = np.eye(H.shape[0]).ravel()
+    rho = np.linalg.solve(np.vstack([trace, L[1:]]), np.eye(len(L))[0]).reshape(H.shape).T
+    x, step = (C.full() @ rho @ A.full()).T.ravel(), scipy.linalg.expm(L * taus[1])
+    values = []
+    for _ in taus:
+        values.append(B.full().ravel() @ x)
+        x = step @ x
+    return np.array(values)
+
+
+@pytest.mark.parametrize(
+    "name", ["correlation_2op_1t", "correlation_2op_2t", "correlation_3op_1t", "spectrum"]
+)
+def test_signatures_are_qutips(name):
+    ours, theirs = (
+        [
+            (p.name, p.kind, p.default)
+            for p in inspect.signature(getattr(m, name)).parameters.values()
+        ]
+        for m in (lrtdvp, qutip)
+    )
+    assert ours[: len(theirs)] == theirs
+
+
+@pytest.mark.parametrize("spectator, options", [(1, {}), (1, LOW_RANK), (60, LOW_RANK)])
+@pytest.mark.parametrize("drive", [0.003, 0.25, 4.0])  # At 1/4 two modes merge.
+def test_mollow_triplet_and_antibunching(drive, spectator, options):
+    H, c_ops, s = atom(drive, spectator)
+    n, w2, d2 = drive**2 / (1 + 2 * drive**2), OMEGAS**2, drive**2
+    mollow = 16 * n * d2 * (w2 + d2 / 2 + 1) / (1 + 4 * w2)
+    mollow /= (1 + 2 * d2 - 2 * w2) ** 2 + 9 * w2
+    assert_close(lrtdvp.spectrum(H, OMEGAS, c_ops, s.dag(), s, options=options), mollow)
+
+    turns = np.sqrt(d2 - 1 / 16 + 0j) * TAUS
+    g2 = 1 - np.exp(-0.75 * TAUS) * (np.cos(turns) + 0.75 * TAUS * np.sinc(turns / np.pi))
+    G2 = lrtdvp.correlation_3op_1t(H, None, TAUS, c_ops, s.dag(), s.dag() * s, s, options=options)
+    assert_close(G2 / n**2, g2)
+
+
+@both_ways
+@pytest.mark.parametrize("n, size", [(1e-4, 70), (0.3, 90)])
+def test_thermal_mode(n, size, options):
+    a = qutip.destroy(size)
+    H, c_ops = 2 * a.dag() * a, [(n + 1) ** 0.5 * a, n**0.5 * a.dag()]
+    g1 = np.exp((2j - 0.5) * TAUS)
+    system = H, None, TAUS, c_ops
+    assert_close(lrtdvp.correlation_2op_1t(*system, a.dag(), a, options=options), n * g1)
+    backwards = lrtdvp.correlation_2op_1t(*system, a.dag(), a, reverse=True, options=options)
+    assert_close(backwards, n * g1.conj())
+    G2 = lrtdvp.correlation_3op_1t(*system, a.dag(), a.dag() * a, a, options=options)
+    assert_close(G2, n**2 * (1 + abs(g1) ** 2))
+    line = lrtdvp.spectrum(H, OMEGAS, c_ops, a.dag(), a, options=options)
+    assert_close(line, n / ((OMEGAS - 2) ** 2 + 0.25))
+
+
+@both_ways
+@pytest.mark.parametrize("drive", [0.6, 0.01])
+def test_steady_correlations_match_the_dense_liouvillian(drive, options):
+    H, c_ops, b = kerr_pair(4, drive)
+    for chain in [(b.dag(), b.dag() * b, b), (b.dag() ** 2, b, b + 0.1j * b.dag() * b)]:
+        ours = lrtdvp.correlation_3op_1t(H, None, TAUS, c_ops, *chain, options=options)
+        assert_close(ours, regression(H, c_ops, *chain, TAUS))
+
+
+@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+def test_a_frozen_basis_meets_tol(tol):
+    """Three more levels in each mode change these values by less than 1e-7."""
+    H, c_ops, b = kerr_pair(8, 0.4)
+    rho = qutip.steadystate(H, c_ops)
+    g1 = qutip.correlation_2op_1t(H, rho, TAUS, c_ops, b.dag(), b, options=TIGHT)
+    G2 = qutip.correlation_3op_1t(H, rho, TAUS, c_ops, b.dag(), b.dag() * b, b, options=TIGHT)
+    H, c_ops, b = kerr_pair(20, 0.4)
+    system, options = (H, None, TAUS, c_ops), {"tol": tol}
+    assert_close(lrtdvp.correlation_2op_1t(*system, b.dag(), b, options=options), g1, tol)
+    chain = b.dag(), b.dag() * b, b
+    assert_close(lrtdvp.correlation_3op_1t(*system, *chain, options=options), G2, tol)
+
+
+@pytest.mark.parametrize("coherent", [True, False])
+def test_a_faint_sensor_beside_a_bright_source(coherent):
+    """The states with two photons in the sensor weigh less than a great many others."""
+
+    def system(size):
+        s, b, a = lowering(2, 3, size)
+        H = s + s.dag() + 0.01 * coherent * (b.dag() * s + s.dag() * b) + b.dag() * b
+        chain = b.dag(), b.dag() * b, b
+        return H, [s, b, a, 0.01 * (not coherent) * b.dag() * s], chain, a
+
+    H, c_ops, chain, _ = system(2)
+    exact = regression(H, c_ops, *chain, TAUS)
+    H, c_ops, chain, a = system(14)
+    H += 0.4 * (a + a.dag()) + 0.2 * a.dag() ** 2 * a**2
+    assert_close(lrtdvp.correlation_3op_1t(H, None, TAUS, c_ops, *chain, options=LOW_RANK), exact)
+
+
+@both_ways
+@pytest.mark.parametrize("solver", ["es", "pi", "solve"])
+def test_spectrum_matches_qutip(solver, options):
+    H, c_ops, b = kerr_pair(3)
+    omegas = [3, -1, 0.5, 0.01, -4]
+    # If ⟨A⟩⟨B⟩ is complex, QuTiP's "pi" differs from its other two by a term in 1/ω.
+    for pair in [(b.dag(), b), (b, b + 2 * b.dag() * b)][: 1 if solver == "pi" else 2]:
+        ours = lrtdvp.spectrum(H, omegas, c_ops, *pair, solver, options)
+        assert ours.dtype == float
+        assert_close(ours, qutip.spectrum(H, omegas, c_ops, *pair, solver))
+
+
+@both_ways
+def test_a_coherent_state_has_only_its_coherent_part(options):
+    a = qutip.destroy(80)
+    H, c_ops = 0.5 * (a + a.dag()), [a]
+    g1 = lrtdvp.correlation_2op_1t(H, None, TAUS, c_ops, a.dag(), a, options=options)
+    assert_close(g1, np.ones(len(TAUS)))
+    assert abs(lrtdvp.spectrum(H, OMEGAS, c_ops, a.dag(), a, options=options)).max() < 1e-9
+
+
+@both_ways
+def test_the_vacuum(options):
+    a = qutip.destroy(80)
+    system = a.dag() * a, None, TAUS, [a]
+    assert abs(lrtdvp.correlation_2op_1t(*system, a.dag(), a, options=options)).max() < 1e-14
+    ours = lrtdvp.correlation_2op_1t(*system, a, a.dag(), options=options)
+    assert_close(ours, np.exp(-(1j + 0.5) * TAUS))
+
+
+@both_ways
+def test_the_narrow_line_of_a_cat(options):
+    """a breaks the parity, and the line's width is the rate of bit flips."""
+    a = qutip.destroy(18)
+    H, c_ops, omegas = 0 * a, [a**2 - 2, 0.1 * a, 0.05 * a.dag() * a], np.linspace(0, 1e-3, 11)
+    ours = lrtdvp.spectrum(H, omegas, c_ops, a.dag(), a, options=options)
+    assert_close(ours, qutip.spectrum(H, omegas, c_ops, a.dag(), a))
+    taus = np.linspace(0, 1e4, 11)
+    ours = lrtdvp.correlation_2op_1t(H, None, taus, c_ops, a.dag(), a, options=options)
+    assert_close(ours, regression(H, c_ops, a**0, a.dag(), a, taus))
+
+
+@both_ways
+@pytest.mark.parametrize("steady", [True, False])
+def test_an_operator_that_breaks_a_declared_symmetry(steady, options):
+    model = lrtdvp.models.xyz(2, 2, 1.05)
+    s, r, *_ = lowering(2, 2, 2, 2)
+    system = (
+        model.H,
+        None if steady else model.psi0,
+        [0, 1],
+        TAUS,
+        model.c_ops,
+        r + r.dag(),
+        s.dag(),
+    )
+    ours = lrtdvp.correlation_2op_2t(*system, options=options | {"symmetries": model.symmetries})
+    assert_close(ours, qutip.correlation_2op_2t(*system, options=TIGHT))
+
+
+@both_ways
+@pytest.mark.parametrize("reverse", [False, True])
+def test_time_dependence_and_args(reverse, options):
+    H, c_ops, b = kerr_pair(3)
+    H = [H, [b + b.dag(), lambda t, w: np.sin(w * t)]]
+    c_ops = [c_ops[0], [b, lambda t, w: 1 + 0.1 * w * t]]
+    turning = qutip.QobjEvo([b, lambda t: np.exp(1j * t)])
+    system = H, qutip.basis([3, 3], [0, 0]), [0, 0.7, 2], TAUS[:15], c_ops, turning.dag(), turning
+    more = {"reverse": reverse, "args": {"w": 2.0}, "max_t_plus_tau": 3.1}
+    ours = lrtdvp.correlation_2op_2t(*system, options=options, **more)
+    assert ours.dtype == complex
+    assert_close(ours, qutip.correlation_2op_2t(*system, options=TIGHT, **more))
+
+
+@both_ways
+@pytest.mark.parametrize("form", ["ket", "dense", "sparse", "factors", "steady"])
+def test_every_form_of_state(form, options):
+    H, c_ops, b = kerr_pair(3)
+    ket = qutip.coherent(3, 0.5) & qutip.coherent(3, 0.01j)
+    mixed = 2 * ket.proj() + 1e-4 * qutip.fock_dm([3, 3], [0, 2])
+    state = {
+        "ket": 2 * ket,
+        "dense": mixed,
+        "sparse": mixed.to("CSR"),
+        "factors": lrtdvp.state(*lrtdvp.factors(mixed), mixed.dims),
+        "steady": None,
+    }[form]
+    theirs = mixed if form == "factors" else state
+    measured = qutip.QobjEvo([b.dag() * b, lambda t: np.cos(t)])
+    for chain in [(b.dag(), measured, b), (b.dag(), b, b.dag() * b)]:
+        ours = lrtdvp.correlation_3op_1t(H, state, TAUS[:10], c_ops, *chain, options=options)
+        assert_close(
+            ours, qutip.correlation_3op_1t(H, theirs, TAUS[:10], c_ops, *chain, options=TIGHT)
+        )
+
+
+def test_a_closed_system():
+    H, _, b = kerr_pair(4)
+    system = H, qutip.basis([4, 4], [1, 1]), TAUS, [], b.dag(), b
+    assert_close(
+        lrtdvp.correlation_2op_1t(*system), qutip.correlation_2op_1t(*system, options=TIGHT)
+    )
+
+
+def test_a_liouvillian_goes_to_qutip():
+    H, c_ops, s = atom(2.0)
+    L = qutip.liouvillian(H, c_ops)
+    ours = lrtdvp.correlation_2op_1t(L, None, TAUS, [], s.dag(), s)
+    assert_close(ours, regression(H, c_ops, s**0, s.dag(), s, TAUS))
+    assert_close(
+        lrtdvp.spectrum(L, OMEGAS, [], s.dag(), s), qutip.spectrum(H, OMEGAS, c_ops, s.dag(), s)
+    )
+
+
+def test_a_capped_rank_is_flagged():
+    H, c_ops, b = kerr_pair(9, 1.5)
+    with pytest.warns(lrtdvp.AccuracyWarning) as caught:
+        lrtdvp.spectrum(H, OMEGAS, c_ops, b.dag(), b, options={"max_rank": 8})
+    assert "largest value" in str(caught[-1].message)
+    assert caught[-1].filename == __file__
+
+
+def test_delays_count_from_the_first_as_in_qutip():
+    H, c_ops, s = atom(2.0)
+    system = H, None, TAUS + 1, c_ops, s.dag(), s
+    with pytest.warns(UserWarning, match="should start at 0"):
+        assert_close(lrtdvp.correlation_2op_1t(*system), qutip.correlation_2op_1t(*system))
+
+
+@pytest.mark.parametrize(
+    "change, error, message",
+    [
+        ({"solver": "mc"}, ValueError, "solver must be"),
+        ({"map": "threads"}, ValueError, "map must be"),
+        ({"taulist": [0, 2, 1]}, ValueError, "taulist must not decrease"),
+        ({"a_op": qutip.destroy(3)}, ValueError, "a_op has dims"),
+        ({"b_op": np.nan * qutip.destroy(2)}, ValueError, "b_op contains NaN"),
+        ({"state0": qutip.basis(3, 0)}, ValueError, "dims"),
+        ({"c_ops": []}, ValueError, "closed system"),
+        ({"H": [qutip.sigmax(), lambda t: t]}, TypeError, "constant"),
+        ({"options": {"toll": 1}}, KeyError, "Did you mean 'tol'"),
+        ({"options": {"checkpoint_file": "x"}}, ValueError, "does not apply"),
+    ],
+)
+def test_bad_input_is_named(change, error, message):
+    H, c_ops, s = atom(1.0)
+    good = {"H": H, "state0": None, "tlist": [0], "taulist": TAUS, "c_ops": c_ops}
+    with pytest.raises(error, match=message):
+        lrtdvp.correlation_2op_2t(**good | {"a_op": s.dag(), "b_op": s} | change)
