@@ -246,8 +246,9 @@ class Growth:
         count = min(max(_FEWEST, int(_GROWTH * kept.layout.rank)), cap - kept.layout.rank)
         if count <= 0:
             return kept
-        halves = (part for B, value in escaping for part in ([B, 1j * B] if value.imag else [B]))
-        weights = sum(subspace.magnitude(0.5 * (B + subspace.adjoint(B))) for B in halves)
+        # A mode's conjugate has the same halves.
+        halves = (subspace.halves(B, value.imag > 0) for B, value in escaping if value.imag >= 0)
+        weights = sum(subspace.magnitude(half) for pair in halves for half in pair)
         total = subspace.trace(np.asarray(weights))
         guide, rotations = subspace.spectrum(np.asarray(weights) / total)
         outflows = [

@@ -178,16 +178,21 @@ class Subspace:
     def adjoint(self, B: Complex) -> Complex:
         return B[self._transposed].conj()
 
+    def halves(self, B: Complex, both: bool = True) -> list[Complex]:
+        """The Hermitian A and A' of B = A + iA', or only A."""
+        return [0.5 * (x + self.adjoint(x)) for x in ([B, -1j * B] if both else [B])]
+
+    def drift(self, B: Complex) -> Complex:
+        """kB."""
+        squares, keys = self.layout.squares(B), self.layout.keys
+        products = threads.each(lambda key: (self.k[key] @ squares[key]).ravel(), keys, self.work)
+        return np.concatenate(products)
+
     def leaking(self, B: Complex, hermitian: bool = True) -> Complex:
         """z† L(zBz†) z, whose trace is -χ."""
-        squares = self.layout.squares(B)
-
-        def drift(key: Key) -> Complex:
-            k, block = self.k[key], squares[key]
-            return (2 * k @ block if hermitian else k @ block + block @ dagger(k)).ravel()
-
-        out = np.concatenate(threads.each(drift, self.layout.keys, self.work)) + self.jumps(B)
-        return 0.5 * (out + self.adjoint(out)) if hermitian else out
+        if hermitian:
+            return self.halves(2 * self.drift(B) + self.jumps(B), both=False)[0]
+        return self.drift(B) + self.adjoint(self.drift(self.adjoint(B))) + self.jumps(B)
 
     def _refilled(self, change: Complex) -> Complex:
         return change - (self.identity @ change) * self.refill
@@ -284,15 +289,24 @@ class Subspace:
         self.spent += 2 * self.work
         return out
 
-    def reduced(self) -> Reduced:
+    def reduced(self, traceless: bool = False) -> Reduced:
         """An empty model of this equation, on packed matrices."""
-        return Reduced(lambda y: self.pack(self.derivative(self.unpack(y))), len(self.identity))
+        return Reduced(
+            lambda y: self.pack(self.derivative(self.unpack(y))),
+            len(self.identity),
+            self.pack(self.identity) if traceless else None,
+        )
+
+    def towards(self, model: Reduced, shift: complex, y: np.ndarray) -> np.ndarray:
+        """What the resolvent of a packed unit vector has beyond the model's settled modes."""
+        hermitian, known = np.isrealobj(y), model.settled(_SETTLED * self.rate)
+        return self.pack(
+            self.resolve(shift, self.unpack(y), _ROUGHNESS, hermitian, known)[0], hermitian
+        )
 
     def improve(self, model: Reduced, shift: complex, residual: np.ndarray) -> bool:
-        """Add the resolvent of a packed unit vector to the model. Returns whether that was new."""
-        hermitian, known = np.isrealobj(residual), model.settled(_SETTLED * self.rate)
-        x = self.resolve(shift, self.unpack(residual), _ROUGHNESS, hermitian, known)[0]
-        return model.add(self.pack(x, hermitian)) or model.add(residual)
+        """Add that to the model. Returns whether it was new."""
+        return model.add(self.towards(model, shift, residual)) or model.add(residual)
 
     def stationary(self, B: Complex, tolerance: float) -> tuple[Complex, float]:
         """Improve B until dB/dt is this small in trace norm; return it with what was reached."""
@@ -349,3 +363,20 @@ class Subspace:
             self.layout.basis, {key: spectrum[:2] for key, spectrum in spectra.items()}
         )
         return state, {key: spectrum[2] for key, spectrum in spectra.items()}
+
+
+class AllStates(Subspace):
+    """The basis of all states, for a generator with one block. Here the operators stay sparse."""
+
+    def __init__(self, generator: Generator) -> None:
+        size = generator.basis.size
+        super().__init__(generator, Factors.plain(np.eye(size, dtype=complex), np.zeros(size)))
+        self._k = generator.matrix()
+        self._jumps = [sum(term.matrix for term in jump) for jump in generator.equation.jumps]
+
+    def drift(self, B: Complex) -> Complex:
+        return (self._k @ B.reshape(self._k.shape)).ravel()
+
+    def jumps(self, B: Complex) -> Complex:
+        square = B.reshape(self._k.shape)
+        return sum(c.conj() @ (c @ square).T for c in self._jumps).T.ravel()

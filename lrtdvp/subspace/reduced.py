@@ -27,13 +27,17 @@ class Ritz(NamedTuple):
 
 
 class Reduced:
-    """Orthonormal vectors V and their images LV, both as coordinates in one orthonormal frame."""
+    """Orthonormal vectors V and their images LV, both as coordinates in one orthonormal frame.
 
-    def __init__(self, apply: Apply, size: int) -> None:
+    If L conserves the component along `conserved`, that can be given: the modes then lack it.
+    """
+
+    def __init__(self, apply: Apply, size: int, conserved: Real | None = None) -> None:
         self.apply, self._frame = apply, np.empty((2, size))
         self.vectors, self.images = np.empty((0, 0)), np.empty((0, 0))
         #: Real multiply-adds so far, apart from `apply`.
         self.spent = 0.0
+        self._first = 0 if conserved is None else int(self.add(conserved))
 
     def __len__(self) -> int:
         return self.vectors.shape[1]
@@ -45,9 +49,10 @@ class Reduced:
         return np.ascontiguousarray(coordinates) @ self._frame[: len(coordinates)]
 
     def settled(self, residual: float) -> Real:
-        """Orthonormal rows that span the modes whose residuals are below this."""
+        """Orthonormal rows that span `conserved` and the modes with residuals below this."""
         _, vectors, residuals = self.ritz()
         vectors = vectors[:, np.linalg.norm(residuals, axis=0) < residual]
+        vectors = np.hstack([self.vectors[:, : self._first], vectors])
         rows = np.linalg.svd(np.hstack([vectors.real, vectors.imag]), full_matrices=False)[0].T
         return rows[: vectors.shape[1]] @ self._frame[: len(self.vectors)]
 
@@ -82,7 +87,7 @@ class Reduced:
 
     def ritz(self) -> Ritz:
         """The model's modes. A projection can make some grow; these are mirrored to decay."""
-        values, mixing = (x.astype(complex) for x in np.linalg.eig(self.vectors.T @ self.images))
-        values = -np.abs(values.real) + 1j * values.imag
-        vectors = self.vectors @ mixing
-        return Ritz(values, vectors, self.images @ mixing - vectors * values)
+        vectors, images = self.vectors[:, self._first :], self.images[:, self._first :]
+        values, mixing = (x.astype(complex) for x in np.linalg.eig(vectors.T @ images))
+        values, modes = -np.abs(values.real) + 1j * values.imag, vectors @ mixing
+        return Ritz(values, modes, images @ mixing - modes * values)
