@@ -21,6 +21,28 @@ def _root(parent: Index, x: int) -> int:
 
 
 @compiled
+def _connected(count: int, first: Index, second: Index) -> Index:
+    parent, labels, sets = np.arange(count), np.empty(count, np.int64), 0
+    for e in range(len(first)):
+        a, b = _root(parent, first[e]), _root(parent, second[e])
+        parent[max(a, b)] = min(a, b)
+    for x in range(count):
+        if parent[x] == x:
+            labels[x], sets = sets, sets + 1
+        else:
+            labels[x] = labels[parent[x]]
+    return labels
+
+
+def connected(count: int, first: Index, second: Index) -> Index:
+    """Label the sets that the pairs (first[e], second[e]) join, in the order of their first rows.
+
+    SciPy's version spends half a millisecond on preparing even the smallest graph.
+    """
+    return _connected(count, *(np.ascontiguousarray(side, np.int64) for side in (first, second)))
+
+
+@compiled
 def _merge_images(parent: Index, sources: Index, targets: Index, first: Index) -> None:
     """Merge rows until each operator leads every set of rows into a single set.
 
@@ -66,8 +88,8 @@ def find_groups(
     count = start.shape[0]
     support = start.indices, np.repeat(start.indices[start.indptr[:-1]], np.diff(start.indptr))
     targets, sources = (np.concatenate(side) for side in zip(support, *coherent, strict=True))
-    graph = sp.csr_matrix((np.ones(len(targets), bool), (targets, sources)), shape=(count, count))
-    sets, labels = sp.csgraph.connected_components(graph, directed=False)
+    labels = connected(count, targets, sources)
+    sets = labels.max() + 1
     parent = np.arange(sets, dtype=np.int64)
     if jumps and sets > 1:
         targets, sources = (labels[np.concatenate(side)] for side in zip(*jumps, strict=True))

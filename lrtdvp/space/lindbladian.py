@@ -155,15 +155,19 @@ def total(matrices: Sequence[sp.csr_matrix]) -> sp.csr_matrix:
     return sum(matrices[-2::-1], matrices[-1])
 
 
-def sandwiches(operators: Sequence[Operator], left: Complex, right: Complex) -> sp.csr_matrix:
+def prints(operators: Sequence[Operator], left: Complex, right: Complex) -> Complex:
     """The matrix that takes the coefficients to left[:, p]† A right[:, p], for each A and p.
 
     With random vectors these few numbers are a fingerprint of A, of the size of its Frobenius
     norm. Comparing operators by fingerprint is cheap enough to repeat at every evaluation.
     """
-    probes, bra = left.shape[1], left.conj()
-    terms = [(i, term) for i, operator in enumerate(operators) for term in operator]
-    values = [np.einsum("xp,xp->p", bra, term.matrix @ right) for _, term in terms]
-    rows = [i * probes + np.arange(probes) for i, _ in terms]
-    columns = np.repeat([term.coefficient for _, term in terms], probes)
-    return sp.csr_matrix((np.concatenate(values), (np.concatenate(rows), columns)))
+    places = 1 + max(term.coefficient for operator in operators for term in operator)
+    out, bra = np.zeros((len(operators), left.shape[1], places), complex), left.conj()
+    for i, operator in enumerate(operators):
+        for matrix, place in operator:
+            out[i, :, place] += np.einsum("xp,xp->p", bra, matrix @ right)
+    return out.reshape(-1, places)
+
+
+def sandwiches(operators: Sequence[Operator], left: Complex, right: Complex) -> sp.csr_matrix:
+    return sp.csr_matrix(prints(operators, left, right))

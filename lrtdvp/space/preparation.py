@@ -1,16 +1,17 @@
 """From an initial state in any form to blocks, and to a generator that works on them."""
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..kernels import memory
-from ..kernels.arrays import Complex, Index, Real, dagger, noise
+from ..kernels.arrays import Complex, Index, Real, dagger, noise, offsets
 from . import lattice
 from .basis import Basis, Orbits
+from .blocks import connected
 from .factors import Factors
 from .generator import Generator, drift_entries, jump_entries, split
 from .lindbladian import Lindbladian, NeedsQutip
@@ -25,6 +26,8 @@ _NEGATIVE = 1e-12  # Negative weight up to this is rounding, however tight the t
 _SHARE = 0.02  # Of the tolerance, what each truncation of the initial state may spend.
 _SPARE = 2  # Times the cap on the rank, kept until the exact eigenvectors decide which to drop.
 _PROBES, _PROBE_MARGIN = 8, 3  # Random vectors that see a remainder, and how far they may err.
+_RUN_BYTES = 16 * 16.0  # For each entry of a factor: a run holds about 16 complex arrays like it.
+_SPARSE_BYTES = 60  # For each entry of sparse columns, with the copies made on the way.
 _ADVICE = "Lower the rank with max_rank or a looser tol."
 
 
@@ -46,21 +49,21 @@ class Columns:
 
     @classmethod
     def of(
-        cls, z: sp.spmatrix, weights: Real, sectors: Index | None = None, dropped: float = 0.0
+        cls, z: sp.csc_matrix, weights: Real, sectors: Index | None = None, dropped: float = 0.0
     ) -> "Columns":
-        z = sp.csc_matrix(z)
-        norms = np.sqrt(np.asarray(abs(z).power(2).sum(axis=0)).ravel())
-        keep = norms > 0
+        """Normalises `z` in place."""
+        column = np.repeat(np.arange(len(weights), dtype=np.int32), np.diff(z.indptr))
+        squares = np.bincount(column, np.abs(z.data) ** 2, len(weights))
+        keep = squares > 0
+        z.data /= np.sqrt(squares + ~keep)[column]
         sectors = np.zeros(len(keep), int) if sectors is None else sectors
-        z = (z[:, keep] @ sp.diags(1 / norms[keep])).tocsc()
-        return cls(z, (weights * norms**2)[keep], sectors[keep], dropped)
+        return cls(z, weights * squares, sectors, dropped).select(keep)
 
     def select(self, keep: np.ndarray) -> "Columns":
+        if keep.all():
+            return self
         dropped = self.dropped + np.abs(self.weights[~keep]).sum()
         return Columns(self.z[:, keep], self.weights[keep], self.sectors[keep], dropped)
-
-    def apply(self, vectors: Complex) -> Complex:
-        return self.z @ (self.weights[:, None] * (self.z.conj().T @ vectors))
 
     def in_sectors(self, orbits: Orbits) -> "Columns":
         """From the user's basis to the sectors. This loses nothing if ρ is symmetric."""
@@ -71,9 +74,21 @@ class Columns:
             pieces[-1].data[np.abs(pieces[-1].data) < _ROUNDING] = 0
             pieces[-1].eliminate_zeros()
         sectors = np.repeat(np.arange(len(pieces)), len(self.weights))
-        return Columns.of(
-            sp.hstack(pieces), np.tile(self.weights, len(pieces)), sectors, self.dropped
-        )
+        weights = np.tile(self.weights, len(pieces))
+        return Columns.of(sp.hstack(pieces, format="csc"), weights, sectors, self.dropped)
+
+
+def _side_by_side(pieces: Iterable[tuple[Index, Complex]], height: int) -> sp.csc_matrix:
+    """One sparse matrix from dense pieces, each with the rows on which it lies."""
+    values, rows, counts = [np.empty(0, complex)], [np.empty(0, np.int32)], [np.empty(0, int)]
+    for states, piece in pieces:
+        filled = piece.T != 0
+        values.append(piece.T[filled])
+        rows.append(np.broadcast_to(states.astype(np.int32), filled.shape)[filled])
+        counts.append(filled.sum(axis=1))
+    pointer = offsets(np.concatenate(counts))
+    arrays = np.concatenate(values), np.concatenate(rows), pointer
+    return sp.csc_matrix(arrays, (height, len(pointer) - 1))
 
 
 def _from_factors(state: Factors, orbits: Orbits) -> Columns:
@@ -81,14 +96,17 @@ def _from_factors(state: Factors, orbits: Orbits) -> Columns:
     layout, basis = state.layout, state.layout.basis
     if not basis.orbits.same_as(orbits):
         if basis.orbits.order > 1:
-            size = 60 * basis.size * layout.rank / len(basis.heights)
+            size = _SPARSE_BYTES * basis.size * layout.rank / len(basis.heights)
             memory.require(
                 size, "Taking rho0 out of its symmetry sectors", "Declare the same symmetries."
             )
-        return Columns.of(sp.hstack([sp.csc_matrix(z) for z, _ in state.chunks()]), state.weights)
-    matrices = [sp.csc_matrix(layout.matrix(state.z, c)) for c in range(len(basis.heights))]
-    z = sp.block_diag(matrices, format="csr")[np.argsort(basis.orbit_of_row)]
-    return Columns.of(z, state.weights, layout.sector)
+        chunks = ((np.arange(basis.size), z) for z, _ in state.chunks())
+        return Columns.of(_side_by_side(chunks, basis.size), state.weights)
+    groups = (
+        (basis.orbit_of_row[basis.rows(c)], layout.matrix(state.z, c))
+        for c in range(len(basis.heights))
+    )
+    return Columns.of(_side_by_side(groups, len(orbits.leaders)), state.weights, layout.sector)
 
 
 def _pivoted_cholesky(
@@ -99,7 +117,7 @@ def _pivoted_cholesky(
     rows, rank = np.empty((1, len(left)), complex), 0
     while left.clip(0).sum() > negligible and rank < cap:
         if rank == len(rows):
-            memory.require(48 * rows.size, f"Factorising rho0 past rank {rank}", _ADVICE)
+            memory.require(3 * rows.nbytes, f"Factorising rho0 past rank {rank}", _ADVICE)
             rows = np.vstack([rows, np.empty_like(rows)])
         pivot = left.argmax()
         row = sp.csr_matrix(rho[pivot : pivot + 1]).toarray()[0]
@@ -122,11 +140,10 @@ def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> C
         labels = np.zeros(size, int)
     else:
         rho = sp.csr_matrix(rho)
-        labels = sp.csgraph.connected_components(rho != 0, directed=False)[1]
-    counts = np.bincount(labels)
-    alone = np.flatnonzero((counts[labels] == 1) & (rho.diagonal() != 0))
-    pieces = [sp.identity(size, complex, format="csc")[:, alone]]
-    weights, dropped = [rho.diagonal().real[alone]], 0.0
+        labels = connected(size, *rho.nonzero())
+    counts, populations = np.bincount(labels), rho.diagonal().real
+    alone = np.flatnonzero((counts[labels] == 1) & (populations != 0))
+    pieces, weights, dropped = [], [populations[alone]], 0.0
     for label in np.flatnonzero(counts > 1):
         states = np.flatnonzero(labels == label)
         part = rho if len(states) == size else rho[states][:, states]
@@ -137,12 +154,13 @@ def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> C
         else:
             vectors, trace = _pivoted_cholesky(part, negligible * len(states) / size, _SPARE * cap)
             values, dropped = np.ones(vectors.shape[1]), dropped + trace
-        piece = sp.coo_matrix(vectors)
-        pieces.append(
-            sp.csc_matrix((piece.data, (states[piece.row], piece.col)), (size, len(values)))
-        )
+        pieces.append((states, vectors))
         weights.append(values)
-    return Columns.of(sp.hstack(pieces), np.concatenate(weights), dropped=dropped)
+    ones = np.ones(len(alone), complex), alone, np.arange(len(alone) + 1)
+    z = sp.csc_matrix(ones, (size, len(alone)))
+    if pieces:
+        z = sp.hstack([z, _side_by_side(pieces, size)], format="csc")
+    return Columns.of(z, np.concatenate(weights), dropped=dropped)
 
 
 def _kept(weights: Real, negligible: float, cap: int) -> np.ndarray:
@@ -159,14 +177,18 @@ def _kept(weights: Real, negligible: float, cap: int) -> np.ndarray:
 def _in_blocks(columns: Columns, basis: Basis) -> Factors:
     """Orthonormal columns in each block. Dependent ones merge, and empty ones stay empty."""
     groups = basis.labels[columns.z.indices[columns.z.indptr[:-1]]]
-    size = 16 * 16.0 * basis.heights[groups].sum()
+    size = _RUN_BYTES * basis.heights[groups].sum()
     memory.require(
         size, f"A run from this rho0, of rank {len(groups)} in dimension {basis.size},", _ADVICE
     )
-    z, parts = columns.z.tocsr()[basis.orbit_of_row], {}
+    z, parts = columns.z, {}
+    rows = basis.row[basis.orbits.leaders]  # Of each orbit, within its group.
     for c, k in sorted(set(zip(groups.tolist(), columns.sectors.tolist(), strict=True))):
         chosen = (groups == c) & (columns.sectors == k)
-        block = z[basis.rows(c)][:, chosen].toarray()
+        block = np.zeros((basis.heights[c], np.count_nonzero(chosen)), complex)
+        for j, column in enumerate(np.flatnonzero(chosen)):
+            entries = slice(*z.indptr[column : column + 2])
+            block[rows[z.indices[entries]], j] = z.data[entries]
         span, sizes, mixing = np.linalg.svd(block[basis.live((c, k))], full_matrices=False)
         independent = sizes > _DEPENDENT * sizes[0]
         small = (sizes[:, None] * mixing)[independent]

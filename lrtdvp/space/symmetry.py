@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linear_sum_assignment
-from scipy.sparse.csgraph import connected_components
 
 from ..kernels import compiled
 from ..kernels.arrays import Complex, Index, Real, noise
 from .basis import Orbits
+from .blocks import connected
 from .factors import Factors
-from .lindbladian import Lindbladian, Operator, Term, sandwiches
+from .lindbladian import Lindbladian, Operator, Term, prints
 
 MAX_ORDER = 512  # The table of characters has the square of this many entries.
 #: A claim is accepted if it is broken by less than this part of an operator, or of the state.
@@ -218,11 +218,8 @@ def verified(equation: Lindbladian, unitary: Permutation) -> Symmetry | None:
     partner = np.zeros(1, int)
     if equation.jumps:
         left, right = noise(np.random.default_rng(0), 2, equation.size, 1)
-        plain, moved = (
-            sandwiches(equation.jumps, *pair).toarray()
-            for pair in ((left, right), (unitary.undo(left), unitary.undo(right)))
-        )
-        partner = _partners([plain], [moved])
+        moved = prints(equation.jumps, unitary.undo(left), unitary.undo(right))
+        partner = _partners([prints(equation.jumps, left, right)], [moved])
     worst, rate = _breaking(equation, unitary, partner)
     return Symmetry(unitary, partner, rate) if worst <= _ROUNDED else None
 
@@ -266,12 +263,9 @@ class Symmetries:
         Inside the sectors they act alike. The result is meaningful only there.
         """
         count = len(equation.operators)
-        links = np.eye(count)
-        for member, steps in zip(self.members, self.steps, strict=True):
-            links[np.arange(count), member.partner] += steps
-        _, first, number = np.unique(
-            connected_components(links)[1], return_index=True, return_counts=True
-        )
+        links = np.array([np.arange(count), *(m.partner for m in self.members if m.unitary.moves)])
+        sets = connected(count, np.tile(links[0], len(links)), links.ravel())
+        _, first, number = np.unique(sets, return_index=True, return_counts=True)
         jumps = [
             [Term(term.matrix * np.sqrt(n), term.coefficient) for term in equation.operators[i]]
             for i, n in zip(first[1:], number[1:], strict=True)
@@ -294,7 +288,7 @@ class Claims(Symmetries):
         left, right = noise(np.random.default_rng(0), 2, equation.size, _PROBES)
         pairs = [(left, right), *((u.undo(left), u.undo(right)) for u in unitaries)]
         #: [as they are and then under each unitary, operator and probe, coefficient]
-        self._prints = np.array([sandwiches(equation.operators, *p).toarray() for p in pairs])
+        self._prints = np.array([prints(equation.operators, *pair) for pair in pairs])
         self._equation, self._seen = equation, np.full(len(equation.operators), -1.0)
         times = times[:1] if equation.constant else times
         samples = equation.sample(times)
