@@ -29,7 +29,10 @@ _COMMON_MODES = 2  # So many subsystems at the ends, such as a cavity, may stand
 _PROBED_STATES = 16  # The entries on which candidates are tried first.
 _CLEARLY_BROKEN = 1e-11  # Far above rounding, so that this first trial rejects no true symmetry.
 _MOST_SECTORS = 64  # Each evaluation does a Fourier transform over the group, at order² per row.
-_FEWEST_SAVED = 3e4  # The multiply-adds that sectors must save, each, to pay for their overhead.
+#: Multiply-adds in each evaluation that make up for the overhead of sectors. Spin rings and cat
+#: qubits break even about here while their rank is low, and gain more the further it grows.
+_FEWEST_SAVED = 1e5
+_NARROWEST = 8  # A sparse product with fewer columns than this takes hardly less time.
 
 Sites = tuple[int, ...]  # Where each subsystem goes.
 
@@ -155,9 +158,11 @@ def _generators(candidates: list[Sites], holds: Callable[[Sites], object]) -> li
 
 
 def _sectors_pay(equation: Lindbladian, order: int) -> bool:
-    """By the dense products of one evaluation, at the rank that one jump of each kind leads to."""
-    rank = 1 + len(equation.jumps)
-    return equation.size * rank**3 * (1 - 1 / order) > _FEWEST_SAVED * 1
+    """By the work of one evaluation, at the rank that one jump of each kind leads to."""
+    jumps = len(equation.jumps)
+    sparse = max(1 + jumps, _NARROWEST) * sum(term.matrix.nnz for term in equation.hamiltonian)
+    dense = equation.size * (1 + jumps) ** 2 * (2 + jumps)
+    return (sparse + dense) * (1 - 1 / order) > _FEWEST_SAVED
 
 
 def find(

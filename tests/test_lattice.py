@@ -1,0 +1,200 @@
+"""Lattice symmetries are found where they hold, and nowhere else."""
+
+import numpy as np
+import pytest
+import qutip
+import scipy.linalg
+
+import lrtdvp
+from lrtdvp import models
+from lrtdvp.objects import operators, states
+from lrtdvp.space import preparation
+from lrtdvp.space.settings import Settings
+
+X, Z, LOWER = qutip.sigmax(), qutip.sigmaz(), qutip.sigmam()
+
+
+def on(dims, site, operator):
+    return qutip.expand_operator(operator, dims, int(site), dtype="CSR")
+
+
+def spins(bonds, dims=None, weights=None):
+    """An Ising lattice in a field, whose spins start down and decay."""
+    sites = np.unique(bonds)
+    dims = dims or [2] * len(sites)
+    H = sum(0.37 * on(dims, i, X) for i in sites) + sum(
+        weight * on(dims, i, Z) * on(dims, j, Z)
+        for (i, j), weight in zip(bonds, weights or [0.1] * len(bonds), strict=True)
+    )
+    c_ops = [0.3 * on(dims, i, LOWER) for i in sites]
+    return {"H": H, "rho0": qutip.basis(dims, [1] * len(dims)), "c_ops": c_ops}
+
+
+def torus(sites):
+    sites = np.array(sites)
+    shifted = [np.roll(sites, 1, axis) for axis in range(sites.ndim)]
+    return [bond for other in shifted for bond in zip(sites.flat, other.flat, strict=True)]
+
+
+def prepared(H, rho0, c_ops, symmetries=None, times=(0.0,)):
+    H, *jumps = operators.read(H, c_ops)
+    given, rho = operators.Operators(H, jumps), states.initial(rho0)[0]
+    unitaries = symmetries and operators.unitaries(symmetries, given)
+    settings = Settings(tol=1e-3)
+    return preparation.prepare(given.equation, rho, settings, unitaries, np.array(times), H.dims[0])
+
+
+def group_order(images):
+    elements = fresh = {image.tobytes(): image for image in images}
+    while fresh:
+        products = (element[image] for element in fresh.values() for image in images)
+        fresh = {p.tobytes(): p for p in products if p.tobytes() not in elements}
+        elements = elements | fresh
+    return max(1, len(elements))
+
+
+def found(problem):
+    """The order of the group whose sectors are used, and of the whole group."""
+    generator = prepared(**problem)[0]
+    return generator.basis.orbits.order, group_order(generator.permutations)
+
+
+def beside_a_cavity(place):
+    dims, ring = [2] * 7, [site for site in range(8) if site != place]
+    dims.insert(place, 3)
+    problem, a = spins(torus(ring), dims), on(dims, place, qutip.destroy(3))
+    problem["H"] += sum((a + a.dag()) * on(dims, site, X) for site in ring)
+    problem["c_ops"].append(a)
+    return problem
+
+
+def ring_of_cells(cavities, qubits):
+    dims = [3 if site in cavities else 2 for site in range(6)]
+    a = [on(dims, site, qutip.destroy(3)) for site in cavities]
+    q = [on(dims, site, LOWER) for site in qubits]
+    V = sum(0.3j * a[i].dag() * a[i - 1] + a[i].dag() * q[i] + 0.1 * a[i] for i in range(3))
+    c_ops = [*a, *q, *(b.dag() * b for b in a)]
+    return {"H": V + V.dag(), "rho0": qutip.basis(dims, [0] * 6), "c_ops": c_ops}
+
+
+RING = spins(torus(range(8)))
+SITE = [on([2] * 8, site, X) for site in range(8)]
+LATTICES = {
+    "ring": (lambda: RING, 8, 16),
+    "torus": (lambda: spins(torus(np.arange(9).reshape(3, 3))), 9, 72),
+    "wide torus": (lambda: spins(torus(np.arange(10).reshape(2, 5))), 10, 20),
+    "snake": (lambda: spins(torus([[0, 1], [3, 2], [4, 5], [7, 6], [8, 9]])), 10, 20),
+    "dimerised ring": (lambda: spins(torus(range(8)), weights=[0.1, 0.7] * 4), 4, 8),
+    "open chain": (lambda: spins(torus(range(9))[1:]), 2, 2),
+    "cavity first": (lambda: beside_a_cavity(0), 7, 14),
+    "cavity last": (lambda: beside_a_cavity(7), 7, 14),
+    "chiral cells": (lambda: ring_of_cells([0, 2, 4], [1, 3, 5]), 3, 3),
+    "sublattices": (lambda: ring_of_cells([0, 1, 2], [3, 4, 5]), 3, 3),
+    "too small for sectors": (lambda: spins(torus(range(6))), 1, 12),
+    "disorder": (lambda: spins(torus(range(8)), weights=list(np.arange(8.0) ** 0.5)), 1, 1),
+}
+
+
+@pytest.mark.parametrize(("build", "sectors", "order"), LATTICES.values(), ids=LATTICES)
+def test_lattices(build, sectors, order):
+    assert found(build()) == (sectors, order)
+
+
+CHANGES = {
+    "Neel state": ({"rho0": qutip.basis([2] * 8, [0, 1] * 4)}, 8),
+    "mixed state": ({"rho0": qutip.tensor([qutip.qdiags([0.01, 0.99])] * 8)}, 16),
+    "momentum": ({"rho0": sum(1j**k * x for k, x in enumerate(SITE)) * RING["rho0"]}, 8),
+    "shuffled jumps with phases": (
+        {"c_ops": [1j**k * RING["c_ops"][3 * k % 8] for k in range(8)]},
+        16,
+    ),
+    "a drive on each site": ({"H": [RING["H"], *([x, lambda t: t] for x in SITE)]}, 16),
+    "rates in time": ({"c_ops": [[c, lambda t: t] for c in RING["c_ops"]]}, 16),
+    "a later pulse on one site": ({"H": [RING["H"], [SITE[0], lambda t: float(t > 5)]]}, 2),
+    "a faint field": ({"H": RING["H"] + 1e-13 * SITE[0]}, 2),
+    "a faint detuning": ({"H": RING["H"] + 1e-13 * on([2] * 8, 0, Z)}, 2),
+    "a faintly different rate": (
+        {"c_ops": [(1 + 1e-13) * RING["c_ops"][0], *RING["c_ops"][1:]]},
+        2,
+    ),
+    "a faintly tilted state": ({"rho0": RING["rho0"] + 1e-12 * SITE[0] * RING["rho0"]}, 2),
+    "an operator-valued function": ({"H": lambda t: RING["H"]}, 1),
+}
+
+
+@pytest.mark.parametrize(("change", "order"), CHANGES.values(), ids=CHANGES)
+def test_only_what_the_whole_problem_has(change, order):
+    """What singles out one site leaves the mirror through it."""
+    assert found(RING | change)[1] == order
+
+
+def test_not_looking_and_not_paying():
+    assert found(RING | {"symmetries": []}) == (1, 1)
+    gate = models.cat_gate(2, 4)
+    assert found({"H": gate.H, "rho0": gate.psi0, "c_ops": gate.c_ops}) == (1, 2)
+
+
+@pytest.mark.parametrize("name", ["snake", "cavity first", "chiral cells"])
+def test_the_generator_in_found_sectors(name):
+    """The rate of leaking out of a ket is the total variance of the jump operators."""
+    problem = LATTICES[name][0]()
+    psi = ((1 + problem["H"]) ** 2 * problem["rho0"]).unit()
+    generator, state, dropped = prepared(**problem | {"rho0": psi})
+    assert generator.basis.orbits.order > 1 and generator.asymmetry < 1e-11 and dropped < 1e-14
+    K = -1j * problem["H"] - 0.5 * sum(c.dag() * c for c in problem["c_ops"])
+    z = state.columns()
+    drifted = type(state)(state.layout, generator.apply_drift(state.layout, state.z), state.weights)
+    np.testing.assert_allclose(drifted.columns(), K.full() @ z, atol=1e-12)
+    shape = generator.couplings(state.layout, state.layout)
+    returned = np.vdot(state.z, generator.apply_jumps(shape, state.z, state.z))
+    assert returned == pytest.approx(sum(abs(qutip.expect(c, psi)) ** 2 for c in problem["c_ops"]))
+
+
+def test_a_driven_ring_against_qutip():
+    H = [RING["H"], *([x, lambda t: np.sin(3 * t)] for x in SITE)]
+    call = H, RING["rho0"], [0, 0.3], RING["c_ops"]
+    exact = qutip.mesolve(*call, options={"matrix_form": True, "atol": 1e-10}).final_state
+    result = lrtdvp.mesolve(*call)
+    assert qutip.tracedist(result.final_state, exact) <= result.error_bound[-1] + 1e-6
+
+
+PAIR = [on([2, 2], site, LOWER) for site in range(2)]
+SWAP = [qutip.gates.swap()]
+BRIGHT = (qutip.basis([2, 2], [0, 1]) + qutip.basis([2, 2], [1, 0])).unit()
+TOTAL = 1e3 * sum(c.dag() * c for c in PAIR)
+
+
+def half_trace_norm(matrix):
+    return scipy.linalg.svdvals(matrix.full()).sum() / 2
+
+
+@pytest.mark.parametrize(
+    ("H", "c_ops"),
+    [
+        (TOTAL + 2e-9 * PAIR[0].dag() * PAIR[0], PAIR),
+        (TOTAL, [30 * (1 + 2e-12) * PAIR[0], 30 * PAIR[1]]),
+    ],
+    ids=["H", "c_ops"],
+)
+def test_a_declared_symmetry_counts_what_it_breaks(H, c_ops):
+    L, swap = qutip.liouvillian(H, c_ops), qutip.to_super(SWAP[0])
+    ignored = (L - swap * L * swap) / 2
+    rate = half_trace_norm(ignored(BRIGHT.proj()))
+    assert 0 < rate <= prepared(H, BRIGHT, c_ops, SWAP)[0].asymmetry < 100 * rate
+    assert prepared(TOTAL, BRIGHT, PAIR, SWAP)[0].asymmetry == 0
+
+
+def test_a_declared_symmetry_that_breaks_faintly_later():
+    H = [TOTAL, [PAIR[0].dag() * PAIR[0], lambda t: 2e-9 * t]]
+    generator = prepared(H, BRIGHT, PAIR, SWAP)[0]
+    assert generator.asymmetry == 0
+    generator.at(1.0)
+    assert 1e-9 <= generator.asymmetry < 1e-7
+
+
+def test_a_faintly_asymmetric_state_is_counted():
+    psi = BRIGHT + 1e-11 * qutip.basis([2, 2], [0, 1])
+    _, state, dropped = prepared(TOTAL, psi, PAIR, SWAP)
+    kept = states.State.of(state, TOTAL.dims).full()
+    assert half_trace_norm(qutip.Qobj(kept - psi.unit().proj().full())) <= dropped < 1e-9
+    assert prepared(TOTAL, BRIGHT, PAIR, SWAP)[2] == 0
