@@ -1,7 +1,7 @@
 """From QuTiP's operators, in every form of time dependence, to a checked `Lindbladian`."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -112,7 +112,7 @@ class Operators:
         self._matrices = Lindbladian([], [])
         for name in self._varying:
             self.named[name] = self._tabulated(self.named[name], name)
-        places: dict[Hashable, int] = {}
+        places: dict[object, int] = {}
         hamiltonian, *jumps = (self._terms(name, evo, places) for name, evo in self.named.items())
         self._matrices = replace(self._matrices, hamiltonian=hamiltonian, jumps=jumps)
         self._probes = noise(np.random.default_rng(0), 2, H.shape[0])
@@ -143,7 +143,7 @@ class Operators:
                 known.breaks = np.union1d(known.breaks, steps)
         return part
 
-    def _terms(self, name: str, evo: QobjEvo, places: dict[Hashable, int]) -> list[Term]:
+    def _terms(self, name: str, evo: QobjEvo, places: dict[object, int]) -> list[Term]:
         """One term for each coefficient. Equal ones share a place, which shows symmetries."""
         matrices: defaultdict[int, list[sp.csr_matrix]] = defaultdict(list)
         for part in evo.to_list():
@@ -161,7 +161,7 @@ class Operators:
         terms = [Term(total(matrices[place]), place) for place in sorted(matrices, reverse=True)]
         return terms or [Term(sp.csr_matrix(evo.shape, dtype=complex))]
 
-    def _hermiticity_test(self, hamiltonian: list[Term], count: int) -> Complex:
+    def _hermiticity_test(self, hamiltonian: Sequence[Term], count: int) -> Complex:
         """u†Hv, v†Hu and their allowed mismatch, as rows that act on the coefficients."""
         u, v = self._probes
         test = np.zeros((3, count), complex)

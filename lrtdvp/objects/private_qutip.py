@@ -4,7 +4,7 @@ Two more uses cannot move here. `result.Result` overrides the hooks ``_post_init
 ``_e_op_func`` of `qutip.Result`, and sets its ``_integrator_return_copy`` and ``_final_state``.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from numbers import Number
@@ -35,8 +35,8 @@ def has_feedback(evo: QobjEvo) -> bool:
     return bool(evo._feedback_functions or evo._solver_only_feedback)
 
 
-def recipe(part: Any, given: bool = False) -> Hashable:
-    """Coefficients with equal recipes are equal at all times, also after a change of args.
+def recipe(part: Any, given: bool = False) -> object:
+    """A key that only coefficients share which stay equal at all times, and under new args.
 
     What the user has `given` to one, and could change later, must be the very same object.
     """

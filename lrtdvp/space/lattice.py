@@ -5,7 +5,7 @@ form. Nearly all of them fail on a few entries, and the rest are compared entry 
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, lru_cache, reduce
+from functools import cache, lru_cache
 from itertools import product
 
 import numpy as np
@@ -93,7 +93,9 @@ def _candidates(dims: tuple[int, ...]) -> Index:
 def _invariants(equation: Lindbladian, dims: tuple[int, ...]) -> Iterator[np.ndarray]:
     """Vectors that every symmetry among the candidates must leave as they are."""
     levels = np.exp(1j * np.arange(1, max(dims) + 1) ** 1.5)  # Any that are unrelated will do.
-    uniform = reduce(lambda rest, d: np.outer(levels[:d], rest), dims[::-1], np.ones(1)).ravel()
+    uniform = np.ones(1, complex)  # A product of equal states, which every candidate keeps.
+    for d in dims[::-1]:
+        uniform = np.outer(levels[:d], uniform).ravel()
     for term in equation.hamiltonian:
         yield term.matrix @ uniform
     if equation.jumps:

@@ -113,7 +113,7 @@ class Lindbladian:
             fits = [spans[i].fit(matrix) for i, matrix in dense(t).items()]
             if any(fit is None for fit in fits):
                 raise OutsideSpan(t)
-            return np.concatenate([[1], *fits])  # type: ignore[arg-type]
+            return np.concatenate([[1], *fits])
 
         operators, places = self.operators, count(1)
         for i, span in spans.items():

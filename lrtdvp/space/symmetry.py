@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -29,7 +29,7 @@ _UNLUCKY = 10  # That factor, which turns a norm seen by probes into a bound.
 _FAINT = 1e-6  # Coefficients that tell operators apart, even if they vanish at all sampled times.
 _TINY = 1e-300  # Stands in for the size of entries that are all zero.
 
-Rho = Factors | sp.csr_matrix | Complex
+Rho: TypeAlias = Factors | sp.csr_matrix | Complex
 
 
 class Permutation(NamedTuple):
