@@ -168,6 +168,13 @@ def test_the_vacuum(options):
 
 
 @both_ways
+def test_what_parity_forbids_is_zero(options):
+    a, b = lowering(9, 9)
+    H = a.dag() * b + b.dag() * a + 0.2 * (a**2 + a.dag() ** 2)
+    assert not lrtdvp.spectrum(H, OMEGAS, [a, b], a.dag() * a, b, options=options).any()
+
+
+@both_ways
 def test_the_narrow_line_of_a_cat(options):
     """a breaks the parity, and the line's width is the rate of bit flips."""
     a = qutip.destroy(18)

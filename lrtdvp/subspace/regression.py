@@ -66,6 +66,20 @@ def _one_block(equation: Lindbladian) -> Generator:
     return preparation.prepare(equation, None, Settings(blocks=False), [], np.zeros(1))[0]
 
 
+def _forbidden(equation: Lindbladian, chain: Chain) -> bool:
+    """Whether a conserved parity or number keeps CρA from every block that B measures."""
+    group = preparation.prepare(equation, None, Settings(), [], np.zeros(1))[0].basis.group
+    members = sp.csr_matrix((np.ones(len(group)), (group, np.arange(len(group)))))
+    A, B, C, *jumps = (
+        (members @ abs(operator) @ members.T).toarray() > 0
+        for operator in (*chain, *(jump[0].matrix for jump in equation.jumps))
+    )
+    blocks, before = C @ A, np.zeros_like(A)
+    while not np.array_equal(blocks, before):
+        blocks, before = np.any([blocks, *(jump @ blocks @ jump.T for jump in jumps)], 0), blocks
+    return not (blocks & B.T).any()
+
+
 def whole(
     equation: Lindbladian,
     rho: Complex,
@@ -242,7 +256,7 @@ class Frozen:
     def answer(self, chain: Chain, question: Question, report: Callable[[int], None]) -> Answer:
         """From the first basis that confirms the two before it, or else from the last."""
         found, done = Answer.nothing(question), 0
-        if self._dark(chain):
+        if self._dark(chain) or _forbidden(self.generator.equation, chain):
             return found
         try:
             for done, (found, rank, pointless) in enumerate(self._rounds(chain, question), 1):

@@ -20,6 +20,7 @@ _LEAST_STEPS = 3  # Between two checks. Each step adds two lines.
 _STEPS_PER_LINE = 0.15  # So the model grows by 30% between two checks.
 _RESIDUAL_PER_ERROR = 10  # Most of a residual is in matrices that B does not see.
 _SLOWEST = 1e-6  # A hidden mode is looked for down to this share of the known ones' rate.
+_DIMMEST = 1e-6  # A response is resolved down to this share of what B could see.
 _DAMPING = 0.02  # Keeps the rough inverse away from its own poles, in typical rates.
 _FAINT = 1e-9  # Fluctuations below this share of the coherent part need less and less care.
 _NOISE = 1e-13  # Relative: rounding, as some hundred operations amplify it.
@@ -110,6 +111,8 @@ class _Model:
         weight, mean = response.trace @ response.source, response.readout @ response.steady
         self.coherent = complex(weight * mean)
         self.strength = np.linalg.norm(self.source)
+        #: The size of the fluctuating part, if B saw all of it.
+        self.reach = float(self.strength * np.abs(response.readout).max())
         #: For each of the model's vectors, its share of the source and of the readout.
         self.overlaps: list[tuple[np.ndarray, np.ndarray]] = []
 
@@ -145,10 +148,10 @@ class _Model:
         )
         # Near s = 0, a slow mode that is still hidden in the residual would be magnified.
         residuals /= np.clip(np.abs(shifts) * solutions, _SLOWEST, 1)
-        sizes, reach = np.abs(weights), self.strength * np.abs(r.readout).max()
-        if sizes.sum() > _NOISE * reach:  # The less B sees, the less may be left.
-            residuals *= max(1, reach / sizes.sum()) ** 0.5
-        residuals *= reach / (reach + _FAINT * abs(self.coherent) or 1)
+        sizes, reach = np.abs(weights), self.reach
+        if sizes.any():  # The less B sees, the less may be left.
+            residuals *= np.clip(reach / sizes.sum(), 1, 1 / _DIMMEST) ** 0.5
+        residuals *= reach / (reach + _FAINT * abs(self.coherent))
         lifetime = float(np.abs(times).max(axis=1) @ sizes / (sizes.sum() or 1))
         coherent, unit = (self.coherent, 1.0) if isinstance(question, Delays) else (0j, lifetime)
         scale = (reach + abs(self.coherent)) * unit
@@ -159,7 +162,7 @@ class _Model:
 def answer(response: Response, question: Question, tol: float) -> Answer:
     """Aims for an error of `tol` times the largest value, with or without the coherent part."""
     model, length = _Model(response, question), len(response.source)
-    if not model.strength:
+    if not model.reach:
         coherent = model.coherent if isinstance(question, Delays) else 0j
         return Answer.nothing(question)._replace(coherent=coherent)
     if length <= _ALL_AT_ONCE:
@@ -178,8 +181,9 @@ def answer(response: Response, question: Question, tol: float) -> Answer:
         found, shifts, residuals = model.examine(ritz, modes, np.array(model.overlaps))
         change, worst = np.abs(found.fluctuation - previous).max(), residuals.max()
         size = min(found.size, np.abs(found.fluctuation).max())
+        size = max(size, _DIMMEST * model.reach * found.unit)
         if change <= tol * size + found.noise and worst <= _RESIDUAL_PER_ERROR * tol:
-            return found._replace(error=change)
+            return found.at_least(change, ROUNDING)
         unsolved = worst * found.size / _RESIDUAL_PER_ERROR
         if len(reduced) > _MOST_LINES or not memory.fits(_BYTES_PER_LINE * len(reduced) * length):
             return found.at_least(max(change, unsolved), "there are too many spectral lines")
