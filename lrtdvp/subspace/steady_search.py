@@ -1,7 +1,11 @@
 """The search for a low-rank steady state.
 
 Each round extends the kept subspace, solves the stationary equation exactly inside it, and keeps
-the heaviest eigenvectors. Slow modes cost nothing extra, as they would in a time evolution.
+the heaviest eigenvectors. `Progress.converged` says when the result counts as the steady state.
+
+Where there are several long-lived states, or *wells*, a stationary state would give all its weight
+to the well that the subspace holds best, and so lose the others. The search then keeps a mixture of
+all of them until the subspace leaks far more slowly than they exchange weight.
 """
 
 from dataclasses import dataclass
@@ -9,30 +13,57 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kernels import memory
-from ..kernels.arrays import Blocks, Complex, dagger
-from ..space import leakage, onsite
+from ..kernels.arrays import Complex, dagger
+from ..space import leakage
 from ..space.basis import Layout
 from ..space.factors import Factors
 from ..space.generator import Generator
-from . import trajectories
-from .basis_growth import Residual
-from .projected import Subspace, basis_length, trace_norm
+from ..space.settings import Settings
+from .basis_growth import Growth, extended
+from .gmres import basis_length
+from .projected import Subspace, trace_norm
+from .relaxation import Relaxation
+from .trajectories import Scout, Scouts, basis_states
+from .uniqueness import NotUniqueError
 
-_SMALL = 64  # Up to this dimension the whole space is solved at once, and nothing can hide.
+# Shares of the tolerance.
+_DISCARDED = 0.25  # For the weight that a round discards, at first.
+_LEAKED = 0.5  # For the leak. Above it, less is discarded.
+_UNSOLVED = 0.03  # For the solver inside the subspace.
+#: The share of the leak that feeds the slowest mode, unless that is the exchange between wells.
+#: It makes the estimate about twice the error for the lattices and cavities that we know exactly.
+_FEEDING = 0.25
 
+# New states in one round. Fewer would cost more rounds, and more would cost more in each.
+_CORRECTIONS, _LEAKS = 16, 8  # At least.
+_GROWING, _SETTLING = 2, 8  # The rank over the new states of each kind, at most.
+_NEARLY_ALL = 1.6  # A subspace that would be extended to the whole space, or nearly, becomes it.
+_LEAST_EFFECT = 0.01  # Corrections that fail are taken to achieve this share of what is needed.
+_FASTEST_CUT, _SLOWEST_CUT = 0.1, 0.7  # The factor on the discarded weight, in one round.
 
-class NotUniqueError(RuntimeError):
-    def __init__(self) -> None:
-        super().__init__(
-            "The steady state is not unique, or relaxes too slowly to tell, so steadystate cannot "
-            "say which one is reached. Evolve rho0 with lrtdvp.mesolve instead, or give a rho0 "
-            "inside one sector of the conserved quantity."
-        )
+_SLOW = 50  # A mode that outlasts this many typical decay times is an exchange between wells.
+_BY_LEAKING = 0.1  # If this share of its decay is the leak, its true time may be far longer.
+_RESOLVED = 0.02  # A mixture of wells may leak this weight in one round, or one relaxation time.
+_MIXTURE_STEP = 0.05  # The step of a mixture lasts at least 1 / this many typical decay times,
+_MIXTURE_REDUCTION = 0.05  # and its equation is solved to this share.
+_ROUNDING = 1e-14  # A leak below this many typical rates is noise, and so is such a weight.
+_PATIENCE = 30  # The relaxation times in which a scout must arrive.
+
+# Without a given tol, accuracy is taken while it is nearly free:
+_TINY_RANK = 8  # up to this rank,
+_SMALL_RANK, _SMALL_FACTOR = 48, 2**18  # or up to this one, in a factor with so many entries;
+_FINEST, _TIGHTENING = 1e-12, 1e-3  # down to this error, by this factor in each round;
+_STALLS = 3  # and until so many rounds have failed to halve the estimate.
+
+_ROUND_COST = 4e7  # Python's share of a round, in multiply-adds that take as long.
 
 
 @dataclass
 class Progress:
-    """Plain numbers only. With the state, this is all that is needed to resume a search."""
+    """Plain numbers only. With the state, this is all that is needed to resume a search.
+
+    Checkpoints hold these names, so a new field needs a default and an old one has to stay.
+    """
 
     spare: float  # The weight that a round may discard.
     rounds: int = 0
@@ -42,206 +73,267 @@ class Progress:
     unsolved: float = 0.0  # What the solver inside the subspace left of dB/dt.
     relaxation_time: float = 0.0
     timed_at_rank: int = 0
-    timed: bool = False  # In the last round.
+    timed: bool = False  # The relaxation time is up to date.
     growing: bool = True
     capped: bool = False
     out_of_memory: bool = False
-    metastable: bool = False  # A long-lived state has shown up, so nothing is discarded.
+    metastable: bool = False  # The state is a mixture of wells, whose weights are not yet known.
     unresolved: bool = False  # The relaxation time is only a lower bound.
     done: bool = False
+    slow: bool = False  # The relaxation time is that of an exchange between wells.
+    scouted: bool = False
+    hurried: bool = False  # The scouts had to use a stronger damping.
+    aim: float = 1.0  # The error sought, where that is less than tol.
+    stalls: int = 0
+    rate: float = 0.0  # A typical decay rate in the subspace.
+    spent: float = 0.0  # Multiply-adds.
 
     @property
     def leak_error(self) -> float:
-        """Misplaced weight lingers for up to the slowest relaxation time.
-
-        Only a part of the leak feeds that slowest mode. A quarter overestimates it for the spin
-        lattices and cavities whose exact states we know.
-        """
-        return (0.25 * self.chi + self.unsolved) * self.relaxation_time
+        """Misplaced weight lingers for up to the slowest relaxation time."""
+        return ((1 if self.slow else _FEEDING) * self.chi + self.unsolved) * self.relaxation_time
 
     @property
     def estimate(self) -> float:
+        """Of the trace distance to the steady state."""
         return 1.0 if self.unresolved else self.change + self.discarded + self.leak_error
+
+    def converged(self, tol: float) -> bool:
+        """Why a state counts as the steady state. A small residual alone would not show it.
+
+        - The last change, the discarded weight and the leak add up to less than tol, where the
+          leak counts for a whole relaxation time.
+        - That time has been measured, and is not just the time in which the subspace leaks.
+        - Scouts from all over the space have arrived here, or their wells have been weighed.
+        """
+        return self.estimate <= tol and self.timed and self.scouted
 
 
 class Search:
-    """`reachable` marks the groups of rows that take part. With `fixed`, the rank is `cap`."""
+    """For the groups of rows that `start` leads to, or with None for all."""
 
     def __init__(
-        self,
-        generator: Generator,
-        dims: list[int],
-        reachable: np.ndarray,
-        tol: float,
-        cap: int | None,
-        fixed: bool,
+        self, generator: Generator, dims: list[int], start: Factors | None, settings: Settings
     ) -> None:
-        self.generator, self.tol, self.fixed = generator, tol, fixed
-        self.room = generator.basis.dimensions * reachable[:, None]
+        groups = np.ones(len(generator.basis.heights), bool)
+        self.reachable = groups if start is None else generator.reachable(start.layout.widths > 0)
+        self.generator, self.growth = generator, Growth(generator, dims)
+        self.tol, self.fixed = settings.accuracy, bool(settings.rank)
+        #: Whether to take the accuracy that is nearly free.
+        self.generous = not (settings.tol_given or settings.cap)
+        self.room = generator.basis.dimensions * self.reachable[:, None]
         self.size = int(self.room.sum())
-        self.cap = min(cap or self.size, self.size)
-        self.dims, self.adjoint = dims, generator.adjoint_drift()
-        self.part: onsite.OnSite | None = None
+        self.cap = min(settings.cap or self.size, self.size)
         # Some group of rows must be reached from every other, or there are several sinks.
-        starts = np.eye(len(reachable), dtype=bool)[reachable]
-        if not np.all([generator.reachable(start) for start in starts], axis=0).any():
+        starts = np.eye(len(groups), dtype=bool)[self.reachable]
+        if not np.all([generator.reachable(group) for group in starts], axis=0).any():
             raise NotUniqueError
 
-    def basis_state(self, quantile: float = 0.0, sector: int = 0) -> Factors:
-        """A basis state, chosen by its decay rate: 0 is the slowest, and 1 the fastest."""
-        basis = self.generator.basis
-        rows = np.flatnonzero(
-            np.repeat(self.room[:, sector] > 0, basis.heights) & basis.allowed[:, sector]
-        )
-        rates = self.generator.loss_rates()[rows]
-        row = rows[np.argsort(rates, kind="stable")[round(quantile * (len(rows) - 1))]]
-        group = int(np.searchsorted(basis.start, row, side="right")) - 1
-        z = np.zeros((basis.heights[group], 1), complex)
-        z[row - basis.start[group]] = 1
-        return Factors.pack(basis, {(group, sector): (z, np.ones(1))})
+    def begin(self, start: Factors | None) -> tuple[Factors, Progress]:
+        """From the basis state that decays most slowly, unless a start is given."""
+        basis, progress = self.generator.basis, Progress(_DISCARDED * self.tol)
+        if start is None:
+            row = basis_states(self.generator, basis.allowed[:, 0], np.zeros(1))[0]
+            scout = Scout.at(self.generator, row, 0)
+            start = Factors.pack(basis, {scout.key: (scout.psi[:, None], np.ones(1))})
+        elif self.generous:  # An earlier result has light states that would only cost time.
+            start = start.heaviest(_needed(start.weights, _FASTEST_CUT * progress.spare))
+        what = f"A steady state of rank {start.layout.rank} in dimension {basis.size}"
+        memory.require(self._workspace(start.layout), what, "Set max_rank, or leave out rho0.")
+        return start, progress
 
-    def _extend(
-        self, state: Factors, progress: Progress, rng: np.random.Generator
-    ) -> tuple[Factors, float]:
-        """Add empty states. Also returns the share of the needed correction that they achieve."""
-        rank, generator = state.layout.rank, self.generator
-        if self.size <= _SMALL or 1.6 * rank >= self.size:
-            while state.layout.rank < self.size:
-                missing = Layout(generator.basis, self.room - state.layout.ranks)
-                state = _with(state, missing.blocks(leakage.random_columns(missing, rng)))
-            return state, np.inf
-        if self.part is None:
-            self.part = onsite.find(generator, self.dims, leakage.energy(generator, state))
-        # A long-lived state must be resolved however light it seems: its weight is not yet known.
-        guide = Factors(state.layout, state.z, state.weights + progress.metastable * 0.1 / rank)
-        residual = Residual(generator, guide)
-        new = residual.corrections(max(16, rank // 2), self.adjoint, self.part)
-        count = min(max(8, rank // 2 if progress.growing else rank // 8), self.size - rank)
-        for key, z in leakage.padding(generator, guide, count, rng).blocks.items():
-            new[key] = np.hstack([new[key], z]) if key in new else z
-        return _with(state, new), max(1 - residual.unsolved, 0.01)
+    def advance(self, state: Factors, progress: Progress) -> Factors:
+        """Do one round, and decide how to go on."""
+        before = progress.estimate
+        computed, state = self._round(state, progress)
+        if progress.metastable:
+            return state
+        self._discard_less(progress)
+        if not self._settled(progress):
+            return state
+        if not progress.scouted and (strays := self._scout(state, progress)):
+            progress.metastable = progress.unresolved = True
+            return state.joined(strays).normalised().diagonal()
+        if self.generous and self._tighten(state.layout, progress, before):
+            return state
+        progress.done = True
+        if self.generous and not progress.capped:
+            return computed.select(computed.weights > _ROUNDING / 10).normalised()
+        return state
+
+    def _settled(self, progress: Progress) -> bool:
+        """Within tol, or as close to it as a cap on the rank allows."""
+        if progress.estimate <= self.tol:
+            return progress.timed and (progress.capped or not self.fixed)
+        # The state has stopped changing, on the scale of any of the errors that are left.
+        still = max(0.3 * self.tol, 0.5 * progress.discarded, 0.05 * progress.leak_error)
+        return progress.capped and progress.change < still and progress.timed_at_rank > 0
+
+    def _discard_less(self, progress: Progress) -> None:
+        """If the state has come to rest with too large a leak, let the rank rise."""
+        excess = progress.leak_error / (_LEAKED * self.tol)
+        resting = progress.change < 3 * max(self.tol, min(progress.leak_error, 0.1))
+        if excess > 1 and resting and not progress.growing:
+            cut = float(np.clip(excess**-2, _FASTEST_CUT, _SLOWEST_CUT))
+            progress.spare = cut * min(progress.spare, progress.discarded or progress.spare)
+
+    def _tighten(self, layout: Layout, progress: Progress, before: float) -> bool:
+        """Aim higher if that is nearly free, and say whether it is."""
+        progress.stalls += progress.aim < 1 and 2 * progress.estimate > before
+        small = layout.rank <= _SMALL_RANK and layout.size <= _SMALL_FACTOR
+        cheap = (small or layout.rank <= _TINY_RANK) and not progress.capped
+        if not cheap or progress.estimate <= _FINEST or progress.stalls >= _STALLS:
+            return False
+        progress.aim = max(_FINEST, _TIGHTENING * progress.estimate)
+        progress.spare = min(progress.spare, _DISCARDED * progress.aim)
+        return True
+
+    def _scout(self, state: Factors, progress: Progress) -> Factors | None:
+        """The long-lived states that this one lacks."""
+        progress.scouted = True
+        if progress.timed_at_rank >= self.size:
+            return None
+        time = min(progress.relaxation_time, _SLOW / progress.rate)
+        scouts = Scouts(self.generator, self.growth.adjoint, _PATIENCE * time)
+        strays = scouts.strays(state, self.reachable, progress.estimate)
+        progress.hurried, progress.spent = scouts.haste > 1, progress.spent + scouts.spent
+        return strays
 
     def _workspace(self, layout: Layout) -> float:
         """Bytes for a round from these ranks, which it extends by about three quarters."""
-        couplings, squares = (
-            3 * self.generator.couplings(layout, layout).size,
-            3 * layout.square_size,
-        )
+        couplings = 3 * self.generator.couplings(layout, layout).size
+        squares = 3 * layout.square_size
         return 16.0 * (14 * layout.size + 4 * couplings + (20 + basis_length(squares)) * squares)
 
-    def _solve(
-        self, subspace: Subspace, B: Complex, progress: Progress, rng: np.random.Generator
-    ) -> Complex:
-        """The stationary B, and the relaxation time wherever that decides anything."""
-        rank, whole = subspace.layout.rank, subspace.layout.rank >= self.size
-        if self.size == 1:  # A dark state, alone in its block.
-            progress.timed, progress.timed_at_rank = True, 1
-            return B
-        if not subspace.rate > 0:
-            raise NotUniqueError
-
-        def improve(B: Complex) -> Complex:
-            aim = 0.03 * (self.tol if whole else max(self.tol, 0.1 * min(progress.change, 1)))
-            rate = 1 / max(progress.relaxation_time, 3 / subspace.rate)
-            B, progress.unsolved = subspace.stationary(B, aim * rate)
-            progress.chi = abs(subspace.trace(subspace.leaking(B)))
-            return B
-
-        B = improve(B)
-        near = progress.change < 10 * max(self.tol, progress.discarded)
-        closing = progress.change + progress.discarded + progress.leak_error < 2 * self.tol
-        outgrown = near and rank > 1.5 * progress.timed_at_rank
-        progress.timed = whole or progress.metastable or closing or outgrown
-        if progress.timed:
-            time, leak = subspace.slowest_mode(B, rng)
-            progress.relaxation_time, progress.timed_at_rank = time, rank
-            if time == np.inf:
-                raise NotUniqueError
-            # If a slow mode relaxes mainly by leaking, its true time may be any amount longer.
-            progress.unresolved = not whole and leak * time > 0.1 and time * subspace.rate > 50
-            progress.metastable |= progress.unresolved
-            B = improve(B)
-            if whole and progress.leak_error > max(self.tol, 1e-3):
-                raise NotUniqueError
-        return B
-
-    def _round(self, state: Factors, progress: Progress, cap: int) -> Factors:
-        rng = np.random.default_rng(progress.rounds)
+    def _round(self, state: Factors, progress: Progress) -> tuple[Factors, Factors]:
+        """All that the extended subspace holds, and the part of it that is kept."""
+        rng, spent = np.random.default_rng(progress.rounds), self.growth.spent
+        progress.out_of_memory = not memory.fits(3 * self._workspace(state.layout))
         wide, effect = self._extend(state, progress, rng)
         subspace = Subspace(self.generator, wide)
         before = subspace.diagonal(wide.weights)
-        full, rotations = subspace.spectrum(self._solve(subspace, before, progress, rng))
+        computed, rotations = subspace.spectrum(self._solve(subspace, before, progress, rng))
 
-        weights = full.weights.clip(0)
-        spare = -1 if progress.metastable and effect < np.inf else progress.spare
-        wanted = len(weights) - int(
-            np.searchsorted(np.cumsum(np.sort(weights)), spare, side="right")
-        )
-        rank = cap if self.fixed else min(max(wanted, 1), cap)
-        keep = np.argsort(np.argsort(-weights, kind="stable")) < rank
-        progress.capped = wanted > cap or (self.fixed and len(weights) >= cap)
-        progress.growing = (
-            3 * (min(rank, len(weights)) - state.layout.rank) > len(weights) - state.layout.rank
-        )
-        progress.discarded = float(np.abs(full.weights[~keep]).sum())
-        weights = weights * keep / weights[keep].sum()
+        weights = self._truncate(computed.weights, state.layout.rank, progress)
         differences = {
-            key: (v * weights[full.layout.columns[key]]) @ dagger(v) - old
+            key: (v * weights.clip(0)[computed.layout.columns[key]]) @ dagger(v) - old
             for (key, v), old in zip(
                 rotations.items(), wide.layout.squares(before).values(), strict=True
             )
         }
         progress.change = 0.5 * trace_norm(differences) / effect
         progress.rounds += 1
-        return Factors(full.layout, full.z, weights).select(keep)
+        progress.spent += _ROUND_COST + subspace.spent + self.growth.spent - spent
+        return computed, Factors(computed.layout, computed.z, weights).select(weights >= 0)
 
-    def _scout(self, state: Factors, progress: Progress) -> Factors:
-        """The state, extended by any long-lived states that it lacks."""
-        sector = int(state.layout.sector[state.weights.argmax()])
-        for quantile in (0, 1, 0.7, 0.5, 0.35, 0.2):
-            start = self.basis_state(quantile, sector)
-            if trail := trajectories.stray(
-                self.generator, start, state, 40 * progress.relaxation_time
-            ):
-                progress.metastable = True
-                return _with(state, trail)
-        return state
+    def _extend(
+        self, state: Factors, progress: Progress, rng: np.random.Generator
+    ) -> tuple[Factors, float]:
+        """Add empty states. Also returns the share of the needed correction that they achieve."""
+        rank = state.layout.rank
+        if max(_NEARLY_ALL * rank, rank + _CORRECTIONS + _LEAKS) >= self.size:
+            while state.layout.rank < self.size:
+                missing = Layout(self.generator.basis, self.room - state.layout.ranks)
+                state = extended(state, missing.blocks(leakage.random_columns(missing, rng)))
+            return state, np.inf
+        corrections = max(_CORRECTIONS, rank // _GROWING)
+        leaks = max(_LEAKS, rank // (_GROWING if progress.growing else _SETTLING))
+        new = self.growth.directions(state, corrections, leaks, rng)
+        return extended(state, new), max(1 - self.growth.unsolved, _LEAST_EFFECT)
 
-    def advance(self, state: Factors, progress: Progress) -> Factors:
-        """Do one round, and decide how to go on."""
-        layout, tol = state.layout, self.tol
-        if not progress.rounds:
-            what = f"A steady state of rank {layout.rank} in dimension {layout.basis.size}"
-            memory.require(self._workspace(layout), what, "Set max_rank, or leave out rho0.")
-        progress.out_of_memory = not memory.fits(3 * self._workspace(layout))
-        state = self._round(
-            state, progress, min(self.cap, layout.rank) if progress.out_of_memory else self.cap
-        )
+    def _truncate(self, weights: np.ndarray, old_rank: int, progress: Progress) -> np.ndarray:
+        """The weights that are kept, with unit sum, and -1 for the others."""
+        cap = min(self.cap, old_rank) if progress.out_of_memory else self.cap
+        wanted = _needed(weights, progress.spare)
+        rank = min(cap if self.fixed else wanted, cap, len(weights))
+        keep = np.argsort(np.argsort(-weights, kind="stable")) < rank
+        progress.capped = wanted > cap or (self.fixed and len(weights) >= cap)
+        progress.growing = 3 * (rank - old_rank) > len(weights) - old_rank
+        progress.discarded = float(np.abs(weights[~keep]).sum())
+        return np.where(keep, weights.clip(0) / weights[keep].clip(0).sum(), -1)
 
-        excess = progress.leak_error / (0.5 * tol)
-        if (
-            excess > 1
-            and progress.change < 3 * max(tol, min(progress.leak_error, 0.1))
-            and not progress.growing
-        ):
-            progress.spare = min(progress.spare, progress.discarded) * min(
-                0.7, max(0.1, excess**-2)
-            )
-        at_cap = progress.capped and progress.change < max(
-            0.3 * tol, 0.5 * progress.discarded, 0.05 * progress.leak_error
-        )
-        within = progress.estimate <= tol and (progress.capped or not self.fixed)
-        if (within and progress.timed) or (at_cap and not within and progress.timed_at_rank):
-            rank = state.layout.rank
-            if progress.timed_at_rank < self.size:
-                state = self._scout(state, progress)
-            progress.unresolved |= state.layout.rank > rank
-            progress.done = state.layout.rank == rank or progress.capped
-            state = state.heaviest(rank) if progress.done else state
-        return state
+    def _solve(
+        self, subspace: Subspace, B: Complex, progress: Progress, rng: np.random.Generator
+    ) -> Complex:
+        """The next B: the stationary one, or a mixture of wells until that can be trusted."""
+        if self.size == 1:  # A dark state, alone in its block.
+            progress.timed, progress.timed_at_rank = True, 1
+            return B
+        if not subspace.rate > 0:
+            raise NotUniqueError
+        progress.rate, relaxation = float(subspace.rate), Relaxation(subspace)
+        if progress.metastable:
+            return self._weigh_wells(relaxation, B, progress, rng)
+        B = self._stationary(relaxation, B, progress)
+        if not self._time_matters(subspace.layout.rank, progress):
+            return B
+        known = progress.relaxation_time if progress.slow else 0.0
+        wells = self._time(relaxation, B, progress, rng)
+        time, leak = progress.relaxation_time, relaxation.leak(wells)
+        if progress.slow and leak * time > _BY_LEAKING and time > 2 * known:
+            progress.metastable, progress.unresolved = not progress.unresolved, True
+            if progress.metastable:
+                return 0.5 * (B + wells)
+        progress.relaxation_time = max(time, known)
+        progress.slow |= known > 0
+        return self._stationary(relaxation, B, progress)
+
+    def _time_matters(self, rank: int, progress: Progress) -> bool:
+        """Measuring the relaxation time costs several solves, so it waits until it decides."""
+        near = progress.change < 10 * max(self.tol, progress.discarded)
+        if rank >= self.size or (near and rank > 1.5 * progress.timed_at_rank):
+            return True
+        progress.timed = progress.slow or progress.scouted  # More states no longer change it.
+        closing = progress.change + progress.discarded + progress.leak_error < 2 * self.tol
+        return closing and not progress.timed
+
+    def _time(
+        self, relaxation: Relaxation, B: Complex, progress: Progress, rng: np.random.Generator
+    ) -> Complex:
+        """Measure the relaxation time. Returns the states between which the slowest mode flows."""
+        time, wells = relaxation.slowest_mode(B, rng)
+        if time == np.inf:
+            raise NotUniqueError
+        progress.relaxation_time, progress.slow = time, bool(time * progress.rate > _SLOW)
+        progress.timed, progress.timed_at_rank = True, relaxation.subspace.layout.rank
+        return wells
+
+    def _stationary(self, relaxation: Relaxation, B: Complex, progress: Progress) -> Complex:
+        aim = min(self.tol, progress.aim)
+        if relaxation.subspace.layout.rank < self.size and progress.aim == 1:
+            aim = max(aim, 0.1 * min(progress.change, 1))  # The next round will change it anyway.
+        time = max(progress.relaxation_time, 3 / progress.rate)
+        B, progress.unsolved = relaxation.stationary(B, _UNSOLVED * aim / time)
+        progress.chi = relaxation.leak(B)
+        return B
+
+    def _weigh_wells(
+        self, relaxation: Relaxation, B: Complex, progress: Progress, rng: np.random.Generator
+    ) -> Complex:
+        """Let the mixture settle inside each well, for a time in which it loses little.
+
+        Once it leaks far more slowly than the slowest mode decays, return the stationary state.
+        """
+        before, noise = progress.chi if progress.slow else np.inf, _ROUNDING * progress.rate
+        shift = min(max(relaxation.leak(B), noise) / _RESOLVED, _MIXTURE_STEP * progress.rate)
+        B = relaxation.step(B, shift, _MIXTURE_REDUCTION)
+        progress.chi = chi = relaxation.leak(B)
+        progress.spare = min(_SLOWEST_CUT * progress.spare, max(chi, noise) / progress.rate)
+        stuck = chi < noise or (progress.capped and chi > _SLOWEST_CUT * before)
+        if not (stuck or chi * progress.relaxation_time < _RESOLVED / 10):
+            progress.slow = True
+            return B
+        self._time(relaxation, B, progress, rng)
+        progress.unresolved = chi * progress.relaxation_time > _RESOLVED
+        if progress.unresolved and not stuck:
+            return B
+        if progress.unresolved and not progress.capped:
+            raise NotUniqueError
+        progress.metastable, progress.change = False, 0.0
+        return self._stationary(relaxation, B, progress)
 
 
-def _with(state: Factors, blocks: Blocks) -> Factors:
-    """The state with these directions added to its subspace, empty."""
-    new = {key: (z, np.zeros(z.shape[1])) for key, z in leakage.complement(state, blocks).items()}
-    return state.joined(Factors.pack(state.layout.basis, new))
+def _needed(weights: np.ndarray, spare: float) -> int:
+    """How many of the heaviest states leave no more than the weight `spare`."""
+    light = np.searchsorted(np.cumsum(np.sort(weights.clip(0))), spare, side="right")
+    return max(1, len(weights) - int(light))

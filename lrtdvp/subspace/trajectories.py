@@ -1,63 +1,188 @@
 """Look for a long-lived state that a steady-state search has missed.
 
-In a bistable cavity, nothing near one branch shows that the other exists. So quantum trajectories
-set out from all over the Hilbert space, and each must arrive at the state that was found.
+In a bistable cavity, nothing near one branch shows that the other exists. So quantum trajectories,
+the *scouts*, set out from all over the Hilbert space, and each must arrive at the state that was
+found. They only have to end in the right places, so their steps are long and rough.
 """
 
-from collections import deque
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..kernels.arrays import Blocks, Complex
+from .. import kernels
+from ..kernels.arrays import Complex, Index, Key
 from ..space.basis import Layout
 from ..space.factors import Factors
-from ..space.generator import Generator
+from ..space.generator import Couplings, Generator
 
-_MOST_STEPS = 20_000
-_SNAPSHOTS = 48
+# Each scout falls into one of two equal wells, so n of them miss one with a chance of 2⁻ⁿ.
+_FEWEST, _MOST = 8, 32
+_ENTRIES = 2**19  # Between those numbers, the scouts times the entries of K.
+_HOME = 0.99  # The weight of the states that count as found. Lighter ones may be a hidden well's.
+_ARRIVED = 0.85  # A smaller overlap may be that of a superposition of two wells.
+_SAME = 0.7  # Of two scouts that overlap this much, one is enough.
+_MOST_STEPS = 30_000  # If a scout needed more, the damping is raised until it does not.
+_TURN = 3.0  # The largest phase in one step from K's couplings, or between the states they couple.
+_JUMPS = 0.5  # The most that are expected in one step.
+_TERMS = 24  # Of the Taylor series, which at that phase has converged by then.
+_ROUGHNESS = 1e-3  # Its last term, at most. It is also well below the damping in one step.
+_LOOKS = 128  # How often the scouts are compared with the state found, and with each other.
+_SNAPSHOTS = 64  # Of all that stray, from the second half of their way.
+_FAINT = 0.02  # A state with this share of one scout's snapshots is not worth keeping.
 
 
-def _jump(generator: Generator, psi: Factors, rng: np.random.Generator) -> Factors:
-    """A random combination of the jump operators, and then one block drawn by its weight."""
-    basis = generator.basis
-    shape = generator.couplings(Layout(basis, (basis.dimensions > 0).astype(int)), psi.layout)
-    phases = np.exp(2j * np.pi * rng.random(shape.size))
-    blocks = shape.left.blocks(generator.expand(shape, phases, psi.z))
-    weights = np.array([np.vdot(block, block).real for block in blocks.values()])
-    if not weights.any():
-        return psi
-    key = list(blocks)[rng.choice(len(weights), p=weights / weights.sum())]
-    return Factors.pack(basis, {key: (blocks[key] / np.linalg.norm(blocks[key]), np.ones(1))})
+def basis_states(generator: Generator, allowed: np.ndarray, quantiles: np.ndarray) -> Index:
+    """Some of the `allowed` rows, chosen by decay rate: 0 is the slowest, and 1 the fastest."""
+    rows = np.flatnonzero(allowed)
+    order = np.argsort(generator.loss_rates()[rows], kind="stable")
+    return rows[order[np.unique(np.rint(quantiles * (len(rows) - 1)).astype(int))]]
 
 
-def stray(generator: Generator, psi: Factors, found: Factors, duration: float) -> Blocks:
-    """Follow a trajectory from `psi`. Unless it arrives in time, return where it has lingered."""
-    rng, kept = np.random.default_rng(0), found.blocks
-    longest = 2 / generator.drift.sizes.sum()
-    trail: deque[Factors] = deque(maxlen=_SNAPSHOTS)
-    pause = min(duration, _MOST_STEPS * longest) / (2 * _SNAPSHOTS)
-    t = due = 0.0
-    for _ in range(_MOST_STEPS):
-        (key,), z = psi.layout.keys, psi.z
-        if key in kept and np.linalg.norm(z.conj() @ kept[key]) ** 2 > 0.5:
-            return {}
-        if t >= due:
-            trail.append(psi)
-            due = t + pause
-        if t > duration:
-            break
-        term = generator.apply_drift(psi.layout, z)
-        h = 1 / max(1 / longest, -5 * np.vdot(z, term).real)  # Rarely two jumps in one step.
-        term *= h
-        z = z + term
-        for order in range(2, 12):
-            term = generator.apply_drift(psi.layout, term) * (h / order)
-            z += term
-        norm, t = np.linalg.norm(z), t + h
-        psi = Factors(psi.layout, z / norm, psi.weights)
-        if rng.random() > norm**2:
-            psi = _jump(generator, psi, rng)
-    columns: dict[tuple[int, int], list[Complex]] = {}
-    for snapshot in trail:
-        columns.setdefault(snapshot.layout.keys[0], []).append(snapshot.z)
-    return {key: np.column_stack(vectors) for key, vectors in columns.items()}
+@dataclass(eq=False)
+class Scout:
+    key: Key
+    psi: Complex
+    until_jump: float = 0.0  # The integral of its jump rate that is still to come.
+    trail: list[tuple[Key, Complex]] = field(default_factory=list)
+
+    @classmethod
+    def at(cls, generator: Generator, row: int, sector: int) -> "Scout":
+        basis = generator.basis
+        group = int(np.searchsorted(basis.start, row, side="right")) - 1
+        psi = np.eye(1, basis.heights[group], row - basis.start[group], complex)[0]
+        return cls((group, sector), psi)
+
+
+def _columns(generator: Generator, vectors: list[tuple[Key, Complex]]) -> tuple[Layout, Complex]:
+    blocks: dict[Key, list[Complex]] = {}
+    for key, psi in vectors:
+        blocks.setdefault(key, []).append(psi)
+    return Layout.pack(generator.basis, {key: np.array(psis).T for key, psis in blocks.items()})
+
+
+class Scouts:
+    """Trajectories for this `duration`. `adjoint` is K†, as from `Generator.adjoint_drift`."""
+
+    def __init__(self, generator: Generator, adjoint: kernels.Sparse, duration: float) -> None:
+        self.generator, self.duration, self.rng = generator, duration, np.random.default_rng(0)
+        self._jumps: dict[Key, Couplings] = {}
+        #: Multiply-adds, so far.
+        self.spent = 0.0
+        diagonal, self.couplings, limit = self._split(generator.drift.sparse)
+        self.longest = min(_TURN / max(limit, 1e-300), duration / _LOOKS)
+        #: The factor on all decay rates. Above 1, wells that need weak damping may be missed.
+        self.haste = max(1.0, duration / (_MOST_STEPS * self.longest))
+        self.duration /= self.haste
+        self.diagonal = self.haste * diagonal.real + 1j * diagonal.imag
+        self.adjoint = self._split(adjoint)[1] if self.haste > 1 else None
+
+    def _split(self, matrix: kernels.Sparse) -> tuple[Complex, kernels.Sparse, float]:
+        """The diagonal, the rest, and the fastest rate at which the rest acts or oscillates."""
+        pointer, column, element, value = matrix
+        start, rows = self.generator.basis.start, len(pointer) - 1
+        row = np.repeat(np.arange(rows), np.diff(pointer))
+        place = column + np.repeat(start[:-1], np.diff(pointer[start]))
+        on = (place == row) & (element == 0)
+        diagonal = np.zeros(rows, complex)
+        np.add.at(diagonal, row[on], value[on])
+        rest = np.where(on, 0, value)
+        gaps = np.abs(diagonal[row] - diagonal[place])
+        limit = max(np.bincount(row, np.abs(rest), 1).max(), gaps.max(initial=0))
+        return diagonal, matrix._replace(value=rest), float(limit)
+
+    def _couple(self, layout: Layout, x: Complex) -> Complex:
+        self.spent += len(self.couplings.value) * layout.size / len(self.diagonal)
+        out = self.generator.apply_drift(layout, x, self.couplings)
+        if self.adjoint is not None:
+            out += (
+                (self.haste - 1) / 2 * (out + self.generator.apply_drift(layout, x, self.adjoint))
+            )
+        return out
+
+    def _drift(self, layout: Layout, x: Complex, factors: Complex, h: float) -> Complex:
+        """exp(Kh) x, with the diagonal of K split off. `factors` is its exponential for h/2."""
+
+        def turn(x: Complex) -> None:
+            for group in np.flatnonzero(layout.widths):
+                layout.matrix(x, group)[:] *= factors[layout.basis.rows(group), None]
+
+        turn(x)
+        term, enough = x, min(_ROUGHNESS, h / self.duration) ** 2 * layout.rank
+        for order in range(1, _TERMS):
+            term = self._couple(layout, term)
+            term *= h / order
+            x += term
+            if np.vdot(term, term).real < enough:
+                break
+        turn(x)
+        return x
+
+    def _jump(self, scout: Scout) -> None:
+        """A random combination of the jump operators, and then one block drawn by its weight."""
+        generator, basis = self.generator, self.generator.basis
+        if scout.key not in self._jumps:
+            everywhere = Layout(basis, (basis.dimensions > 0).astype(int))
+            here = _columns(generator, [(scout.key, scout.psi)])[0]
+            self._jumps[scout.key] = generator.couplings(everywhere, here)
+        shape = self._jumps[scout.key]
+        phases = np.exp(2j * np.pi * self.rng.random(shape.size))
+        image = generator.expand(shape, phases, np.ascontiguousarray(scout.psi))
+        weights = np.cumsum(kernels.column_norms(shape.left.grid, image))
+        if weights[-1] > 0:
+            key = shape.left.keys[int(np.searchsorted(weights, self.rng.random() * weights[-1]))]
+            psi = shape.left.matrix(image, key[0])[:, shape.left.within(key).start]
+            scout.key, scout.psi = key, psi / np.linalg.norm(psi)
+        scout.until_jump += self.rng.exponential()
+
+    def _travel(self, scouts: list[Scout], time: float) -> None:
+        """Take all scouts on by this time."""
+        rates = np.zeros(1)
+        while time > 0:
+            scouts.sort(key=lambda scout: scout.key)
+            layout, x = _columns(self.generator, [(scout.key, scout.psi) for scout in scouts])
+            left = np.array([scout.until_jump for scout in scouts])
+            if not rates.any():
+                drifted = self.generator.apply_drift(layout, x)
+                rates = -2 * self.haste * np.array([np.vdot(x, drifted).real]) / layout.rank
+            h = min(self.longest, _JUMPS / max(rates.max(), 1e-300))
+            factors = np.exp(0.5 * h * self.diagonal)
+            while time > 0 and left.min() > 0:
+                x = self._drift(layout, x, factors, h)
+                norms = kernels.column_norms(layout.grid, x).clip(1e-300)
+                x, rates = layout.scaled(x, norms**-0.5), -np.log(norms) / h
+                left, time = left - h * rates, time - h
+            columns = (psi for block in layout.blocks(x).values() for psi in block.T)
+            for scout, psi, until_jump in zip(scouts, columns, left, strict=True):
+                scout.psi, scout.until_jump = psi, until_jump
+                while scout.until_jump <= 0:
+                    self._jump(scout)
+
+    def strays(self, found: Factors, reachable: np.ndarray, doubt: float) -> Factors | None:
+        """The mixture of those that do not arrive at `found`, which may lack the weight `doubt`."""
+        generator, basis = self.generator, self.generator.basis
+        sector = int(found.layout.sector[found.weights.argmax()])
+        count = np.clip(_ENTRIES // len(self.couplings.value), _FEWEST, _MOST)
+        allowed = np.repeat(reachable, basis.heights) & basis.allowed[:, sector]
+        rows = basis_states(generator, allowed, np.linspace(0, 1, count) ** 2)
+        scouts = [Scout.at(generator, row, sector) for row in rows]
+        for scout in scouts:
+            scout.until_jump = self.rng.exponential()
+        heavy = np.searchsorted(np.cumsum(np.sort(found.weights)[::-1]), _HOME) + 1
+        home, arrived = found.heaviest(int(heavy)).blocks, max(0.5, _ARRIVED - doubt)
+        for look in range(_LOOKS):
+            away: list[Scout] = []
+            for scout in scouts:
+                bra = scout.psi.conj()
+                near = scout.key in home and np.linalg.norm(bra @ home[scout.key]) ** 2 > arrived
+                others = (other for other in away if other.key == scout.key)
+                if not (near or any(abs(bra @ other.psi) ** 2 > _SAME for other in others)):
+                    away.append(scout)
+            if not (scouts := away):
+                return None
+            self._travel(scouts, self.duration / _LOOKS)
+            if 2 * look >= _LOOKS and (_LOOKS - 1 - look) % len(scouts) == 0:
+                for scout in scouts:
+                    scout.trail.append((scout.key, scout.psi.copy()))
+        layout, z = _columns(generator, [step for scout in scouts for step in scout.trail])
+        mixture = Factors(layout, z, np.ones(layout.rank)).normalised().diagonal()
+        return mixture.select(mixture.weights > _FAINT / max(len(scouts), _SNAPSHOTS * _FAINT))
