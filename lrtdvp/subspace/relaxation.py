@@ -1,8 +1,8 @@
-"""Where a state relaxes to inside a frozen basis, and how slowly."""
+"""How slowly a state relaxes inside a frozen basis, and between which states."""
 
 import numpy as np
 
-from ..kernels.arrays import Complex, dagger, hermitian_part, noise
+from ..kernels.arrays import Complex, noise
 from .projected import Subspace, trace_norm
 
 _SWEEPS = 6  # Of inverse iteration, at most.
@@ -12,48 +12,30 @@ _SETTLED = 1.5  # The iteration ends when the time has grown by less than this f
 _LONGEST = 1e13  # In typical decay times. Rounding alone makes a mode decay faster than that.
 
 
-class Relaxation:
-    def __init__(self, subspace: Subspace) -> None:
-        self.subspace = subspace
+def slowest_mode(subspace: Subspace, B: Complex, rng: np.random.Generator) -> tuple[float, Complex]:
+    """Its relaxation time, by inverse iteration, and its absolute value, of unit trace.
 
-    def leak(self, B: Complex) -> float:
-        """χ."""
-        return abs(self.subspace.trace(self.subspace.leaking(B)))
-
-    def step(self, B: Complex, shift: float, reduction: float) -> Complex:
-        """An implicit step of length 1 / shift, whose residual falls by this `reduction`."""
-        subspace, source = self.subspace, self.subspace.derivative(B)
-        B = B + subspace.resolve(shift, source, reduction * float(np.linalg.norm(source)))[0]
-        return B / subspace.trace(B)
-
-    def stationary(self, B: Complex, tolerance: float) -> tuple[Complex, float]:
-        return self.subspace.stationary(B, tolerance)
-
-    def slowest_mode(self, B: Complex, rng: np.random.Generator) -> tuple[float, Complex]:
-        """Its relaxation time, by inverse iteration, and its absolute value, of unit trace.
-
-        The time is infinite if some mode does not relax within what rounding can resolve.
-        """
-        subspace, layout, time = self.subspace, self.subspace.layout, 0.0
-        # Populations count as much as the far more numerous coherences.
-        x = noise(rng, len(B)) * (1 + subspace.identity * (len(B) / layout.rank) ** 0.5)
-        x = subspace.flat({key: hermitian_part(b) for key, b in layout.squares(x).items()})
-        for sweep in range(_SWEEPS):
-            x -= subspace.trace(x) * B
-            source = x / trace_norm(layout.squares(x))
-            size = float(np.linalg.norm(source))
-            # A slow mode is a small part of the first, random source, and most of the later ones.
-            tolerance = _REDUCTION * size / (1 if sweep else layout.rank)
-            x, left = subspace.resolve(0, source, tolerance)
-            if left > _STALLED * size:
-                return np.inf, B
-            if left > 2 * tolerance and 2 * sweep < _SWEEPS:  # What is left is the slow part.
-                x = source + subspace.derivative(x)
-                continue
-            x -= subspace.trace(x) * B
-            previous, time = time, trace_norm(layout.squares(x))
-            if sweep > 1 and time < _SETTLED * previous:
-                break
-        spectra = {key: np.linalg.eigh(block) for key, block in layout.squares(x / time).items()}
-        wells = subspace.flat({key: (v * np.abs(p)) @ dagger(v) for key, (p, v) in spectra.items()})
-        return time if time * subspace.rate < _LONGEST else np.inf, wells
+    B is the stationary state. The time is infinite if some mode does not relax within what
+    rounding can resolve.
+    """
+    layout, time = subspace.layout, 0.0
+    # Populations count as much as the far more numerous coherences.
+    x = noise(rng, len(B)) * (1 + subspace.identity * (len(B) / layout.rank) ** 0.5)
+    x += subspace.adjoint(x)
+    for sweep in range(_SWEEPS):
+        x -= subspace.trace(x) * B
+        source = x / trace_norm(layout.squares(x))
+        size = float(np.linalg.norm(source))
+        # A slow mode is a small part of the first, random source, and most of the later ones.
+        tolerance = _REDUCTION * size / (1 if sweep else layout.rank)
+        x, left = subspace.resolve(0, source, tolerance)
+        if left > _STALLED * size:
+            return np.inf, B
+        if left > 2 * tolerance and 2 * sweep < _SWEEPS:  # What is left is the slow part.
+            x = source + subspace.derivative(x)
+            continue
+        x -= subspace.trace(x) * B
+        previous, time = time, trace_norm(layout.squares(x))
+        if sweep > 1 and time < _SETTLED * previous:
+            break
+    return time if time * subspace.rate < _LONGEST else np.inf, subspace.magnitude(x / time)

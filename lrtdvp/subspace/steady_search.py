@@ -9,6 +9,7 @@ all of them until the subspace leaks far more slowly than they exchange weight.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,9 +21,10 @@ from ..space.factors import Factors
 from ..space.generator import Generator
 from ..space.settings import Settings
 from .basis_growth import Growth, extended
+from .bright_states import BrightStates
 from .gmres import basis_length
 from .projected import Subspace, trace_norm
-from .relaxation import Relaxation
+from .relaxation import slowest_mode
 from .trajectories import Scout, Scouts, basis_states
 from .uniqueness import NotUniqueError
 
@@ -41,13 +43,21 @@ _NEARLY_ALL = 1.6  # A subspace that would be extended to the whole space, or ne
 _LEAST_EFFECT = 0.01  # Corrections that fail are taken to achieve this share of what is needed.
 _FASTEST_CUT, _SLOWEST_CUT = 0.1, 0.7  # The factor on the discarded weight, in one round.
 
-_SLOW = 50  # A mode that outlasts this many typical decay times is an exchange between wells.
+_RESTING = 3  # A state is at rest if it changes by less than this many times its error.
+_NEAR = 10  # The factor that "far more" and "far less" stand for.
+_OUTGROWN = 1.5  # A subspace that has grown by this factor may hold a slower mode.
+_LEAST_TIME = 3  # The relaxation time before it is measured, in typical decay times.
+_HARD = 0.25  # Corrections that leave this share of the squared residual have failed.
+
+_SLOW = 300  # A mode that outlasts this many typical decay times is an exchange between wells.
 _BY_LEAKING = 0.1  # If this share of its decay is the leak, its true time may be far longer.
-_RESOLVED = 0.02  # A mixture of wells may leak this weight in one round, or one relaxation time.
-_MIXTURE_STEP = 0.05  # The step of a mixture lasts at least 1 / this many typical decay times,
-_MIXTURE_REDUCTION = 0.05  # and its equation is solved to this share.
+_RESOLVED = 0.02  # A mixture of wells is resolved if it leaks this weight in a relaxation time.
+_MIXTURE_SPARE = 1e-3  # Until then it discards this weight, or less, and
+_MIXTURE_STEP = 100  # it takes steps of this many typical decay times,
+_MIXTURE_REDUCTION = 0.05  # which are solved to this share of the residual.
 _ROUNDING = 1e-14  # A leak below this many typical rates is noise, and so is such a weight.
 _PATIENCE = 30  # The relaxation times in which a scout must arrive.
+_INSIDE_A_WELL = 50  # For that, the relaxation time is at most this many typical decay times.
 
 # Without a given tol, accuracy is taken while it is nearly free:
 _TINY_RANK = 8  # up to this rank,
@@ -85,7 +95,8 @@ class Progress:
     hurried: bool = False  # The scouts had to use a stronger damping.
     aim: float = 1.0  # The error sought, where that is less than tol.
     stalls: int = 0
-    rate: float = 0.0  # A typical decay rate in the subspace.
+    hard: bool = False  # The usual corrections have failed.
+    rate: float = 1.0  # A typical decay rate in the subspace.
     spent: float = 0.0  # Multiply-adds.
 
     @property
@@ -97,6 +108,10 @@ class Progress:
     def estimate(self) -> float:
         """Of the trace distance to the steady state."""
         return 1.0 if self.unresolved else self.change + self.discarded + self.leak_error
+
+    def mix_wells(self) -> None:
+        self.metastable = self.unresolved = True
+        self.spare, self.chi = _MIXTURE_SPARE, np.inf
 
     def converged(self, tol: float) -> bool:
         """Why a state counts as the steady state. A small residual alone would not show it.
@@ -146,13 +161,11 @@ class Search:
         """Do one round, and decide how to go on."""
         before = progress.estimate
         computed, state = self._round(state, progress)
-        if progress.metastable:
-            return state
         self._discard_less(progress)
-        if not self._settled(progress):
+        if progress.metastable or not self._settled(progress):
             return state
         if not progress.scouted and (strays := self._scout(state, progress)):
-            progress.metastable = progress.unresolved = True
+            progress.mix_wells()
             return state.joined(strays).normalised().diagonal()
         if self.generous and self._tighten(state.layout, progress, before):
             return state
@@ -172,8 +185,12 @@ class Search:
     def _discard_less(self, progress: Progress) -> None:
         """If the state has come to rest with too large a leak, let the rank rise."""
         excess = progress.leak_error / (_LEAKED * self.tol)
-        resting = progress.change < 3 * max(self.tol, min(progress.leak_error, 0.1))
-        if excess > 1 and resting and not progress.growing:
+        resting = progress.change < _RESTING * max(self.tol, min(progress.leak_error, 1 / _NEAR))
+        if progress.metastable or (progress.slow and excess > 1):
+            # Keep pace with the leak, which has many digits to go. Lighter states are mere errors.
+            leaked = max(progress.chi / progress.rate, _ROUNDING)
+            progress.spare = min(_SLOWEST_CUT * progress.spare, leaked)
+        elif excess > 1 and resting and not progress.growing:
             cut = float(np.clip(excess**-2, _FASTEST_CUT, _SLOWEST_CUT))
             progress.spare = cut * min(progress.spare, progress.discarded or progress.spare)
 
@@ -193,7 +210,7 @@ class Search:
         progress.scouted = True
         if progress.timed_at_rank >= self.size:
             return None
-        time = min(progress.relaxation_time, _SLOW / progress.rate)
+        time = min(progress.relaxation_time, _INSIDE_A_WELL / progress.rate)
         scouts = Scouts(self.generator, self.growth.adjoint, _PATIENCE * time)
         strays = scouts.strays(state, self.reachable, progress.estimate)
         progress.hurried, progress.spent = scouts.haste > 1, progress.spent + scouts.spent
@@ -238,8 +255,18 @@ class Search:
             return state, np.inf
         corrections = max(_CORRECTIONS, rank // _GROWING)
         leaks = max(_LEAKS, rank // (_GROWING if progress.growing else _SETTLING))
+        demanding = progress.slow or progress.metastable or progress.hard
+        if self._bright.affordable and (demanding or self._bright.shines(state)):
+            wider = extended(state, self._bright.corrections(state, corrections, progress.rate))
+            progress.spent += self._bright.cost * min(corrections, rank)
+            return extended(wider, self.growth.directions(state, 0, leaks, rng)), 1.0
         new = self.growth.directions(state, corrections, leaks, rng)
+        progress.hard |= self.growth.unsolved > _HARD
         return extended(state, new), max(1 - self.growth.unsolved, _LEAST_EFFECT)
+
+    @cached_property
+    def _bright(self) -> BrightStates:
+        return BrightStates(self.generator)
 
     def _truncate(self, weights: np.ndarray, old_rank: int, progress: Progress) -> np.ndarray:
         """The weights that are kept, with unit sum, and -1 for the others."""
@@ -261,76 +288,77 @@ class Search:
             return B
         if not subspace.rate > 0:
             raise NotUniqueError
-        progress.rate, relaxation = float(subspace.rate), Relaxation(subspace)
+        progress.rate = float(subspace.rate)
+        if progress.slow or progress.metastable or progress.aim < 1:
+            subspace.refill = B  # Returned evenly, the leak would give every useless state weight.
         if progress.metastable:
-            return self._weigh_wells(relaxation, B, progress, rng)
-        B = self._stationary(relaxation, B, progress)
+            return self._weigh_wells(subspace, B, progress, rng)
+        B = self._stationary(subspace, B, progress)
         if not self._time_matters(subspace.layout.rank, progress):
             return B
-        known = progress.relaxation_time if progress.slow else 0.0
-        wells = self._time(relaxation, B, progress, rng)
-        time, leak = progress.relaxation_time, relaxation.leak(wells)
-        if progress.slow and leak * time > _BY_LEAKING and time > 2 * known:
-            progress.metastable, progress.unresolved = not progress.unresolved, True
-            if progress.metastable:
-                return 0.5 * (B + wells)
-        progress.relaxation_time = max(time, known)
-        progress.slow |= known > 0
-        return self._stationary(relaxation, B, progress)
+        wells = self._time(subspace, B, progress, rng)
+        by_leaking = subspace.leak(wells) * progress.relaxation_time > _BY_LEAKING
+        if progress.slow and by_leaking and not progress.unresolved:
+            progress.mix_wells()
+            return 0.5 * (B + wells)
+        return self._stationary(subspace, B, progress)
 
     def _time_matters(self, rank: int, progress: Progress) -> bool:
         """Measuring the relaxation time costs several solves, so it waits until it decides."""
-        near = progress.change < 10 * max(self.tol, progress.discarded)
-        if rank >= self.size or (near and rank > 1.5 * progress.timed_at_rank):
+        if progress.slow and progress.timed:  # More states do not change a resolved exchange.
+            return False
+        near = progress.change < _NEAR * max(self.tol, progress.discarded)
+        if rank >= self.size or (near and rank > _OUTGROWN * progress.timed_at_rank):
             return True
-        progress.timed = progress.slow or progress.scouted  # More states no longer change it.
+        progress.timed = progress.scouted
         closing = progress.change + progress.discarded + progress.leak_error < 2 * self.tol
         return closing and not progress.timed
 
     def _time(
-        self, relaxation: Relaxation, B: Complex, progress: Progress, rng: np.random.Generator
+        self, subspace: Subspace, B: Complex, progress: Progress, rng: np.random.Generator
     ) -> Complex:
         """Measure the relaxation time. Returns the states between which the slowest mode flows."""
-        time, wells = relaxation.slowest_mode(B, rng)
+        time, wells = slowest_mode(subspace, B, rng)
         if time == np.inf:
             raise NotUniqueError
         progress.relaxation_time, progress.slow = time, bool(time * progress.rate > _SLOW)
-        progress.timed, progress.timed_at_rank = True, relaxation.subspace.layout.rank
+        progress.timed, progress.timed_at_rank = True, subspace.layout.rank
         return wells
 
-    def _stationary(self, relaxation: Relaxation, B: Complex, progress: Progress) -> Complex:
+    def _stationary(self, subspace: Subspace, B: Complex, progress: Progress) -> Complex:
         aim = min(self.tol, progress.aim)
-        if relaxation.subspace.layout.rank < self.size and progress.aim == 1:
-            aim = max(aim, 0.1 * min(progress.change, 1))  # The next round will change it anyway.
-        time = max(progress.relaxation_time, 3 / progress.rate)
-        B, progress.unsolved = relaxation.stationary(B, _UNSOLVED * aim / time)
-        progress.chi = relaxation.leak(B)
+        if subspace.layout.rank < self.size and not (progress.slow or progress.aim < 1):
+            aim = max(aim, min(progress.change, 1) / _NEAR)  # The next round changes it anyway.
+        time = max(progress.relaxation_time, _LEAST_TIME / progress.rate)
+        B, progress.unsolved = subspace.stationary(B, _UNSOLVED * aim / time)
+        progress.chi = abs(subspace.trace(subspace.leaking(B)))
         return B
 
     def _weigh_wells(
-        self, relaxation: Relaxation, B: Complex, progress: Progress, rng: np.random.Generator
+        self, subspace: Subspace, B: Complex, progress: Progress, rng: np.random.Generator
     ) -> Complex:
-        """Let the mixture settle inside each well, for a time in which it loses little.
+        """Let the mixture settle inside each well, by an implicit step.
 
         Once it leaks far more slowly than the slowest mode decays, return the stationary state.
         """
-        before, noise = progress.chi if progress.slow else np.inf, _ROUNDING * progress.rate
-        shift = min(max(relaxation.leak(B), noise) / _RESOLVED, _MIXTURE_STEP * progress.rate)
-        B = relaxation.step(B, shift, _MIXTURE_REDUCTION)
-        progress.chi = chi = relaxation.leak(B)
-        progress.spare = min(_SLOWEST_CUT * progress.spare, max(chi, noise) / progress.rate)
-        stuck = chi < noise or (progress.capped and chi > _SLOWEST_CUT * before)
-        if not (stuck or chi * progress.relaxation_time < _RESOLVED / 10):
-            progress.slow = True
+        source, noise = subspace.derivative(B), _ROUNDING * progress.rate
+        left = _MIXTURE_REDUCTION * float(np.linalg.norm(source))
+        B = B + subspace.resolve(progress.rate / _MIXTURE_STEP, source, left)[0]
+        B /= subspace.trace(B)
+        progress.chi = chi = subspace.leak(B)
+        stuck = chi < noise or (progress.capped and progress.change < progress.discarded)
+        if not (stuck or chi * progress.relaxation_time < _RESOLVED / _NEAR):
             return B
-        self._time(relaxation, B, progress, rng)
+        stationary = self._stationary(subspace, B, progress)
+        self._time(subspace, stationary, progress, rng)
         progress.unresolved = chi * progress.relaxation_time > _RESOLVED
         if progress.unresolved and not stuck:
+            progress.chi = chi
             return B
         if progress.unresolved and not progress.capped:
             raise NotUniqueError
-        progress.metastable, progress.change = False, 0.0
-        return self._stationary(relaxation, B, progress)
+        progress.metastable = False
+        return self._stationary(subspace, stationary, progress)
 
 
 def _needed(weights: np.ndarray, spare: float) -> int:

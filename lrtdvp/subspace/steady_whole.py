@@ -21,7 +21,7 @@ from .uniqueness import NotUniqueError, Reach
 CHEAP = 2e9
 #: Past this dimension, the dense matrix that is returned is itself a burden.
 LARGEST = 4096
-_SPARSE_COST = 2.5  # Of each multiply-add inside the envelope of the matrix, after reordering.
+SPARSE_COST = 2.5  # Of each multiply-add inside the envelope of the matrix, after reordering.
 _DENSE_COST = 0.08  # Times the cube of the number of unknowns, for a dense real LU.
 _ENTRY_COST = 3000  # No sparse LU takes less for each entry; it spares building a large matrix.
 _BYTES = 24  # For each entry of the envelope: both factors, with their indices.
@@ -32,6 +32,14 @@ _REFINEMENTS = 4  # Each gains as many digits as rounding leaves of the slowest 
 _SWEEPS = 3  # Of inverse iteration, after which the slowest mode prevails.
 _UNRESOLVED = 0.03  # A rate that rounding changes by this share cannot be told from zero.
 _EQUAL_WEIGHT = 1e-6
+
+
+def envelope(matrix: sp.csr_matrix) -> Real:
+    """How far each row reaches to the left of the diagonal, in a good order."""
+    pattern = abs(matrix) + sp.identity(matrix.shape[0])
+    pattern = (pattern + pattern.T).tocsr()
+    place = np.argsort(sp.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    return 1.0 + place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
 
 
 class Solution(NamedTuple):
@@ -68,17 +76,13 @@ class Whole:
 
     @cached_property
     def _envelope(self) -> Real:
-        """How far each row reaches to the left of the diagonal, in a good order."""
-        pattern = abs(self.liouvillian.matrix) + sp.identity(self.liouvillian.size)
-        pattern = (pattern + pattern.T).tocsr()
-        place = np.argsort(sp.csgraph.reverse_cuthill_mckee(pattern, symmetric_mode=True))
-        return 1.0 + place - np.minimum.reduceat(place[pattern.indices], pattern.indptr[:-1])
+        return envelope(self.liouvillian.matrix)
 
     @property
     def _costs(self) -> tuple[float, float]:
         """Of a dense and of a sparse LU."""
         widths = self._envelope
-        return _DENSE_COST * len(widths) ** 3, _SPARSE_COST * float(widths @ widths)
+        return _DENSE_COST * len(widths) ** 3, SPARSE_COST * float(widths @ widths)
 
     def costs_less(self, budget: float) -> bool:
         return (
