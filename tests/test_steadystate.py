@@ -1,8 +1,14 @@
 """`steadystate`, against `qutip.steadystate`, closed forms and tabulated exact values."""
 
+import gc
+import shutil
+import tracemalloc
+from pathlib import Path
+
 import numpy as np
 import pytest
 import qutip
+import scipy.sparse as sp
 from systems import distance, kerr, random_system
 
 import lrtdvp
@@ -10,6 +16,9 @@ from lrtdvp import models
 from paper.data import reference
 
 XYZ = reference("xyz").query("jy >= 0.94")
+SEARCH = {"equations": "factor"}
+#: Small problems are solved whole unless the search is asked for.
+both_ways = pytest.mark.parametrize("way", [{}, SEARCH], ids=["default", "search"])
 
 
 def cases(table, quick):
@@ -64,28 +73,30 @@ SMALL = {
     "dark": (A.dag() * A, [A]),
     "coherent": (A + A.dag(), [A]),
     "bistable": bistable(50, 3, 0.1, 3.2),
-    # Too large to be solved whole from the start. The search first settles on the wrong branch.
+    # The search first settles on the wrong branch.
     "hidden branch": bistable(70, 3, 0.07, 4.2),
 }
 
 
+@both_ways
 @pytest.mark.parametrize("name", SMALL)
-def test_against_qutip(name):
-    rho = lrtdvp.steadystate(*SMALL[name])
+def test_against_qutip(name, way):
+    rho = lrtdvp.steadystate(*SMALL[name], options=way)
     assert distance(rho, qutip.steadystate(*SMALL[name])) < 3e-3
     assert rho.stats["error_estimate"] <= 1e-3
 
 
+@both_ways
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
-def test_any_units(scale):
+def test_any_units(scale, way):
     H, c_ops = SMALL["kerr"]
-    rho = lrtdvp.steadystate(scale * H, [scale**0.5 * c for c in c_ops])
+    rho = lrtdvp.steadystate(scale * H, [scale**0.5 * c for c in c_ops], options=way)
     assert distance(rho, qutip.steadystate(H, c_ops)) < 3e-3
 
 
 def test_the_residual_bounds_the_true_one():
     H, c_ops = SMALL["kerr"]
-    rho = lrtdvp.steadystate(H, c_ops)
+    rho = lrtdvp.steadystate(H, c_ops, options=SEARCH | {"tol": 1e-3})
     true = qutip.liouvillian(H, c_ops)(rho).norm()
     assert true <= rho.stats["residual"] * (1 + 1e-6) <= 3 * true
 
@@ -100,47 +111,54 @@ def test_a_neighbour_is_a_good_start():
     assert qutip.expect(second.observables["mz"], rho) == pytest.approx(expected, rel=2e-3)
 
 
+@both_ways
 @pytest.mark.parametrize("start", [None, models.xyz(2, 2).psi0])
-def test_the_dark_point(start):
+def test_the_dark_point(start, way):
     model = models.xyz(2, 2, 0.9)
-    assert distance(lrtdvp.steadystate(model.H, model.c_ops, start), model.psi0) < 1e-9
+    assert distance(lrtdvp.steadystate(model.H, model.c_ops, start, way), model.psi0) < 1e-9
 
 
+@both_ways
 @pytest.mark.parametrize("size", [30, 140])
-def test_a_cat_qubit_without_single_photon_loss(size):
+def test_a_cat_qubit_without_single_photon_loss(size, way):
     a = qutip.destroy(size)
     H, c_ops = 0 * a, [a**2 - 2]
     plus, minus = (qutip.coherent(size, sign * 2**0.5, method="analytic") for sign in (1, -1))
     assert (
-        distance(lrtdvp.steadystate(H, c_ops, qutip.basis(size, 0)), (plus + minus).unit()) < 1e-3
+        distance(lrtdvp.steadystate(H, c_ops, qutip.basis(size, 0), way), (plus + minus).unit())
+        < 1e-3
     )
     assert (
-        distance(lrtdvp.steadystate(H, c_ops, qutip.basis(size, 1)), (plus - minus).unit()) < 1e-3
+        distance(lrtdvp.steadystate(H, c_ops, qutip.basis(size, 1), way), (plus - minus).unit())
+        < 1e-3
     )
     for start in (None, qutip.coherent(size, 1), qutip.thermal_dm(size, 0.5)):
         with pytest.raises(RuntimeError, match="not unique"):
-            lrtdvp.steadystate(H, c_ops, start)
+            lrtdvp.steadystate(H, c_ops, start, way)
 
 
+@both_ways
 @pytest.mark.parametrize("blocks", [True, False])
-def test_a_mixture_of_both_parities_is_refused(blocks):
+def test_a_mixture_of_both_parities_is_refused(blocks, way):
     a = qutip.destroy(70)
     start = 0.25 * qutip.fock_dm(70, 0) + 0.75 * qutip.fock_dm(70, 1)
     with pytest.raises(RuntimeError, match="not unique"):
-        lrtdvp.steadystate(0 * a, [a**2 - 4], start, {"blocks": blocks})
+        lrtdvp.steadystate(0 * a, [a**2 - 4], start, way | {"blocks": blocks})
 
 
+@both_ways
 @pytest.mark.parametrize(("up", "down"), [(1e-8, 1e-9), (1e-6, 1e-6)])
-def test_a_spectator_that_relaxes_very_slowly(up, down):
+def test_a_spectator_that_relaxes_very_slowly(up, down, way):
     a, s = qutip.destroy(40) & qutip.qeye(2), qutip.qeye(40) & qutip.sigmam()
     H = a + a.dag() + 0.5 * a.dag() * a * s.dag() * s
-    rho = lrtdvp.steadystate(H, [a, up**0.5 * s.dag(), down**0.5 * s])
+    rho = lrtdvp.steadystate(H, [a, up**0.5 * s.dag(), down**0.5 * s], options=way)
     assert qutip.expect(s.dag() * s, rho) == pytest.approx(up / (up + down), abs=1e-3)
 
 
-def test_slow_bit_flips_still_have_one_steady_state():
+@both_ways
+def test_slow_bit_flips_still_have_one_steady_state(way):
     a = qutip.destroy(30)
-    rho = lrtdvp.steadystate(0 * a, [a**2 - 4, 0.03 * a], qutip.coherent(30, 2))
+    rho = lrtdvp.steadystate(0 * a, [a**2 - 4, 0.03 * a], qutip.coherent(30, 2), way)
     assert abs(qutip.expect(a, rho)) < 1e-2  # By the symmetry a → -a.
 
 
@@ -173,11 +191,306 @@ def test_refusals(H, c_ops, options, message):
         lrtdvp.steadystate(H, c_ops, options=options)
 
 
+@both_ways
 @pytest.mark.parametrize("cutoff", [3, 17, 50])
-def test_rho0_selects_one_of_many_number_sectors(cutoff):
+def test_rho0_selects_one_of_many_number_sectors(cutoff, way):
     a, b = (qutip.expand_operator(qutip.destroy(cutoff), [cutoff] * 2, i) for i in range(2))
     H, jump = a.dag() * b + b.dag() * a, a.dag() * b
-    rho = lrtdvp.steadystate(H, [jump], qutip.basis([cutoff] * 2, [2, 0]))
+    rho = lrtdvp.steadystate(H, [jump], qutip.basis([cutoff] * 2, [2, 0]), way)
     sector = np.ix_(*[[2, cutoff + 1, 2 * cutoff]] * 2)
     small = [qutip.Qobj(operator.full()[sector]) for operator in (H, jump, rho)]
     assert qutip.tracedist(small[2], qutip.steadystate(small[0], [small[1]])) < 1e-3
+
+
+def modes(*sizes):
+    return [
+        qutip.expand_operator(qutip.destroy(size), sizes, i, dtype="CSR")
+        for i, size in enumerate(sizes)
+    ]
+
+
+def exact(H, c_ops):
+    """QuTiP's sparse LU. Left to itself, it takes a dense one for some forms of operator."""
+    return qutip.steadystate(H.to("CSR"), [c.to("CSR") for c in c_ops])
+
+
+def seeds(quick, count):
+    return [pytest.param(i, marks=[] if i < quick else [pytest.mark.slow]) for i in range(count)]
+
+
+# Small quantities
+
+
+@both_ways
+@pytest.mark.parametrize("drive", [1e-3, 1e-2, 0.1])
+def test_the_incoherent_emission_of_a_weakly_driven_atom(drive, way):
+    s = qutip.destroy(2)
+    rho = lrtdvp.steadystate(drive * (s + s.dag()), [s], options=way)
+    emission = qutip.expect(s.dag() * s, rho) - abs(qutip.expect(s, rho)) ** 2
+    assert emission == pytest.approx(32 * drive**4 / (1 + 8 * drive**2) ** 2, rel=1e-3, abs=0)
+
+
+@pytest.mark.parametrize("drive", [1e-3, 1e-6, 1e-9])
+def test_entries_far_below_rounding_are_right(drive):
+    """For a weak drive, g2 = (1 + 4Δ²) / (1 + 4(Δ + U)²)."""
+    a = qutip.destroy(8)
+    rho = lrtdvp.steadystate(
+        0.3 * a.dag() * a + 2 * a.dag() ** 2 * a**2 + drive * (a + a.dag()), [a]
+    )
+    n, pairs = qutip.expect([a.dag() * a, a.dag() ** 2 * a**2], rho)
+    assert pairs / n**2 == pytest.approx(1.36 / (1 + 4 * 2.3**2), rel=1e-3)
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("seed", seeds(4, 16))
+def test_photon_pairs_of_a_dim_source(seed, large):
+    """The large model adds empty levels and a dark mode, which change nothing."""
+    rng = np.random.default_rng(seed)
+    detuning, kerr, coupling = rng.uniform([-2, 0, 0.5], [2, 3, 4])
+    drive, heat = 10 ** rng.uniform([-2.2, -4], [-1, -2]) * [seed % 4 != 0, seed % 2 == 0]
+
+    def model(*sizes):
+        a, b, *others = modes(*sizes)
+        H = detuning * a.dag() * a + kerr * a.dag() ** 2 * a**2 + drive * (a + a.dag())
+        H += coupling * (a.dag() * b + b.dag() * a)
+        return H, [a, 0.7 * b, heat**0.5 * b.dag(), 0.3 * b.dag() * b, *others], a.dag() ** 2 * a**2
+
+    H, c_ops, pairs = model(5, 5)
+    expected = qutip.expect(pairs, exact(H, c_ops))
+    if large:
+        H, c_ops, pairs = model(16, 16, 20)
+    rho = lrtdvp.steadystate(H, c_ops)
+    assert rho.stats["way"] == ("frozen" if large else "whole")
+    assert qutip.expect(pairs, rho) == pytest.approx(expected, rel=0.02, abs=0)
+
+
+@pytest.mark.parametrize("call", [{"options": {"rtol": 1e-10}}, {"atol": 1e-12}, {"tol": 1e-10}])
+def test_tight_tolerances_of_qutip_tighten_tol(call):
+    H, c_ops = SMALL["kerr"]
+    options = {"max_rank": 40} | call.get("options", {})
+    rho = lrtdvp.steadystate(H, c_ops, **call | {"options": options})
+    assert distance(rho, exact(H, c_ops)) < 1e-6
+
+
+# Long-lived states
+
+
+def two_wells(rng, a):
+    """A biased parametric oscillator, and the amplitudes of its wells."""
+    kerr, bias = rng.uniform([0.1, -0.08], [0.16, 0.08])
+    H = kerr * a.dag() ** 2 * a**2 - a**2 - a.dag() ** 2 + bias * (a + a.dag())
+    return H, [kerr**-0.5, -(kerr**-0.5)]
+
+
+def two_branches(rng, a):
+    """A Kerr cavity near the drive at which both branches have the same weight."""
+    kerr, drive = rng.uniform([0.08, 1.07], [0.12, 1.13])
+    H = -3 * a.dag() * a + kerr * a.dag() ** 2 * a**2 + drive * kerr**-0.5 * (a + a.dag())
+    return H, [1, -((1.7 / kerr) ** 0.5)]
+
+
+def assert_same_from_every_start(mode, seed, spectator, options=None):
+    """The mode drives the spectator through a cascade, so that it feels nothing of it."""
+    size = 50
+    alone, wells = mode(np.random.default_rng(seed), qutip.destroy(size))
+    expected = exact(alone, [qutip.destroy(size)])
+    a, b = modes(size, spectator)
+    H = mode(np.random.default_rng(seed), a)[0] + 0.2 * (b + b.dag())
+    share = 0.1 * (seed % 2)
+    H += 0.5j * share * (a.dag() * b - b.dag() * a)
+    starts = [qutip.coherent(size, well) & qutip.basis(spectator, 0) for well in wells]
+    for start in (None, *starts):
+        rho = lrtdvp.steadystate(H, [a + share * b, b], start, options)
+        assert rho.stats["converged"]
+        assert distance(rho.ptrace(0), expected) < 2e-3
+        if rho.stats["way"] == "frozen":
+            assert rho.stats["rank"] < 200
+
+
+@pytest.mark.parametrize("mode", [two_wells, two_branches])
+@pytest.mark.parametrize("seed", seeds(1, 4))
+def test_rho0_does_not_choose_the_well_of_one_mode(mode, seed):
+    a = qutip.destroy(60)
+    H, wells = mode(np.random.default_rng(seed), a)
+    expected = exact(H, [a])
+    for start in (None, *(qutip.coherent(60, well) for well in wells)):
+        for way in ({}, SEARCH | {"tol": 1e-3}):
+            assert distance(lrtdvp.steadystate(H, [a], start, way), expected) < 2e-3
+
+
+def test_rho0_does_not_choose_the_well_beside_a_spectator():
+    assert_same_from_every_start(two_wells, 0, 8, {"tol": 1e-3})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [two_wells, two_branches])
+@pytest.mark.parametrize(("seed", "spectator"), [(1, 12), (2, 60), (3, 40)])
+def test_rho0_does_not_choose_the_well_in_a_large_space(mode, seed, spectator):
+    assert_same_from_every_start(mode, seed, spectator)
+
+
+@both_ways
+@pytest.mark.parametrize("drive", [0, 0.5])
+def test_a_cavity_in_the_laboratory_frame(drive, way):
+    """In SI units: 5 GHz, and a lifetime of a second. A drive so far off resonance does nothing."""
+    a = qutip.destroy(40)
+    H = 2 * np.pi * 5e9 * a.dag() * a + drive * (a + a.dag())
+    rho = lrtdvp.steadystate(H, [1.5**0.5 * a, 0.5**0.5 * a.dag()], options=way)
+    assert distance(rho, qutip.thermal_dm(40, 0.5)) < 1e-3
+
+
+# Conserved quantities that the sparsity does not show
+
+
+def two_atoms(size):
+    a, first, second = modes(size, 2, 2)
+    both = first + second
+    return a.dag() * both + both.dag() * a + 0.3 * (a + a.dag()), [a]
+
+
+def longitudinal_qubit(size):
+    """σx is conserved. It swaps the two parities, so neither block sees it."""
+    a, s = modes(size, 2)
+    return a.dag() * a + 0.5 * (s + s.dag()) * (a + a.dag()), [a, 0.3 * a.dag()]
+
+
+def rotated_spectator(size):
+    a, s = modes(size, 2)
+    return a + a.dag() + 0.4 * (s + s.dag() + s.dag() * s) * a.dag() * a, [2 * a]
+
+
+def two_dark_states(size):
+    """Three ground states share an excited one, and the drive lifts only one mixture of them."""
+    a, excited = modes(size, 4)[0], qutip.basis(4, 3)
+    falls = [qutip.qeye(size) & (qutip.basis(4, i) * excited.dag()) for i in range(3)]
+    return a + a.dag() + sum(fall + fall.dag() for fall in falls), [2 * a, *falls]
+
+
+@both_ways
+@pytest.mark.parametrize("size", [8, 60])
+@pytest.mark.parametrize(
+    "model", [two_atoms, longitudinal_qubit, rotated_spectator, two_dark_states]
+)
+def test_a_hidden_second_steady_state_is_reported(model, size, way):
+    with pytest.raises(RuntimeError, match="not unique"):
+        lrtdvp.steadystate(*model(size), options=way)
+
+
+@both_ways
+@pytest.mark.parametrize("size", [10, 25])
+def test_rho0_selects_a_hidden_sector(size, way):
+    H, c_ops = two_atoms(size)
+    dark = qutip.basis(size, 0) & qutip.singlet_state()
+    field = qutip.coherent(size, -0.6j) & qutip.singlet_state()
+    assert distance(lrtdvp.steadystate(H, c_ops, dark, way), field) < 1e-3
+
+    a, spin = qutip.destroy(size) & qutip.qeye(3), qutip.qeye(size) & qutip.jmat(1, "-")
+    triplet = exact(a.dag() * spin + spin.dag() * a + 0.3 * (a + a.dag()), [a])
+    rho = lrtdvp.steadystate(H, c_ops, qutip.basis([size, 2, 2]), way)
+    assert distance(rho.ptrace(0), triplet.ptrace(0)) < 1e-3
+    assert rho.dims == H.dims
+
+
+# QuTiP's ways to call
+
+
+@pytest.mark.parametrize(
+    ("call", "way"),
+    [
+        (lambda f, H, a: f(H, [a], method="power", solver="spsolve"), "whole"),
+        (lambda f, H, a: f(A=H, c_ops=[a], sparse=False), "whole"),
+        (lambda f, H, a: f(qutip.liouvillian(H, [a])), "qutip"),
+        (lambda f, H, a: f(qutip.liouvillian(H, [a]), method="svd"), "qutip"),
+        (lambda f, H, a: f(qutip.liouvillian(H), [a]), "qutip"),
+    ],
+)
+def test_the_calls_of_qutip(call, way):
+    a = qutip.destroy(6)
+    rho, expected = (call(f, a + a.dag(), a) for f in (lrtdvp.steadystate, qutip.steadystate))
+    assert distance(rho, expected) < 1e-8
+    assert (rho.stats["way"], rho.stats["converged"]) == (way, True)
+
+
+def test_a_dissipator_beside_a_hamiltonian():
+    a = qutip.destroy(6)
+    rho = lrtdvp.steadystate(a + a.dag(), [qutip.lindblad_dissipator(a)])
+    assert distance(rho, exact(a + a.dag(), [a])) < 1e-8
+
+
+def test_what_qutip_cannot_do_either():
+    a = qutip.destroy(6)
+    L = qutip.liouvillian(a + a.dag(), [a])
+    with pytest.raises(TypeError, match="max_rank"):
+        lrtdvp.steadystate(L, options={"max_rank": 3})
+    with pytest.raises(TypeError, match="constant"):
+        lrtdvp.steadystate([L, [L, np.cos]])
+    with pytest.raises(TypeError, match="no argument 'rank'"):
+        lrtdvp.steadystate(a + a.dag(), [a], rank=3)
+    with pytest.raises(ValueError, match="method must be"):
+        lrtdvp.steadystate(a + a.dag(), [a], method="guess")
+    with pytest.warns(lrtdvp.AccuracyWarning, match="not stationary"):
+        lrtdvp.steadystate(L - 0.3 * qutip.to_super(qutip.qeye(6)))
+
+
+def test_a_large_liouvillian_is_not_handed_over_silently():
+    a = qutip.destroy(260, dtype="CSR")
+    with pytest.warns(UserWarning, match="no low rank"):
+        rho = lrtdvp.steadystate(qutip.liouvillian(a.dag() * a, [a]))
+    assert rho.diag()[0] == pytest.approx(1)
+
+
+# The choice of way, checkpoints and memory
+
+
+def test_a_search_that_drags_on_gives_way_to_the_lu():
+    a = qutip.destroy(200)
+    rho = lrtdvp.steadystate(a + a.dag(), [3 * a, 2.8 * a.dag()])
+    assert rho.stats["way"] == "whole"
+    assert rho.stats["rounds"] > 0
+    assert qutip.expect(a, rho) == pytest.approx(-2j / (9 - 2.8**2), rel=1e-6)
+
+
+def test_a_whole_state_is_checkpointed_too(tmp_path):
+    H, c_ops = SMALL["kerr"]
+    options = {"checkpoint_file": tmp_path / "run"}
+    first, second = (lrtdvp.steadystate(H, c_ops, options=options) for _ in range(2))
+    assert first == second == lrtdvp.load(tmp_path / "run")
+    with pytest.raises(ValueError, match="different problem"):
+        lrtdvp.steadystate(2 * H, c_ops, options=options)
+
+
+@pytest.mark.parametrize("name", ["search", "search-sectors"])
+def test_a_search_of_the_first_release_goes_on(name, tmp_path, monkeypatch):
+    ring, rounds = models.xyz(4, 2, 0.95), []
+    path = shutil.copy(Path(__file__).parent / f"data/ece4cf0/checkpoint-{name}.npz", tmp_path)
+    options = {"checkpoint_file": path} | (
+        {} if name == "search" else {"symmetries": ring.symmetries}
+    )
+    monkeypatch.setattr("lrtdvp.objects.result.ProgressBar.update", lambda _, x: rounds.append(x))
+    rho = lrtdvp.steadystate(ring.H, ring.c_ops, options=options)
+    assert len(rounds) == rho.stats["rounds"] - 2
+    monkeypatch.undo()
+    late = qutip.mesolve(ring.H, ring.psi0, [0, 14], ring.c_ops, options={"nsteps": 10**6})
+    assert distance(rho, late.final_state) < 2e-3
+
+
+def test_a_sweep_keeps_only_its_last_state():
+    """With the collector off, so that a reference cycle would show."""
+
+    def point(jy, start):
+        model = models.xyz(4, 3, jy)
+        options = {"symmetries": model.symmetries, "tol": 1e-2}
+        return lrtdvp.steadystate(model.H, model.c_ops, start, options)
+
+    rho, held = point(0.95, point(0.95, None)), []
+    operator = sp.csr_matrix(models.xyz(4, 3, 0.95).H.to("CSR").data.as_scipy()).data.nbytes
+    gc.disable()
+    tracemalloc.start()
+    try:
+        for jy in (0.951, 0.952, 0.953, 0.954):
+            rho = point(jy, rho)
+            held.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert held[-1] - held[0] < operator / 2

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .. import kernels
-from ..kernels.arrays import Complex, Index, Key
+from ..kernels.arrays import Blocks, Complex, Index, Key
 from ..space.basis import Layout
 from ..space.factors import Factors
 from ..space.generator import Couplings, Generator
@@ -20,14 +20,14 @@ _FEWEST, _MOST = 8, 32
 _ENTRIES = 2**19  # Between those numbers, the scouts times the entries of K.
 _HOME = 0.99  # The weight of the states that count as found. Lighter ones may be a hidden well's.
 _ARRIVED = 0.85  # A smaller overlap may be that of a superposition of two wells.
-_SAME = 0.7  # Of two scouts that overlap this much, one is enough.
+_SAME = 0.85  # Of two scouts with this scalar product, one is enough,
+_LATE = 0.25  # once this share of the time is over, and most have arrived.
 _MOST_STEPS = 30_000  # If a scout needed more, the damping is raised until it does not.
 _TURN = 3.0  # The largest phase in one step from K's couplings, or between the states they couple.
 _JUMPS = 0.5  # The most that are expected in one step.
 _TERMS = 24  # Of the Taylor series, which at that phase has converged by then.
 _ROUGHNESS = 1e-3  # Its last term, at most. It is also well below the damping in one step.
 _LOOKS = 128  # How often the scouts are compared with the state found, and with each other.
-_SNAPSHOTS = 64  # Of all that stray, from the second half of their way.
 _FAINT = 0.02  # A state with this share of one scout's snapshots is not worth keeping.
 
 
@@ -51,6 +51,10 @@ class Scout:
         group = int(np.searchsorted(basis.start, row, side="right")) - 1
         psi = np.eye(1, basis.heights[group], row - basis.start[group], complex)[0]
         return cls((group, sector), psi)
+
+    def part_in(self, states: Blocks) -> Complex:
+        z = states.get(self.key, np.empty((len(self.psi), 0)))
+        return z @ (self.psi.conj() @ z).conj()
 
 
 def _columns(generator: Generator, vectors: list[tuple[Key, Complex]]) -> tuple[Layout, Complex]:
@@ -157,32 +161,48 @@ class Scouts:
                 while scout.until_jump <= 0:
                     self._jump(scout)
 
-    def strays(self, found: Factors, reachable: np.ndarray, doubt: float) -> Factors | None:
-        """The mixture of those that do not arrive at `found`, which may lack the weight `doubt`."""
+    def _set_out(self, sector: int, reachable: np.ndarray) -> list[Scout]:
+        """From basis states of all decay rates, but more from slow ones, which arrive sooner."""
         generator, basis = self.generator, self.generator.basis
-        sector = int(found.layout.sector[found.weights.argmax()])
         count = np.clip(_ENTRIES // len(self.couplings.value), _FEWEST, _MOST)
         allowed = np.repeat(reachable, basis.heights) & basis.allowed[:, sector]
         rows = basis_states(generator, allowed, np.linspace(0, 1, count) ** 2)
         scouts = [Scout.at(generator, row, sector) for row in rows]
         for scout in scouts:
             scout.until_jump = self.rng.exponential()
+        return scouts
+
+    def strays(self, found: Factors, reachable: np.ndarray, doubt: float) -> Factors | None:
+        """The mixture of those that do not arrive at `found`, which may lack the weight `doubt`."""
+        scouts = self._set_out(int(found.layout.sector[found.weights.argmax()]), reachable)
         heavy = np.searchsorted(np.cumsum(np.sort(found.weights)[::-1]), _HOME) + 1
         home, arrived = found.heaviest(int(heavy)).blocks, max(0.5, _ARRIVED - doubt)
         for look in range(_LOOKS):
-            away: list[Scout] = []
-            for scout in scouts:
-                bra = scout.psi.conj()
-                near = scout.key in home and np.linalg.norm(bra @ home[scout.key]) ** 2 > arrived
-                others = (other for other in away if other.key == scout.key)
-                if not (near or any(abs(bra @ other.psi) ** 2 > _SAME for other in others)):
-                    away.append(scout)
-            if not (scouts := away):
+            scouts = [s for s in scouts if np.linalg.norm(s.part_in(home)) ** 2 <= arrived]
+            if not scouts:
                 return None
+            if look > _LATE * _LOOKS:
+                scouts = _merged(scouts, home)
             self._travel(scouts, self.duration / _LOOKS)
             if 2 * look >= _LOOKS and (_LOOKS - 1 - look) % len(scouts) == 0:
                 for scout in scouts:
                     scout.trail.append((scout.key, scout.psi.copy()))
-        layout, z = _columns(generator, [step for scout in scouts for step in scout.trail])
+        layout, z = _columns(self.generator, [step for scout in scouts for step in scout.trail])
         mixture = Factors(layout, z, np.ones(layout.rank)).normalised().diagonal()
-        return mixture.select(mixture.weights > _FAINT / max(len(scouts), _SNAPSHOTS * _FAINT))
+        return mixture.select(mixture.weights > _FAINT / len(scouts))
+
+
+def _merged(scouts: list[Scout], home: Blocks) -> list[Scout]:
+    """One of each group that has met in the same state, and of that only the part away from home.
+
+    The state may be a superposition of two wells, which must not fall back into the known one.
+    """
+    kept: list[Scout] = []
+    for scout in scouts:
+        near = (s for s in kept if s.key == scout.key and abs(np.vdot(s.psi, scout.psi)) > _SAME)
+        if (other := next(near, None)) is None:
+            kept.append(scout)
+        else:
+            away = other.psi - other.part_in(home)
+            other.psi = away / np.linalg.norm(away)
+    return kept
