@@ -13,6 +13,7 @@ from .interface.correlations import (
     correlation_3op_1t,
     spectrum,
 )
+from .interface.modes import slow_modes
 from .interface.solver import MESolver, mesolve
 from .interface.steady import steadystate
 from .objects.states import entropy, factors, overlap, state
@@ -33,6 +34,7 @@ __all__ = [
     "models",
     "overlap",
     "save",
+    "slow_modes",
     "spectrum",
     "state",
     "steadystate",
