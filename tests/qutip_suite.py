@@ -9,12 +9,8 @@ import lrtdvp
 
 TIGHT = {"tol": 1e-7}
 
-#: Parts of the names of tests that do not apply, and why. docs/qutip.md lists the same limits.
+#: Parts of the names of tests that do not apply, and why.
 NOT_APPLICABLE = {
-    "superoperators": ["TDDecayUnitary", "liouvillian", "testSuperJC"],
-    "an initial operator that is not positive": ["NonHermRho", "-sigmax]", "-sigmaz]"],
-    "a non-Hermitian H": ["test_mesolve_normalization"],
-    "feedback": ["test_feedback"],
     "another solver": ["krylovsolve"],
 }
 

@@ -70,7 +70,7 @@ def test_the_bound_holds_without_tol(equations, options):
     assert (distances(result, exact(*arguments)) <= result.error_bound + 1e-12).all()
 
 
-@pytest.mark.parametrize("stepper", ["explicit", "exponential"])
+@pytest.mark.parametrize("stepper", ["auto", "explicit", "exponential"])
 def test_a_weak_fast_drive(stepper):
     """On resonance it adds up, though it is too weak to show in the size of the slope."""
     H = [50 * qutip.sigmaz(), [0.02 * qutip.sigmax(), "cos(100 * t)"]]
@@ -79,7 +79,7 @@ def test_a_weak_fast_drive(stepper):
     )
 
 
-@pytest.mark.parametrize("stepper", ["explicit", "exponential"])
+@pytest.mark.parametrize("stepper", ["auto", "explicit", "exponential"])
 def test_square_pulses_written_as_a_function(stepper):
     drive, c_ops, start = qutip.sigmax(), [0.1 * qutip.sigmam()], qutip.basis(2, 1)
     H, times = [drive, lambda t: float(t % 2.1 < 0.777)], np.linspace(0, 21, 11)

@@ -33,7 +33,7 @@ HAMILTONIANS = {
 
 
 @pytest.mark.filterwarnings("ignore:The signature f", "ignore:.*[cC]ython")
-@pytest.mark.parametrize("stepper", ["explicit", "exponential"])
+@pytest.mark.parametrize("stepper", ["auto", "explicit", "exponential"])
 @pytest.mark.parametrize("name", HAMILTONIANS)
 def test_forms_of_time_dependence(name, stepper):
     start = qutip.basis(8, 2)
@@ -74,7 +74,7 @@ def test_forms_of_jump_operators(name, path):
     assert_like_qutip(H0.to("Dense"), qutip.basis(8, 1), [0, 0.5, 1], JUMPS[name], 1e-4, path)
 
 
-@pytest.mark.parametrize("stepper", ["explicit", "exponential"])
+@pytest.mark.parametrize("stepper", ["auto", "explicit", "exponential"])
 def test_a_closed_system_keeps_its_ket_and_phase(stepper):
     psi = (1j * VACUUM - qutip.basis(8, 1)).unit()
     ket = lrtdvp.mesolve(H0, psi, [0, 2], options={"tol": 1e-6, "stepper": stepper}).final_state
@@ -146,7 +146,7 @@ PULSES = {
 }
 
 
-@pytest.mark.parametrize("stepper", ["explicit", "exponential"])
+@pytest.mark.parametrize("stepper", ["auto", "explicit", "exponential"])
 @pytest.mark.parametrize("name", PULSES)
 def test_a_late_pulse_on_a_dark_state(name, stepper):
     H, times, options = PULSES[name]

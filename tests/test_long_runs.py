@@ -1,8 +1,13 @@
 """Progress bars, checkpoints, and what is left after a failure."""
 
 import gc
+import runpy
+import shutil
 import subprocess
 import sys
+from contextlib import suppress
+from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,6 +15,7 @@ import qutip
 from systems import assert_within_bound, exact, kerr
 
 import lrtdvp
+from lrtdvp.files import storage
 
 H, PSI, C_OPS = kerr()
 X, TIMES = C_OPS[0] + C_OPS[0].dag(), np.linspace(0, 4, 41)
@@ -47,7 +53,7 @@ def test_a_failure_leaves_the_outputs_so_far(failure):
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"equations": "factor"},
         {"stepper": "exponential"},
         {"equations": "printed"},
         {"eps_max": 1e-4, "checkpoint_interval": 0.3},
@@ -80,7 +86,7 @@ def counted(self, *content):
         os.kill(os.getpid(), signal.SIGKILL)
 checkpoint.Checkpoint.write = counted
 model = lrtdvp.models.xyz(3, 3)
-options = {"checkpoint_file": path, "symmetries": model.symmetries}
+options = {"checkpoint_file": path, "symmetries": model.symmetries, "equations": "factor"}
 if solver == "steadystate":
     lrtdvp.steadystate(model.H, model.c_ops, options=options)
 else:
@@ -103,7 +109,7 @@ def test_a_killed_evolution_goes_on(tmp_path):
     model = lrtdvp.models.xyz(3, 3)
     arguments, options = (
         (model.H, model.psi0, np.linspace(0, 2, 21), model.c_ops),
-        {"symmetries": model.symmetries, "store_states": True},
+        {"symmetries": model.symmetries, "store_states": True, "equations": "factor"},
     )
     unbroken = lrtdvp.mesolve(*arguments, e_ops=model.observables, options=options)
     resumed = lrtdvp.mesolve(
@@ -118,7 +124,7 @@ def test_a_killed_evolution_goes_on(tmp_path):
 def test_a_killed_steady_state_goes_on(tmp_path, monkeypatch):
     assert killed("steadystate", tmp_path / "run", 4).stats["rounds"] == 3
     model = lrtdvp.models.xyz(3, 3)
-    options = {"symmetries": model.symmetries}
+    options = {"symmetries": model.symmetries, "equations": "factor"}
     unbroken = lrtdvp.steadystate(model.H, model.c_ops, options=options)
     rounds = []
     monkeypatch.setattr(
@@ -235,7 +241,7 @@ def test_a_path_that_cannot_be_written_fails_at_once(tmp_path):
     assert len(caught.value.partial_result.times) == 1
 
 
-@pytest.mark.parametrize("solver", ["explicit", "exponential", "steadystate"])
+@pytest.mark.parametrize("solver", ["auto", "explicit", "exponential", "steadystate"])
 def test_a_finished_run_frees_its_work_without_the_garbage_collector(solver):
     def alive():
         kinds = ("Generator", "Operators")
@@ -260,3 +266,36 @@ def test_a_finished_run_frees_its_work_without_the_garbage_collector(solver):
         assert alive() == before
     finally:
         gc.enable()
+
+
+OLD = Path(__file__).parent / "data" / "ece4cf0"
+OLD_CALLS = runpy.run_path(str(OLD / "calls.py"))["EVOLUTIONS"]
+
+
+@pytest.mark.parametrize("name", OLD_CALLS)
+def test_an_unfinished_run_of_the_first_release_goes_on(name, tmp_path):
+    (call, options, _), path = OLD_CALLS[name], tmp_path / "run"
+    shutil.copy(OLD / f"checkpoint-{name}.npz", path)
+    before, options = lrtdvp.load(path), options | {"checkpoint_file": path}
+    with suppress(RuntimeError):  # Stopped again, it leaves a file of today's kind.
+        lrtdvp.mesolve(**call, options=options | {"nsteps": 1})
+    result = lrtdvp.mesolve(**call, options=options)
+    assert result.error_bound[:3].tolist() == before.error_bound.tolist()
+    truth = exact(call["H"], call["rho0"], call["tlist"], call["c_ops"])
+    assert_within_bound(result, truth, 1e-3)
+    with pytest.raises(ValueError, match="options changed"):
+        shutil.copy(OLD / f"checkpoint-{name}.npz", path)
+        lrtdvp.mesolve(**call, options=options | {"max_step": 0.1})
+
+
+@pytest.mark.parametrize("error", [OSError("No space left"), PermissionError("In use")])
+def test_a_checkpoint_that_can_no_longer_be_written_costs_no_result(error, tmp_path, monkeypatch):
+    def write_once(*arguments):
+        write(*arguments)
+        monkeypatch.setattr(storage, "write", Mock(side_effect=error))
+
+    write = storage.write
+    monkeypatch.setattr(storage, "write", write_once)
+    with pytest.warns(UserWarning, match="out of date"):
+        result = lrtdvp.mesolve(H, PSI, TIMES, C_OPS, options={"checkpoint_file": tmp_path / "run"})
+    assert_within_bound(result, exact(H, PSI, TIMES, C_OPS), 1e-3)

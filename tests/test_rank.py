@@ -29,7 +29,12 @@ def test_the_rank_falls_when_the_state_purifies(path):
 def test_the_rank_passes_through_the_whole_space_and_returns(blocks):
     model, up = lrtdvp.models.xyz(3, 2, 0.9), qutip.basis([2] * 6, [0] * 6)
     result = assert_like_qutip(
-        model.H, up, np.linspace(0, 20, 21), model.c_ops, 1e-4, {"blocks": blocks}
+        model.H,
+        up,
+        np.linspace(0, 20, 21),
+        model.c_ops,
+        1e-4,
+        {"blocks": blocks, "equations": "factor"},
     )
     assert result.rank.max() == 64
     assert result.rank[-1] < 8

@@ -10,7 +10,6 @@ from systems import every_path
 
 import lrtdvp
 from lrtdvp import models
-from paper.compute.cats import flip_probability
 from paper.data import reference
 
 XYZ = reference("xyz").set_index(["nx", "ny", "jy"])
@@ -46,7 +45,7 @@ def test_xyz_magnetisation(path):
 )
 def test_zz_gate(path):
     model = models.cat_gate(2, 4)
-    p_z, stats = final(model, model.gate_time, "p_z", tol=1e-6, **path)
+    p_z, stats = final(model, model.gate_time, "p_z", tol=1e-6, equations="factor", **path)
     assert p_z == pytest.approx(CATS.p_z[2, 4], abs=1e-6)
     assert stats["peak_rank"] <= 64
     assert stats["method"] == path.get("stepper", "exponential")
@@ -63,8 +62,8 @@ def test_bit_flips(alpha2):
         options={"tol": 1e-11 if alpha2 > 5 else 1e-8},
     ).final_state
     sign = model.observables["sign"]
-    assert flip_probability(sign, model.psi0) == pytest.approx(row.p_x_sign_at_start, rel=1e-4)
-    assert flip_probability(sign, rho) == pytest.approx(row.p_x_sign, rel=1e-2)
+    assert 1 - qutip.expect(sign, model.psi0) == pytest.approx(row.p_x_sign_at_start, rel=1e-4)
+    assert 1 - qutip.expect(sign, rho) == pytest.approx(row.p_x_sign, rel=1e-2)
 
 
 def test_the_conserved_operator_is_conserved():
@@ -97,7 +96,7 @@ def test_the_lattice_is_the_sum_of_its_pauli_terms(nx, ny):
 def test_the_cut_off_costs_no_steps():
     def steps(cutoff):
         model = models.cat_gate(1, 4, cutoff=cutoff)
-        return final(model, model.gate_time, "p_z", tol=1e-4)[1]["steps"]
+        return final(model, model.gate_time, "p_z", tol=1e-4, equations="factor")[1]["steps"]
 
     assert steps(120) < 1.5 * steps(30)
 
@@ -106,7 +105,10 @@ def test_output_times_cost_no_steps():
     model = models.cat_gate(1, 4)
     H = [[model.H, lambda t: np.sin(t / 3) ** 2]]
     few, many = (
-        lrtdvp.mesolve(H, model.psi0, np.linspace(0, 8, n), model.c_ops) for n in (2, 2000)
+        lrtdvp.mesolve(
+            H, model.psi0, np.linspace(0, 8, n), model.c_ops, options={"equations": "factor"}
+        )
+        for n in (2, 2000)
     )
     assert many.stats["steps"] <= 1.1 * few.stats["steps"]
 

@@ -1,7 +1,7 @@
-"""The variational equations of motion, in two sets of variables, and their limit at full rank.
+"""The variational equations of motion, Eq. (6) of the paper, in two sets of variables.
 
 Both describe dρ/dt = L(ρ) - QJQ + (χ/M) P, where P projects on the M kept states, Q = 1 - P,
-J = ΣΓρΓ† and χ = Tr(QJQ). docs/method.md has the derivations.
+J = ΣΓρΓ† and χ = Tr(QJQ). χ is Eq. (10). `lrtdvp.textbook` has the same without blocks or threads.
 """
 
 from abc import ABC, abstractmethod
@@ -10,11 +10,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import kernels
-from ..kernels import threads
-from ..kernels.arrays import Complex, Key, Real, dagger, hermitian_part
+from ..kernels.arrays import Blocks, Complex, Key, Real, dagger, hermitian_part
 from ..space.basis import Layout
 from ..space.factors import Factors
 from ..space.generator import Generator
+from ..space.settings import Settings
+from .factor_products import FactorProducts
+
+_PINV_ATOL, _PINV_RTOL = 1e-6, 1e-5  # The paper's.
+_MOST_GAIN = 3  # A column whose weight grows faster than this in a step is newly seeded.
+_SKEW_POWER = 8  # Makes the condition of S count as strictly as that of the factor form's G.
 
 
 class Equations(ABC):
@@ -24,6 +29,8 @@ class Equations(ABC):
     #: From the last evaluation: χ, and how far the variables are from well conditioned.
     chi = 0.0
     condition = 1.0
+    #: The most that rounding may hide of χ, where χ was taken to be zero.
+    hidden = 0.0
 
     def __init__(self, generator: Generator, layout: Layout) -> None:
         self.generator, self.layout = generator, layout
@@ -68,25 +75,7 @@ class FactorEquations(Equations):
 
     def __init__(self, generator: Generator, layout: Layout, gauge: bool = True) -> None:
         super().__init__(generator, layout)
-        self.size, self.gauge = layout.size, gauge
-        shape, grid = self.shape, layout.grid
-        sparse_work = len(generator.drift.base) * layout.size / layout.basis.start[-1]
-        self.spans = generator.spans(shape.work + 2 * layout.block_work + sparse_work)
-        parts = len(self.spans)
-        # Each thread sums over its own rows; the sums are then gathered in the first copy.
-        self.small = np.zeros((parts, 5, layout.square_size), complex)
-        self.couplings = np.zeros((parts, shape.size), complex)
-        self.weighted = np.empty(shape.size, complex)
-        self.mixing = np.empty(layout.square_size, complex)
-        table = [
-            (layout.ranks[c, k], grid.square[c, k], shape.offset[c] + grid.edge[c, k] * n, n)
-            for c, k in layout.keys
-            for n in [shape.strides[c]]
-        ]
-        self.table = np.array(sorted(table, reverse=True), np.int64)
-        work = self.table[:, 0] ** 2 @ (self.table[:, 0] + self.table[:, 3])
-        solvers = min(len(table), threads.count(float(work)))
-        self.shares = [self.table[i::solvers].copy() for i in range(solvers)]
+        self.size, self.products = layout.size, FactorProducts(generator, self.shape, gauge)
 
     def variables(self, state: Factors) -> Complex:
         return state.root()
@@ -101,36 +90,15 @@ class FactorEquations(Equations):
         return float(kernels.column_norms(self.layout.grid, y).min()) / self.condition
 
     def derivative(self, t: float, y: Complex, out: Complex) -> float:
-        generator, grid, spans = self.generator, self.layout.grid, self.spans
-        small, couplings = self.small, self.couplings
-
-        def project(i: int) -> None:
-            kernels.multiply(generator.drift.sparse, grid, spans[i], y, out)
-            kernels.overlaps(grid, spans[i], y, y, small[i, 0])
-            kernels.overlaps(grid, spans[i], y, out, small[i, 1])
-            couplings[i].fill(0)
-            generator.couple(self.shape, spans[i], y, y, couplings[i], False)
-
-        def solve(i: int) -> tuple[float, float, float]:
-            return kernels.solve_couplings(self.shares[i], small[0], couplings[0], self.weighted)
-
-        def expand(i: int) -> None:
-            generator.couple(self.shape, spans[i], out, y, self.weighted, True)
-            kernels.add_mixed(grid, spans[i], y, self.mixing, out)
-
-        generator.at(t)
-        threads.run(project, len(spans))
-        for i in range(1, len(spans)):
-            small[0, :2] += small[i, :2]
-            couplings[0] += couplings[i]
-        leakages, sizes, conditions = zip(*threads.run(solve, len(self.shares)), strict=True)
-        self.chi, self.condition = sum(leakages), max(conditions)
-        if self.chi < 4e-15 * sum(sizes):  # Rounding, which would swamp the lightest columns.
-            self.chi = 0.0
-        refill = self.chi / self.layout.rank
-        kernels.mixing_matrix(self.table, small[0], refill, self.gauge, self.mixing)
-        threads.run(expand, len(spans))
-        self.layout.clear_forbidden(out)
+        m, products = y, self.products
+        self.generator.at(t)
+        products.project(m, out)  # out = Km. Also G, m†Km, and m†Γm for each Γ.
+        chi, rounding, self.condition = products.invert()  # G⁻¹, a and A.
+        # A χ that is only rounding would swamp the lightest columns.
+        self.chi, self.hidden = (
+            (chi, 0.0) if not chi < rounding else (0.0, max(chi, 0) + rounding / 8)
+        )
+        products.expand(m, self.chi / self.layout.rank, out)  # out += Σ(Γm)a† + m(… - Ω).
         return self.chi
 
     def distance(self, change: Complex, y: Complex) -> float:
@@ -142,57 +110,26 @@ class FactorEquations(Equations):
         if not self.generator.constant:
             return False
         speeds, before, after = (kernels.column_norms(self.layout.grid, x) for x in (slope, y, end))
-        return bool((h * h * speeds <= before).all() and (after <= 3 * before).all())
-
-
-class FullEquations(Equations):
-    """The Lindblad equation itself, on whole blocks.
-
-    It is the flow at full rank, but needs only sparse products. The layout has every state.
-    """
-
-    def __init__(self, generator: Generator, layout: Layout) -> None:
-        super().__init__(generator, layout)
-        self.size = layout.size
-
-    def variables(self, state: Factors) -> Complex:
-        y = np.zeros(self.size, complex)
-        for key, (z, weights) in state.parts.items():
-            self.layout.matrix(y, key[0])[:] = hermitian_part((z * weights) @ dagger(z))
-        return y
-
-    def state(self, y: Complex) -> Factors:
-        spectra = {key: np.linalg.eigh(rho) for key, rho in self.layout.blocks(y).items()}
-        parts = {key: (z, weights.clip(0)) for key, (weights, z) in spectra.items()}
-        return Factors.pack(self.layout.basis, parts)
-
-    eigenstates = state
-
-    def trace(self, y: Complex) -> float:
-        return float(sum(rho.trace().real for rho in self.layout.blocks(y).values()))
-
-    def derivative(self, t: float, y: Complex, out: Complex) -> float:
-        generator = self.generator
-        generator.at(t)
-        out[:] = generator.apply_drift(self.layout, y)
-        kernels.add_jumps(generator.jumps.sparse, generator.channels, self.layout.grid, y, out)
-        return 0.0
-
-    def distance(self, change: Complex, y: Complex) -> float:
-        # Twice the bound on the change itself, as `state` may also have to clip that much.
-        return float(np.sqrt(kernels.column_norms(self.layout.grid, change)).sum())
-
-    def smooth(self, y: Complex, slope: Complex, h: float, end: Complex) -> bool:
-        return self.generator.constant
+        return bool((h * h * speeds <= before).all() and (after <= _MOST_GAIN * before).all())
 
 
 @dataclass(frozen=True)
 class PseudoInverse:
-    """The paper's regularised inverse: 1/s becomes f(s)/s, for each singular value s."""
+    """The paper's Eqs. (B2) and (B3): 1/s becomes f(s)/s, for each singular value s."""
 
     smooth: bool
     atol: float
     rtol: float
+
+    @classmethod
+    def of(cls, settings: Settings) -> "PseudoInverse":
+        # The paper's cut-offs would hold back states that a tight `tol` needs.
+        atol, rtol = (_PINV_ATOL * settings.tol, 0.0) if settings.tol else (_PINV_ATOL, _PINV_RTOL)
+        return cls(
+            settings.pinv == "smooth",
+            atol if settings.pinv_atol is None else settings.pinv_atol,
+            rtol if settings.pinv_rtol is None else settings.pinv_rtol,
+        )
 
     def __call__(self, values: Real, largest: float) -> Real:
         ratio = np.abs(values) / max(self.atol, self.rtol * largest)
@@ -201,7 +138,7 @@ class PseudoInverse:
 
 
 class PrintedEquations(Equations):
-    """ρ = z B z†, with the equations as the paper prints them."""
+    """ρ = z B z†, with Eq. (6) as the paper prints it."""
 
     def __init__(self, generator: Generator, layout: Layout, pinv: PseudoInverse) -> None:
         super().__init__(generator, layout)
@@ -224,18 +161,22 @@ class PrintedEquations(Equations):
     def trace(self, y: Complex) -> float:
         return float(sum((z.conj() * (z @ B)).real.sum() for z, B in self._split(y).values()))
 
+    def _images(
+        self, t: float, y: Complex, blocks: dict[Key, tuple[Complex, Complex]]
+    ) -> tuple[Blocks, Blocks]:
+        """KzB, and Σ (ΓzB)(Γz)†z."""
+        generator, layout = self.generator, self.layout
+        generator.at(t)
+        _, weighted = Layout.pack(layout.basis, {key: z @ B for key, (z, B) in blocks.items()})
+        jumped = generator.expand(self.shape, generator.project(self.shape, y, y), weighted)
+        return layout.blocks(generator.apply_drift(layout, weighted)), layout.blocks(jumped)
+
     def derivative(self, t: float, y: Complex, out: Complex) -> float:
         if not np.isfinite(y).all():
             out.fill(np.nan)
             return np.nan
-        generator, layout, blocks = self.generator, self.layout, self._split(y)
-        generator.at(t)
-        _, weighted = Layout.pack(layout.basis, {key: z @ B for key, (z, B) in blocks.items()})
-        # Σ (ΓzB)(Γz)†z and KzB.
-        jumped = layout.blocks(
-            generator.expand(self.shape, generator.project(self.shape, y, y), weighted)
-        )
-        drifted = layout.blocks(generator.apply_drift(layout, weighted))
+        layout, blocks = self.layout, self._split(y)
+        drifted, jumped = self._images(t, y, blocks)
         spectra = {key: np.linalg.eigh(B) for key, (_, B) in blocks.items()}
         largest = max(np.abs(p).max() for p, _ in spectra.values())
         z_dot, B_dot = layout.blocks(out), layout.squares(out[layout.size :])
@@ -249,7 +190,7 @@ class PrintedEquations(Equations):
             p_inv = self.pinv(p, largest)
             B_inv = (V * p_inv) @ dagger(V)
 
-            L_tilde = drifted[key] @ S + z @ (dagger(drifted[key]) @ z) + jumped[key]
+            L_tilde = drifted[key] @ S + z @ (dagger(drifted[key]) @ z) + jumped[key]  # (B1)
             L = dagger(z) @ L_tilde
             outside = (L_tilde - z @ (S_inv @ L)) @ S_inv
             z_dot[key][:] = outside @ B_inv
@@ -258,7 +199,7 @@ class PrintedEquations(Equations):
 
             # States that the regularisation holds back miss part of their motion.
             frozen += np.linalg.norm(outside @ V, axis=0) @ np.abs(1 - p * p_inv) * np.sqrt(s[-1])
-            self.condition = max(self.condition, (s[-1] / max(s[0], 1e-16)) ** 8)
+            self.condition = max(self.condition, (s[-1] / max(s[0], 1e-16)) ** _SKEW_POWER)
         for key, S_inv in inverses.items():
             B_dot[key] -= trace / layout.rank * S_inv
         self.chi = abs(trace)

@@ -1,393 +1,307 @@
-"""The time loop: it joins the equations, a stepper and a rule for the rank."""
+"""The time loop. It plans the budget, lets the cheapest way take the steps, and gives out outputs."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import memory
-from ..kernels.arrays import Complex, Real
-from ..space import leakage, onsite
-from ..space.basis import Layout
+from ..kernels.arrays import Mask, Real
+from ..space import leakage
+from ..space.basis import Basis, Layout
 from ..space.factors import Factors
-from ..space.generator import Generator
-from ..space.settings import Settings
-from .budget import Ledger
-from .equations import Equations, FactorEquations, FullEquations, PrintedEquations, PseudoInverse
+from ..space.lindbladian import Lindbladian, OutsideSpan
+from ..subspace.long_steps import frozen_leap
+from . import costs
+from .choice import Choice
+from .driven import Panels
+from .frozen import FrozenBasis
+from .moving import MovingBasis
 from .pulses import Schedule
-from .rank import BudgetRule, Point, Rule, ThresholdRule, workspace
-from .steppers import DormandPrince, Krogstad, Step, Stepper
+from .rank import ThresholdRule
+from .rewinding import Rewinding
+from .run import Outputs, Run, StepError, Way, numbers, set_numbers
+from .whole import Matrix, Whole
 
-_LIGHTEST = 1e-16  # The factor form divides by every weight.
-_WORST_CONDITION = 1.3  # Columns that drift from orthogonal make the equations stiffer.
-_STABLE = 3.0  # The longest stable explicit step, times the spectral radius.
+_FORESIGHT = 4  # With no end in sight, a plan is for this many times the time so far.
+_OPEN_PLANS, _STAGES = (
+    3,
+    9,
+)  # The first plan of such a run, or of a very long one, takes 1 in so many.
+_TRANSIENT = 1e4  # The first stage of a very long run, in K's fastest times.
+_VERY_LONG = 100  # Times a stage. The rest may then be done in a frozen basis, at a low leak.
+_LEAP_SHARE = 0.85  # Of the budget left.
 
 
-class StepError(RuntimeError):
-    """The time stepping cannot go on."""
+class Start(NamedTuple):
+    """The initial state, of unit trace."""
 
-
-class Output(NamedTuple):
-    state: Factors
-    chi: float
-    bound: float
+    given: Matrix
+    factors: Factors  # In blocks, with orthonormal columns.
+    dropped: float  # The distance between the two.
 
 
 class Anchor(NamedTuple):
     """A point from which the run can go on. All outputs before it have been given out."""
 
-    layout: Layout
-    y: Complex
-    ledger: Ledger
+    variables: dict[str, Any]
+    numbers: dict[str, Any]
 
 
-class _Derivative:
-    """What a stepper calls. As a method of the driver it would close a reference cycle, and keep
-    gigabytes alive after the run.
-    """
+class Evolution:
+    way: Way
 
-    def __init__(self, equations: Equations, ledger: Ledger) -> None:
-        self.equations, self.ledger, self.window = equations, ledger, (-np.inf, np.inf)
-
-    def __call__(self, t: float, y: Complex, out: Complex) -> float:
-        self.ledger.evaluations += 1
-        return self.equations.derivative(min(max(t, self.window[0]), self.window[1]), y, out)
-
-
-class Driver:
-    """Evolves a state of unit trace. Call `begin` or `restore`, then `evolve`."""
-
-    ledger: Ledger
-    equations: Equations
-    stepper: Stepper
-    y: Complex
-    anchor: Anchor
-
-    def __init__(
-        self, generator: Generator, settings: Settings, dims: list[int], keep_phase: bool = False
-    ) -> None:
-        self.generator, self.settings, self.dims, self.keep_phase = (
-            generator,
-            settings,
-            dims,
-            keep_phase,
+    def __init__(self, run: Run, start: Start) -> None:
+        self.run, self.start = run, start
+        self.moving, self.choice, self.panels = MovingBasis(run), Choice(run), Panels()
+        moving = self.moving
+        self.parts = (
+            run.budget,
+            run.counts,
+            self.choice,
+            self.panels,
+            moving.control,
+            moving.choice,
+            moving.rule,
         )
-        self.printed = settings.equations == "printed" and not keep_phase
-        kind = (
-            Rule
-            if settings.rank or keep_phase
-            else ThresholdRule
-            if settings.eps_max
-            else BudgetRule
-        )
-        self.rule = kind(generator, settings, seeded=not self.printed)
-        self.part: onsite.OnSite | None = None
-        self._began: tuple[float, float] | None = None  # t and χ before a step not yet settled.
-        self._ready = False
-
-    def begin(self, state: Factors, t: float, dropped: float) -> None:
-        """`state` has orthonormal columns, and lies within `dropped` of the true one."""
-        self.ledger = ledger = Ledger(t, t, horizon=t, truncation=dropped)
-        self.generator.at(t)
-        if (state.weights == 0).any():  # The user has chosen a basis.
-            ledger.least_rank = state.layout.rank
-        if self.settings.rank and not self.keep_phase:
-            self._require(self._spread(self.rule.cap))
-            missing = self.rule.cap - state.layout.rank
-            state = state.joined(leakage.padding(self.generator, state, missing, ledger.rng()))
-        self._require(state.layout)
-        empty = state.weights == 0
-        if empty.any() and not self.printed:
-            seed = 1e-3 * self.settings.accuracy
-            state = Factors(
-                state.layout, state.z, np.where(empty, seed / empty.sum(), state.weights)
-            )
-            ledger.truncation += seed
-        self._adopt(state)
-        self._mark()
-
-    def _spread(self, rank: int) -> Layout:
-        dimensions = self.generator.basis.dimensions
-        return Layout(self.generator.basis, rank * dimensions // dimensions.sum())
-
-    def _require(self, layout: Layout) -> None:
-        what = f"A run at rank {layout.rank} in dimension {layout.basis.size}"
-        advice = "Lower the rank with max_rank or a looser tol, or declare symmetries."
-        memory.require(workspace(self.generator, layout), what, advice)
-
-    def restore(self, anchor: Anchor) -> None:
-        self.ledger, self.anchor = replace(anchor.ledger), anchor
-        self._bind(anchor.layout)
-        self.y = anchor.y
-
-    def interrupt(self) -> None:
-        """The operators have changed, so the slope at the present point is out of date."""
-        self._began, self._ready = None, False
-        self._mark()
-
-    def _mark(self) -> None:
-        self.anchor = Anchor(self.equations.layout, self.y, replace(self.ledger))
-
-    def _bind(self, layout: Layout) -> None:
-        for name in ("stepper", "_derivative"):  # Free their arrays first.
-            vars(self).pop(name, None)
-        settings = self.settings
-        if self.printed:
-            # The paper's cut-offs would hold back states that a tight `tol` needs.
-            atol, rtol = (1e-6 * settings.tol, 0.0) if settings.tol else (1e-6, 1e-5)
-            pinv = PseudoInverse(
-                settings.pinv == "smooth",
-                atol if settings.pinv_atol is None else settings.pinv_atol,
-                rtol if settings.pinv_rtol is None else settings.pinv_rtol,
-            )
-            self.equations = PrintedEquations(self.generator, layout, pinv)
-        elif self.ledger.whole:
-            self.equations = FullEquations(self.generator, layout)
-        else:
-            self.equations = FactorEquations(self.generator, layout, gauge=not self.keep_phase)
-        self._derivative = _Derivative(self.equations, self.ledger)
-        self.ledger.peak_rank = max(self.ledger.peak_rank, layout.rank)
-        self._began, self._ready = None, False
-
-    def _adopt(self, state: Factors) -> None:
-        """Go on from a state with orthonormal columns."""
-        if not self.printed:
-            weights = state.weights.clip(_LIGHTEST)
-            self.ledger.truncation += float((weights - state.weights).sum())
-            state = Factors(state.layout, state.z, weights)
-        self.ledger.energy = 0.0 if self.keep_phase else leakage.energy(self.generator, state)
-        whole = self._whole_space(state.layout)
-        self.ledger.whole = whole is not None
-        self._bind(whole or state.layout)
-        self.y = self.equations.variables(state.scaled(1 / state.weights.sum()))
-
-    def _whole_space(self, layout: Layout) -> Layout | None:
-        """Past half the full rank the whole matrix is much cheaper to evolve, and barely larger."""
-        generator, basis = self.generator, self.generator.basis
-        adaptive = isinstance(self.rule, BudgetRule) and not self.printed and self.ledger.steps
-        if not adaptive or self.part or basis.orbits.order > 1:
-            return None
-        whole = Layout(basis, basis.dimensions * generator.reachable(layout.widths > 0)[:, None])
-        near = layout.rank > whole.rank / 2 and 16 <= whole.rank <= self.rule.cap
-        return whole if near and memory.fits(16 * 16 * whole.size) else None
-
-    def _enter(self, schedule: Schedule, end: float) -> float:
-        """Make the stepper ready at the present point; return how far it may go in one step."""
-        before, after = schedule.stretch(self.ledger.t)
-        # At a discontinuity, each step must see its own side.
-        margin = 16 * np.spacing(
-            max(abs(self.ledger.origin), abs(self.ledger.t), abs(min(after, end)))
-        )
-        self._ready &= before < self.ledger.t
-        self._derivative.window = (before + margin, min(after - margin, end))
-        if not self._ready:
-            if not hasattr(self, "stepper"):
-                self.stepper = (
-                    Krogstad(self.equations, self._derivative, self.part, self.ledger.energy)
-                    if self.part and self.ledger.exponential
-                    else DormandPrince(self.equations, self._derivative)
-                )
-            self.stepper.start(self.ledger.t, self.y)
-            self._ready = True
-        return min(after, end)
-
-    def choose_stepper(self, t: float, energy: float) -> None:
-        """Judged by the operators at time t."""
-        choice = self.settings.stepper
-        if choice == "exponential" or (choice == "auto" and not self.printed):
-            self.generator.at(t)
-            part = onsite.find(self.generator, self.dims, energy)
-            self.part = part if part.stiff or choice == "exponential" else None
-            self.ledger.exponential = self.part is not None
-
-    def _compare_steppers(self) -> None:
-        """Now and then, try the other stepper for a few steps, and keep the faster.
-
-        Stiffness is not all: where accuracy limits the steps, the explicit method's order wins.
-        """
-        ledger, part = self.ledger, self.part
-        if not part or self.settings.stepper != "auto" or ledger.steps < ledger.compare_at:
-            return
-        h, other = ledger.h, ledger.h_before_trial
-        if other:
-            ledger.h_before_trial, ledger.compare_at = 0.0, 2 * ledger.steps
-            if h > other:
-                return
-            ledger.h = other
-        elif ledger.exponential and h * part.radius > _STABLE:
-            return  # No explicit step could be as long.
-        else:
-            ledger.h_before_trial, ledger.compare_at = h, ledger.steps + 8
-        ledger.exponential = not ledger.exponential
-        self._bind(self.equations.layout)
-
-    def _point(self) -> Point:
-        equations, y = self.equations, self.y
-        looks = partial(equations.eigenstates, y), partial(equations.lightest, y)
-        return Point(equations.layout, equations.chi, *looks)
-
-    def _step(self, schedule: Schedule, stop: float) -> None:
-        """Take one step that passes the error test, without moving the stepper on."""
-        ledger, settings, t = self.ledger, self.settings, self.ledger.t
-        if not ledger.h:
-            rate = np.abs(self.generator.drift.sparse.value).max(initial=0)
-            ledger.h = min(0.1 / rate if rate else np.inf, 0.01 * (stop - t))
-        shortest, began, growth = 8 * np.spacing(abs(t)), (t, self.equations.chi), 5.0
-        trace = self.equations.trace(self.y)
-        while True:
-            wanted = max(min(ledger.h, settings.max_step or np.inf), shortest)
-            end = stop if t + wanted >= stop else min(t + wanted, (t + stop) / 2)
-            end = schedule.resolved(t, end, 0.1 * self._allowance(end - t))
-            h = end - t
-            with np.errstate(all="ignore"):  # A step that overflows is rejected like any other.
-                step = self.stepper.attempt(t, h)
-                # The equations keep the trace, so any drift is error, whatever the estimate.
-                drift = abs(self.equations.trace(step.y) - trace) - 2e-15
-            step = step._replace(error=max(step.error, drift))
-            error = step.error / self._allowance(h)
-            leak = step.leak / self.rule.leak_allowance(ledger, self.equations.layout, h)
-            if not np.isfinite(error + leak):
-                error = leak = np.inf
-            if (error <= 1 and leak <= 1) or (h <= 2 * shortest and step.error < settings.accuracy):
-                break
-            if h <= 2 * shortest or h < 1e-30 * (stop - t):
-                raise StepError(
-                    f"The step size vanished at t = {t:g}. Is a coefficient singular there?"
-                )
-            ledger.rejected += 1
-            factor = min(
-                0.85 * max(error, 1e-10) ** (-1 / (self.stepper.order - 1)), 0.8 / max(leak, 0.8)
-            )
-            ledger.h, growth = h * max(0.1, factor), 1.0
-        self._commit(step, end, began)
-        # Weighing in the previous error keeps the size steady where stability limits it.
-        error, order = max(error, 1e-5), self.stepper.order
-        factor = 0.9 * error ** (-0.9 / order) * ledger.last_error ** (0.25 / order)
-        proposal = h * min(growth, max(0.3, factor), 0.9 / max(leak, 1e-3))
-        ledger.h = max(proposal, ledger.h) if h < 0.9 * wanted and error < 0.5 else proposal
-        ledger.last_error = max(error, 1e-2)
-
-    def _allowance(self, h: float) -> float:
-        budgeted = self.ledger.step_allowance(h) if self.settings.tol else np.inf
-        return max(min(budgeted, self.settings.step_tolerance), 1e-15)
-
-    def _commit(self, step: Step, end: float, began: tuple[float, float]) -> None:
-        ledger = self.ledger
-        ledger.t, self.y, self._began = end, step.y, began
-        ledger.truncation += step.leak
-        ledger.stepping += step.error
-        ledger.steps += 1
-
-    def _settle(self, review: bool) -> None:
-        """Move the stepper to the end of the last step, and let the rule change the rank."""
-        point, ledger = self._point(), self.ledger
-        if self._began:
-            self.stepper.accept(self.y)
-            self._began = None
-        ledger.reviewed = ledger.steps if review else ledger.reviewed
-        state = self.rule.review(ledger, point) if review and not self.keep_phase else None
-        if state is None and self.equations.condition > _WORST_CONDITION:
-            state = point.state
-        if state is None and ledger.exponential and ledger.steps % 16 == 15 and not self.keep_phase:
-            state = point.state if self._energy_has_moved() else None
-        if state is not None:
-            self._adopt(state)
-        self._compare_steppers()
-
-    def _energy_has_moved(self) -> bool:
-        energy = leakage.energy(self.generator, self.equations.state(self.y))
-        return abs(energy - self.ledger.energy) * self.ledger.h > 0.3
-
-    def _output(self, t: float) -> Output:
-        ledger, y, chi = self.ledger, self.y, self.equations.chi
-        if self._began and t < ledger.t:
-            start, chi_before = self._began
-            fraction = (t - start) / (ledger.t - start)
-            y, chi = self.stepper.interpolate(fraction), chi_before + fraction * (chi - chi_before)
-        return Output(self.equations.state(y).normalised(), chi, ledger.bound)
-
-    def _plan(self, end: float, final: bool) -> None:
-        ledger = self.ledger
-        # With no end in sight, plan for four times as long, on a share that shrinks slowly.
-        horizon = end if final else ledger.origin + 4 * (end - ledger.origin)
-        ledger.plan(self.settings.tol or 1.0, horizon, 1.0 if final else 1 / (ledger.plans + 3))
+        self.anchor: Anchor | None = None
+        self.ways: list[str] = []  # In the order of their use.
+        #: The last state of the moving basis, once the whole way has taken over from it.
+        self.left_behind: tuple[float, Factors] | None = None
+        self._equation: Lindbladian | None = None
+        self._pending: Anchor | None = None
 
     def evolve(
         self, times: Real, final: bool, between_steps: Callable[[], None] | None = None
-    ) -> Iterator[Output]:
-        """Yield the state at each of these times. `final` says that the run ends with them.
+    ) -> Iterator[Outputs]:
+        """Yield the state at these times. `final` says that the run ends with them.
 
         `between_steps` is called whenever there is a new `anchor`.
         """
-        end, interval = float(times[-1]), self.settings.checkpoint_interval
-        schedule = Schedule(self.generator, times)
-        waiting: list[Output] = []  # Outputs that a rewind may still take back.
-        given = steps = 0
+        budget, settings = self.run.budget, self.run.settings
+        schedule = Schedule(self.run.generator.equation, times, final)
+        self._get_ready(schedule)
+        rewinding = Rewinding(settings.checkpoint_interval, budget.origin, budget.t, schedule.end)
+        given, idle = 0, 0
         while True:
-            if not self._ready:
-                self._enter(schedule, end)
-            ledger, checkpoint = self.ledger, self._next_checkpoint(end)
-            while given + len(waiting) < len(times) and times[given + len(waiting)] <= ledger.t:
-                waiting.append(self._output(times[given + len(waiting)]))
-                steps = 0
-                if not interval:
-                    given += 1
-                    yield waiting.pop()
-            safe = not interval or ledger.t >= checkpoint or ledger.t == self.anchor.ledger.t
-            if safe:
-                given += len(waiting)
-                yield from waiting
-                waiting = []
-            if given == len(times):
+            reached = int(times.searchsorted(budget.t, side="right"))
+            outputs = self.way.outputs(times[given:reached], schedule) if reached > given else ()
+            given, idle = reached, 0 if reached > given else idle
+            yield from rewinding.release(outputs, budget.t)
+            safe = rewinding.safe(budget.t)
+            if safe and given == len(times):
                 return
-            if self.settings.nsteps and steps >= self.settings.nsteps:
+            if idle >= (settings.nsteps or np.inf):
                 raise StepError(
-                    f"nsteps = {steps} steps led only to t = {ledger.t:g}, short of an output time."
+                    f"nsteps = {idle} steps led only to t = {budget.t:g}, short of an output time."
                 )
-            if ledger.t >= ledger.horizon:
-                self._plan(end, final)
-            self._settle(review=safe and ledger.reviewed < ledger.steps)
+            self._plan(schedule)
+            self.way.settle(review=safe)
+            self._reconsider(schedule)
             if safe:
-                self._mark()
+                self.mark()
                 if between_steps:
                     between_steps()
-            limit = min(ledger.horizon, np.inf if self._overshoots else self._next_checkpoint(end))
-            self._step(schedule, self._enter(schedule, limit))
-            steps += 1
-            if interval and self.rule.exceeded(ledger, self._point()):
-                waiting = []
+            self._step(schedule, rewinding.next)
+            idle += 1
+            if rewinding.interval and self.moving.rule.exceeded(self.moving.point()):
                 self._rewind()
+                rewinding.forget()
+                given = int(times.searchsorted(budget.t, side="right"))
 
-    @property
-    def _overshoots(self) -> bool:
-        """Steps may pass the last time asked for, unless the operators can change there."""
-        return self.generator.constant and not self.settings.checkpoint_interval
+    def mark(self) -> None:
+        self.anchor = Anchor(self.way.variables(), numbers(*self.parts))
 
-    def _next_checkpoint(self, end: float) -> float:
-        interval = self.settings.checkpoint_interval
-        if not interval:
-            return end
-        origin, last = self.ledger.origin, self.anchor.ledger.t
-        times = origin + interval * ((last - origin) // interval + np.arange(3))
-        if times[-1] <= last:
-            raise StepError(f"checkpoint_interval is too short to resolve at t = {last:g}.")
-        return min(end, float(times[times > last][0]))
+    def restore(self, anchor: Anchor, ways: list[str] | None = None) -> None:
+        """It takes effect with the next call to `evolve`."""
+        self.ways = ways or self.ways
+        set_numbers(anchor.numbers, *self.parts)
+        self.anchor = self._pending = anchor
+
+    def interrupt(self) -> None:
+        """The operators have changed, from the present time on."""
+        if self.anchor and not self._pending:
+            self.way.settle(review=False)
+            self.moving.interrupt()
+            self.mark()
+
+    def _use(self, way: Way) -> None:
+        self.way = way
+        self.ways += [way.name] * (self.ways[-1:] != [way.name])
+
+    def _get_ready(self, schedule: Schedule) -> None:
+        if not hasattr(self, "way"):
+            self._survey(schedule)
+        if anchor := self._pending:
+            self._resume(anchor.variables, schedule)
+        elif not self.anchor:
+            self._begin(schedule)
+            self.mark()
+
+    def _survey(self, schedule: Schedule) -> None:
+        equation = self.run.generator.equation
+        self._equation = None if equation.snapshot else equation
+        if equation.snapshot and not self.run.settings.moving_only:
+            # A later failure of the function belongs to the run, which keeps what it has by then.
+            with suppress(Exception):
+                self._equation = equation.expanded(
+                    np.append(self.run.budget.origin, schedule.times)
+                )
+        self.choice.survey(self._equation, self._populated())
+
+    def _populated(self) -> Mask:
+        """The groups of rows on which the initial state has any weight, however little."""
+        given, basis = self.start.given, self.run.generator.basis
+        groups = self.start.factors.layout.widths > 0
+        if not isinstance(given, Factors):
+            groups[basis.group[given.diagonal() != 0]] = True
+        elif self.start.dropped:
+            for z, _ in given.chunks():
+                groups[basis.group[z.any(axis=1)]] = True
+        return groups
+
+    def _whole(self, schedule: Schedule) -> Whole:
+        assert self._equation
+        # What the blocks left out of the initial state may lie between them.
+        basis = (
+            Basis.plain(self._equation.size)
+            if self.start.dropped > 1e-13
+            else self.run.generator.basis
+        )
+        return Whole(self.run, self._equation, self.panels, basis, self.choice.products(schedule))
+
+    def _energy(self, state: Factors) -> float:
+        self.run.generator.at(self.run.budget.t)
+        return leakage.energy(self.run.generator, state) if self.run.ket else 0.0
+
+    def _begin(self, schedule: Schedule) -> None:
+        choice, start = self.choice, self.start
+        if choice.worth_assembling(schedule):
+            whole = self._whole(schedule)
+            whole.begin(start.given, self._energy(start.factors))
+            if whole.choose_propagator(*choice.ahead(schedule)) <= choice.cheap:
+                choice.exact, choice.propagator = True, whole.method
+                self.run.budget.unavoidable += start.dropped * (
+                    self.run.generator.basis.orbits.order > 1
+                )
+                return self._use(whole)
+        self._go_moving(start.factors, start.dropped)
+
+    def _resume(self, variables: dict[str, Any], schedule: Schedule) -> None:
+        self._pending = None
+        if "whole" in variables:
+            whole = self._whole(schedule)
+            whole.resume(variables["whole"])
+            whole.choose_propagator(*self.choice.ahead(schedule), self.choice.propagator)
+            self._use(whole)
+        elif held := variables.get("eigenstates"):
+            layout = Layout(self.run.generator.basis, held.layout.ranks)
+            self._go_moving(*self.choice.truncated(Factors(layout, held.z, held.weights)))
+            self.mark()
+        else:
+            self.moving.resume(variables["variables"])
+            self._use(self.moving)
+
+    def _go_moving(self, state: Factors, dropped: float) -> None:
+        self.run.budget.truncation += dropped
+        self.choice.propagator, self.left_behind = "", None
+        self.moving.begin(state)
+        self._use(self.moving)
+        self.choice.switched()
+
+    def _go_whole(self, schedule: Schedule) -> None:
+        state, whole = self.moving.eigenstates().normalised(), self._whole(schedule)
+        self.moving.release()
+        whole.begin(state, self._energy(state))
+        whole.choose_propagator(*self.choice.ahead(schedule))
+        self.choice.propagator, self.left_behind = whole.method, (self.run.budget.t, state)
+        self._use(whole)
+        self.choice.switched()
+
+    def _leave_whole(self) -> tuple[Factors, float]:
+        state, dropped = self.choice.truncated(self.way.eigenstates())
+        return state, dropped + self.start.dropped * self.choice.exact
+
+    def _reconsider(self, schedule: Schedule) -> None:
+        """Change to another way, if that is cheaper from here on."""
+        choice, way = self.choice, self.way
+        if isinstance(way, FrozenBasis):
+            self._go_moving(*choice.truncated(way.eigenstates()))
+        elif not choice.measure():
+            return
+        elif way is self.moving:
+            if not choice.freezing_effort(schedule) and choice.whole_wins(schedule):
+                self._go_whole(schedule)
+        elif choice.may_leave_whole(schedule):
+            state, dropped = self._leave_whole()
+            if choice.moving_wins(state):
+                self._go_moving(state, dropped)
+
+    def _step(self, schedule: Schedule, limit: float) -> None:
+        run, budget, t = self.run, self.run.budget, self.run.budget.t
+        if effort := self.choice.freezing_effort(schedule):
+            limit = schedule.end if schedule.final else budget.horizon
+            self._freeze(limit - t, effort, schedule.final)
+        try:
+            self.way.step(schedule, limit)
+        except OutsideSpan:  # An operator-valued function with too many terms for the whole way.
+            self._fall_back()
+            self.way.step(schedule, limit)
+        run.counts.steps += 1
+        budget.unavoidable += run.generator.asymmetry * (budget.t - t)
+
+    def _fall_back(self) -> None:
+        assert isinstance(self.way, Whole)
+        self._equation = self.choice.estimate = None
+        if self.run.ket:
+            psi = self.way.state(self.way.y, self.run.budget.t)
+            self._go_moving(Factors.plain(psi, np.ones(1)), 0.0)  # type: ignore[arg-type]
+        else:
+            self._go_moving(*self._leave_whole())
+
+    def _freeze(self, span: float, effort: float, final: bool) -> None:
+        run, budget = self.run, self.run.budget
+        state, dropped = (
+            (self.way.eigenstates(), 0.0) if self.way is self.moving else self._leave_whole()
+        )
+        left = budget.left(run.settings.accuracy) - dropped if final else budget.truncation_left
+        arguments = span, _LEAP_SHARE * left, self.moving.rule.cap, costs.multiply_adds(effort)
+        leap = frozen_leap(run.generator, run.dims, state.normalised(), *arguments)
+        work = costs.from_multiply_adds(leap.work) if leap else effort
+        run.counts.work += work
+        self.choice.switched()
+        self.choice.freeze_after = run.counts.work + max(work, run.counts.work - work)
+        if leap and leap.span:
+            budget.truncation += dropped
+            self.moving.release()
+            self._use(FrozenBasis(run, leap))
+
+    def _plan(self, schedule: Schedule) -> None:
+        """Share out the budget anew, once the last plan has run out."""
+        run, budget = self.run, self.run.budget
+        if budget.t < budget.horizon and not isinstance(self.way, FrozenBasis):
+            return
+        tol, elapsed = run.settings.tol or 1.0, budget.t - budget.origin
+        if not schedule.final:
+            horizon = budget.origin + _FORESIGHT * (schedule.end - budget.origin)
+            budget.plan(tol, horizon, 1 / (budget.plans + _OPEN_PLANS))
+            if isinstance(self.way, Whole):
+                self.way.choose_propagator(*self.choice.ahead(schedule))
+                self.choice.propagator = self.way.method
+            return
+        stage = max(_FORESIGHT * elapsed, _TRANSIENT / (run.generator.drift.sizes.sum() or 1e-300))
+        if self.choice.may_freeze and _VERY_LONG * stage < schedule.end - budget.origin:
+            budget.plan(tol, budget.origin + stage, 1 / (budget.plans + _STAGES))
+        else:
+            budget.plan(tol, schedule.end, 1.0)
 
     def _rewind(self) -> None:
-        """Go back to the last checkpoint, with more states."""
-        assert isinstance(self.rule, ThresholdRule)
-        spent = self.ledger
-        self.restore(self.anchor)
-        ledger = self.ledger
-        ledger.steps, ledger.rejected, ledger.evaluations = (
-            spent.steps,
-            spent.rejected,
-            spent.evaluations,
-        )
-        ledger.reviewed = ledger.steps
-        self.generator.at(ledger.t)
-        state = self._point().state
-        self._adopt(self.rule.inflate(ledger, state) or state)
-        self._mark()
+        """Go back to the last checkpoint, with more states. The work done since still counts."""
+        moving, counts = self.moving, self.run.counts
+        assert self.anchor and isinstance(moving.rule, ThresholdRule)
+        set_numbers(self.anchor.numbers | numbers(counts) | {"reviewed": counts.steps}, *self.parts)
+        moving.resume(self.anchor.variables["variables"])
+        self.run.generator.at(self.run.budget.t)
+        state = moving.point().state
+        moving.adopt(moving.rule.inflate(state) or state)
+        self.mark()

@@ -1,59 +1,100 @@
-"""Keep steps from passing over what time-dependent operators do between the stages."""
+"""Keep steps from passing over what time-dependent operators do between the times they sample.
+
+A step's error estimate knows only those times. From a dark state it is zero, and steps would soon
+be longer than any pulse. So the operators are also looked at at every output time, and wherever a
+coefficient is tabulated.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache, cached_property
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
 
-from ..kernels.arrays import Complex, Real, noise
-from ..space.generator import Generator, drift_entries
+from ..kernels.arrays import Real
+from ..space.lindbladian import Lindbladian
 
-_NODES = (1 - np.cos(np.pi * (np.arange(11) + 0.5) / 11)) / 2
-_LAGRANGE = BarycentricInterpolator(_NODES, np.eye(len(_NODES)))
+#: Times → [time, term]: numbers that follow the operators, in units of a rate.
+Signal = Callable[[Real], np.ndarray]
+
+_DEGREE = 10  # Of a polynomial that sees about as much as a Runge-Kutta step does.
+_MARGIN = 16  # Spacings of the time by which samples keep to their side of a discontinuity.
+_ROUNDING = 1e-13  # Of a signal's size, in a value that is computed from its Chebyshev series.
+
+
+def _chebyshev(x: Real, degree: int) -> Real:
+    return np.cos(np.multiply.outer(np.arccos(x.clip(-1, 1)), np.arange(degree + 1)))
+
+
+@cache
+def _interpolation(degree: int) -> tuple[Real, Real]:
+    """Nodes from 0 to 1, and the matrix that takes values there to a Chebyshev series."""
+    x = -np.cos(np.pi * np.arange(degree + 1) / degree)
+    return (x + 1) / 2, np.linalg.inv(_chebyshev(x, degree))
+
+
+def margin(*times: float) -> float:
+    return _MARGIN * math.ulp(max(map(abs, times)))
+
+
+def series(signal: Signal, t: float, end: float, degree: int) -> np.ndarray:
+    """The Chebyshev series [order, term] of a signal between t and `end`."""
+    nodes, transform = _interpolation(degree)
+    times, gap = t + (end - t) * nodes, min(margin(t, end), (end - t) / 2)
+    times[0], times[-1] = t + gap, end - gap
+    return transform @ signal(times)
 
 
 class Schedule:
-    """Looks at the operators at every output time, and wherever a coefficient is tabulated.
+    """The times that one call asks for, and those at which the operators must be looked at.
 
-    A step's error estimate knows only the times that the step samples. From a dark state it is
-    zero, and steps would soon be longer than any pulse.
+    `final` says that the run ends with these times.
     """
 
-    def __init__(self, generator: Generator, times: Real) -> None:
-        self.generator, equation = generator, generator.equation
-        self.points = np.empty(0) if generator.constant else np.union1d(times, equation.knots)
-        self.widths = np.gradient(self.points) if len(self.points) > 1 else self.points * 0
-        self.breaks = np.concatenate([[-np.inf], equation.breaks, [np.inf]])
-        self._seen: dict[int, Complex] = {}
-        if equation.snapshot:
-            self._probes = noise(np.random.default_rng(0), 2, equation.size)
+    def __init__(self, equation: Lindbladian, times: Real, final: bool) -> None:
+        self.equation, self.times, self.final, self.end = equation, times, final, float(times[-1])
 
-    def _signal(self, t: float) -> Complex:
-        """Numbers that follow K(t), in its units."""
-        equation, drift = self.generator.equation, self.generator.drift
-        if equation.snapshot:
-            left, right = self._probes
-            terms = drift_entries(equation.snapshot(t), self.generator.basis.orbits)
-            return np.array([sum((left[e.row] * e.value) @ right[e.column] for e in terms)])
-        coefficients = equation.coefficients(t)
-        return drift.sizes * coefficients[drift.bra].conj() * coefficients[drift.ket]
+    @cached_property
+    def points(self) -> Real:
+        knots = self.equation.knots
+        return np.union1d(self.times, knots) if len(knots) else self.times
+
+    @cached_property
+    def widths(self) -> Real:
+        """The time that each point stands for."""
+        return np.gradient(self.points) if len(self.points) > 1 else self.points * 0
 
     def stretch(self, t: float) -> tuple[float, float]:
         """The times of the last discontinuity up to t, and of the next."""
-        after = np.searchsorted(self.breaks, t, side="right")
-        return float(self.breaks[after - 1]), float(self.breaks[after])
+        breaks = self.equation.breaks
+        after = int(breaks.searchsorted(t, side="right"))
+        return (
+            float(breaks[after - 1]) if after else -np.inf,
+            float(breaks[after]) if after < len(breaks) else np.inf,
+        )
 
-    def resolved(self, t: float, end: float, tolerance: float) -> float:
+    def inside(self, t: float, end: float) -> Real:
+        return self.points[
+            self.points.searchsorted(t, side="right") : self.points.searchsorted(end)
+        ]
+
+    def missed(self, smooth: np.ndarray, seen: np.ndarray, t: float, end: float) -> float:
+        """What a series leaves out, integrated over time. `seen` is the signal at the points past t."""
+        points, first = self.inside(t, end), self.points.searchsorted(t, side="right")
+        if not len(points):
+            return 0.0
+        expected = _chebyshev(2 * (points - t) / (end - t) - 1, len(smooth) - 1) @ smooth
+        gaps = np.abs(seen[: len(points)] - expected) - _ROUNDING * np.abs(smooth).sum(axis=0)
+        widths = np.minimum(self.widths[first : first + len(points)], end - t)
+        return float(gaps.clip(0).sum(axis=1) @ widths)
+
+    def resolved(self, signal: Signal, t: float, end: float, tolerance: float) -> float:
         """Move a step's end back until the operators are smooth at the points that it covers."""
-        first = int(np.searchsorted(self.points, t, side="right"))
-        self._seen = {i: signal for i, signal in self._seen.items() if i >= first}
-        while (last := int(np.searchsorted(self.points, end))) > first:
-            for i in range(first, last):
-                if i not in self._seen:
-                    self._seen[i] = self._signal(self.points[i])
-            seen = np.array([self._seen[i] for i in range(first, last)])
-            nodes = np.array([self._signal(t + (end - t) * node) for node in _NODES])
-            smooth = _LAGRANGE((self.points[first:last] - t) / (end - t)) @ nodes
-            missed = (np.abs(seen - smooth) - 1e-13 * np.abs(nodes).max(axis=0)).clip(0).sum(axis=1)
-            if missed @ np.minimum(self.widths[first:last], end - t) <= tolerance:
+        if not len(points := self.inside(t, end)):
+            return end
+        seen = signal(points)
+        while end > points[0]:
+            if self.missed(series(signal, t, end, _DEGREE), seen, t, end) <= tolerance:
                 break
-            end = max(float(self.points[first]), (t + end) / 2)
+            end = max(float(points[0]), (t + end) / 2)
         return end

@@ -2,25 +2,27 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from qutip import Qobj
 
-from ..evolution.budget import Ledger
-from ..evolution.loop import Anchor, Driver
+from ..evolution.loop import Anchor, Evolution
 from ..kernels.arrays import Real
 from ..objects.result import Result
 from ..objects.states import factors_of
-from ..space.basis import Basis
+from ..space.basis import Basis, Layout
 from ..space.factors import Factors
-from . import fingerprints, storage
+from ..space.settings import Settings
+from . import fingerprints, legacy_checkpoints, storage
 
-# Seconds between writes, at least. Writing also takes at most a twentieth of the time.
-_PAUSE = 1.0
+_PAUSE = 1.0  # Seconds between writes, at least.
+_PAUSE_PER_WRITE = 20  # And this many times what a write takes.
+_ADVICE = "Delete it, or choose another checkpoint_file."
 
 
 def best_effort() -> suppress:
@@ -46,101 +48,154 @@ def _same_basis(a: Basis, b: Basis) -> bool:
 class Checkpoint:
     """A file of `so_far` (what `load` returns), the `problem`, and the solver's `position`."""
 
-    def __init__(self, path: storage.PathLike, problem: dict[str, Any]) -> None:
-        self.path, self.problem = Path(path), problem
+    def __init__(self, path: storage.PathLike, problem: dict[str, Any] | None = None) -> None:
+        self.path, self.problem = Path(path), problem or {}
         self._due = 0.0  # The first write comes at once, so that a bad path fails early.
+        self._usable = self._failed = False
 
-    def read(self, basis: Basis) -> dict[str, Any] | None:
+    @cached_property
+    def _content(self) -> dict[str, Any] | None:
         if not self.path.exists():
             return None
         content = storage.read(self.path)
-        advice = "Delete it, or choose another checkpoint_file."
         if not isinstance(content, dict):
             raise ValueError(
-                f"checkpoint_file {self.path} holds a saved result, not a checkpoint. {advice}"
+                f"checkpoint_file {self.path} holds a saved result, not a checkpoint. {_ADVICE}"
             )
-        changed = [k for k, v in self.problem.items() if not _same(v, content["problem"].get(k))]
-        saved = content["position"].get("variables") or factors_of(content["so_far"])
-        if not _same_basis(saved.layout.basis, basis):
+        self._usable = True
+        return legacy_checkpoints.migrated(content)
+
+    @property
+    def position(self) -> dict[str, Any]:
+        """As saved, before it is known whether the problem is the same. Empty with no file."""
+        return self._content["position"] if self._content else {}
+
+    def saved_basis(self) -> Basis | None:
+        if not self._content:
+            return None
+        state = self.position.get("variables") or factors_of(self._content["so_far"])
+        return state.layout.basis
+
+    def read(self, basis: Basis) -> dict[str, Any] | None:
+        content, saved_basis = self._content, self.saved_basis()
+        if not (content and saved_basis):
+            return None
+        saved = legacy_checkpoints.comparable(content["problem"], self.problem)
+        changed = [
+            name for name, value in self.problem.items() if not _same(value, saved.get(name))
+        ]
+        if not _same_basis(saved_basis, basis):
             changed.append("options['symmetries'] or the blocks")
         if changed:
             raise ValueError(
                 f"checkpoint_file {self.path} is from a different problem: "
-                f"{changed[0]} changed. {advice}"
+                f"{changed[0]} changed. {_ADVICE}"
             )
+        self._content = None  # Its arrays are the solver's now.
         return content
+
+    def afresh(self) -> "Checkpoint":
+        """For a further run that is to replace this one in the file."""
+        self._content = None
+        return self
 
     @property
     def due(self) -> bool:
         return time.monotonic() >= self._due
 
     def write(self, so_far: Any, position: dict[str, Any]) -> None:
+        """Only a first write may fail, when nothing is lost yet. Later the run goes on without."""
         began = time.monotonic()
-        storage.write({"so_far": so_far, "problem": self.problem, "position": position}, self.path)
-        self._due = time.monotonic() + max(_PAUSE, 20 * (time.monotonic() - began))
+        try:
+            storage.write(
+                {"so_far": so_far, "problem": self.problem, "position": position}, self.path
+            )
+        except (OSError, TypeError) as error:
+            if not self._usable:
+                raise
+            if not self._failed:
+                self._failed = True
+                warnings.warn(f"checkpoint_file {self.path} is out of date: {error}", stacklevel=2)
+        self._usable = True
+        self._due = time.monotonic() + max(_PAUSE, _PAUSE_PER_WRITE * (time.monotonic() - began))
 
 
 class RunCheckpoint:
-    """The checkpoint of a time evolution. With no path, it does nothing."""
+    """The checkpoint of a time evolution. With no file, it does nothing."""
 
     def __init__(
-        self, path: storage.PathLike | None, driver: Driver, result: Result, times: Real, rho0: Qobj
+        self,
+        file: Checkpoint | None,
+        evolution: Evolution,
+        result: Result,
+        times: Real,
+        rho0: Qobj,
+        settings: Settings,
     ) -> None:
-        self.driver, self.result, self.times, self.file = driver, result, times, None
-        if path is not None:
+        self.file, self.evolution, self.result, self.times = file, evolution, result, times
+        #: Gives what else the caller wants to find in `Checkpoint.position`.
+        self.notes: Callable[[], dict[str, Any]] = dict
+        self.stats: dict[str, Any] = {}
+        if file:
             e_ops, self._used = fingerprints.of_e_ops((e.op for e in result.e_ops.values()), times)
-            problem = {"the solver": "mesolve", "the dims of rho0": rho0.dims}
-            self.file = Checkpoint(
-                path,
-                problem
-                | fingerprints.of_problem(driver.generator, driver.settings, rho0, times)
-                | {
-                    "e_ops": e_ops,
-                    "the keys of e_ops": list(result.e_ops),
-                    "what is stored": [
-                        result.options["store_states"],
-                        result.options["store_final_state"],
-                    ],
-                },
-            )
+            file.problem = {
+                "the solver": "mesolve",
+                "the dims of rho0": rho0.dims,
+                **fingerprints.of_problem(evolution.run.generator, settings, rho0, times),
+                "e_ops": e_ops,
+                "the keys of e_ops": list(result.e_ops),
+                "what is stored": [
+                    result.options[key] for key in ("store_states", "store_final_state")
+                ],
+            }
 
-    def resume(self) -> int:
-        """Restore the driver and the result; return the number of outputs already there."""
-        content = self.file.read(self.driver.generator.basis) if self.file else None
+    def resume(self) -> bool:
+        """Restore the evolution and the result, if there is a file to do it from."""
+        content = self.file.read(self.evolution.run.generator.basis) if self.file else None
         if content is None:
-            return 0
-        saved, position = content["so_far"], content["position"]
+            return False
+        saved, position, result = content["so_far"], content["position"], self.result
+        t = position["ledger"]["t"]
         if not _same(self._used, position.get("used by e_ops", self._used)):
             warnings.warn(
                 "A variable that e_ops uses has changed since checkpoint_file was written. The "
-                f"outputs up to t = {position['ledger']['t']:g} are from its old value. If it "
-                "affects them, delete the file.",
-                stacklevel=4,
+                f"outputs up to t = {t:g} are from its old value. If it affects them, delete the file.",
+                stacklevel=5,
             )
             self._used = position["used by e_ops"]  # So that a later attempt warns too.
-        point, ledger = position["variables"], Ledger(**position["ledger"])
-        layout = type(point.layout)(self.driver.generator.basis, point.layout.ranks)
-        self.driver.restore(Anchor(layout, point.z, ledger))
-        result = self.result
+        variables = {
+            key: position[key] for key in ("variables", "whole", "eigenstates") if key in position
+        }
+        self.evolution.restore(Anchor(variables, position["ledger"]), position["ways"])
         result.times, result.states, result._records = saved.times, saved.states, saved._records
         result._final_state = saved._final_state
         for key, values in saved.e_data.items():
             result.e_data[key].extend(values)
-        # Outputs past the anchor come again, from the same steps.
-        result._truncate(int(np.searchsorted(self.times[:-1], ledger.t, side="right")))
-        return len(result.times)
+        if position.get("finished"):
+            self.stats, result.expect_error = saved.stats, saved.expect_error
+        else:  # Outputs past the anchor come again, from the same steps.
+            result._truncate(int(np.searchsorted(self.times[:-1], t, side="right")))
+        return True
 
-    def write(self) -> None:
-        if self.file:
-            layout, y, ledger = self.driver.anchor
-            variables = Factors(layout, y, np.ones(layout.rank))
-            position = {"variables": variables, "ledger": asdict(ledger)}
-            self.file.write(self.result, position | {"used by e_ops": self._used})
+    def _write(self) -> None:
+        evolution = self.evolution
+        if self.file and evolution.anchor:
+            basis = evolution.run.generator.basis
+            empty = Factors(Layout(basis, 0 * basis.dimensions), np.empty(0, complex), np.empty(0))
+            position = {
+                "variables": empty,  # The whole way has none, but the blocks must be the same.
+                **evolution.anchor.variables,
+                "ledger": evolution.anchor.numbers,
+                "ways": evolution.ways,
+                "used by e_ops": self._used,
+                "finished": self.result.expect_error is not None,
+            }
+            self.file.write(self.result, position | self.notes())
 
     def offer(self) -> None:
         if self.file and self.file.due:
-            self.write()
+            self._write()
 
-    def rescue(self) -> None:
+    def close(self) -> None:
         with best_effort():
-            self.write()
+            self._write()

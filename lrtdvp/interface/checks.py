@@ -1,5 +1,9 @@
 """Checks of the arguments that all solvers share, and the warning that they issue."""
 
+import inspect
+import os
+import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +16,14 @@ from ..objects import operators
 
 class AccuracyWarning(UserWarning):
     """The result is returned, but it misses the tolerance that was asked for."""
+
+
+def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
+    """At the user's line, however deep the call."""
+    level, frame, package = 1, inspect.currentframe(), str(Path(__file__).parents[1]) + os.sep
+    while frame and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
 
 
 def checked_times(tlist: ArrayLike, name: str = "tlist") -> Real:
@@ -31,8 +43,6 @@ def require_state(rho0: Any, H: QobjEvo) -> None:
     if not isinstance(rho0, Qobj):
         raise TypeError(f"rho0 must be a Qobj, not {type(rho0).__name__}.")
     if not (rho0.isket or rho0.isoper):
-        raise TypeError(
-            f"rho0 must be a ket or a density matrix, not of type {rho0.type!r}. "
-            "For superoperators, use qutip.mesolve."
-        )
+        kind = operators.NeedsQutip if rho0.issuper or rho0.isoperket else TypeError
+        raise kind(f"rho0 must be a ket or a density matrix, not of type {rho0.type!r}.")
     operators.require_dims("rho0", rho0, H)

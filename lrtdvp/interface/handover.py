@@ -1,6 +1,5 @@
 """What the low-rank method cannot treat goes to QuTiP's own solvers."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ import qutip
 
 from ..kernels import memory
 from ..objects.result import Result
+from .checks import warn
 from .options import QUTIP_DEFAULTS, asked
 
 #: Options that mean nothing without low rank, or without our own loop.
@@ -29,10 +29,10 @@ def allow(reason: Exception, size: int, options: Mapping[str, Any]) -> None:
     what = f"{reason} So QuTiP's solver takes over, which in dimension {size}"
     memory.require(_BYTES_PER_ENTRY * size**2, what, "Give H, c_ops and a state as such.")
     if size >= _LARGE:
-        warnings.warn(
+        warn(
             f"{reason} So QuTiP's solver takes over: no low rank is used, and there is no error "
             "bound.",
-            stacklevel=4,
+            UserWarning,
         )
 
 
@@ -71,3 +71,18 @@ def result(theirs: qutip.Result, reason: Exception, size: int, options: dict[str
     ours._records = [(size, 0.0, np.nan)] * len(ours.times)
     ours.expect_error = np.full(len(ours.e_data), np.nan)
     return ours
+
+
+class Solver:
+    """`qutip.MESolver`, for a problem that the low-rank method cannot treat."""
+
+    def __init__(
+        self, reason: Exception, evos: list[qutip.QobjEvo], options: dict[str, Any]
+    ) -> None:
+        self.reason, self.size, self.options = reason, dimension(*evos), options
+        allow(reason, self.size, options)
+        H, *jumps = (evo.copy() for evo in evos)
+        self.theirs = qutip.MESolver(H, jumps, options=qutip_options(options))
+
+    def run(self, *arguments: Any, **named: Any) -> Result:
+        return result(self.theirs.run(*arguments, **named), self.reason, self.size, self.options)

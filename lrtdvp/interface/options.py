@@ -118,7 +118,7 @@ def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
             nearest = difflib.get_close_matches(str(name), _CHECKS, 1, 0.0)[0]
             raise UnknownOptionError(f"options has no entry {name!r}. Did you mean {nearest!r}?")
         description, check = _CHECKS[name]
-        if value is not None and not check(value):
+        if value is not None and value is not QUTIP_DEFAULTS.get(name) and not check(value):
             raise ValueError(f"options[{name!r}] must be {description}, not {value!r}.")
     given = {name: value for name, value in given.items() if value is not None}
     for one, other in _EXCLUSIVE:
@@ -138,6 +138,11 @@ def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
     if given.get("atol") == given.get("rtol") == 0:
         raise ValueError("options 'atol' and 'rtol' cannot both be zero.")
     return _DEFAULTS | given
+
+
+def for_solver(options: Mapping[str, Any] | None) -> dict[str, Any]:
+    """The checked options, with all the keys that a `qutip.MESolver` shows."""
+    return QUTIP_DEFAULTS | checked(options)
 
 
 class UnknownOptionError(KeyError, ValueError):

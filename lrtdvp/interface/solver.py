@@ -1,23 +1,37 @@
-"""`mesolve` and `MESolver`: QuTiP's interface to the low-rank time evolution."""
+"""`mesolve` and `MESolver`: QuTiP's interface to the time evolution."""
 
 import time
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+import qutip
 from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
-from ..evolution.loop import Driver, Output
-from ..files.checkpoint import RunCheckpoint
-from ..kernels import memory, threads
+from ..evolution.budget import Budget
+from ..evolution.loop import Evolution, Start
+from ..evolution.run import Outputs, Run
+from ..files.checkpoint import Checkpoint, RunCheckpoint
+from ..kernels import threads
 from ..kernels.arrays import Real
 from ..objects import operators, states
+from ..objects.operators import NeedsQutip
+from ..objects.private_qutip import dims_of
 from ..objects.result import ProgressBar, Result
 from ..space import preparation
+from ..space.factors import Factors
+from ..space.settings import Settings
+from . import alerts, handover
 from . import options as option_checks
-from .checks import AccuracyWarning, checked_times, require_state
+from .checks import AccuracyWarning, checked_times, require_state, warn
+from .convergence import Study
+from .recording import Recording, as_qobj
+
+__all__ = ["AccuracyWarning", "MESolver", "mesolve"]
+
+_SYMMETRY_CHECKS = 100  # Output times at which declared symmetries are checked in advance.
 
 
 def mesolve(
@@ -29,12 +43,12 @@ def mesolve(
     args: dict[str, Any] | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> Result:
-    """Solve the Lindblad equation with a density matrix of adaptive low rank.
+    """Solve the Lindblad equation: at an adaptive low rank, or whole where that is cheaper.
 
     Parameters
     ----------
     H : Qobj, QobjEvo, or anything that QobjEvo takes
-        The Hermitian Hamiltonian.
+        The Hamiltonian. A Liouvillian, like all else that has no low-rank form, goes to QuTiP.
     rho0 : Qobj
         A ket or a positive operator; also an earlier low-rank result, or `lrtdvp.state(z, B)`.
     tlist : array_like
@@ -49,8 +63,10 @@ def mesolve(
         The main ones follow; docs/reference.md has them all.
 
         - ``tol``: the trace distance to the exact state allowed over the whole run (1e-3).
+        - ``expect_tol``: instead, the error aimed for in each of `e_ops`, relative to its size.
         - ``rank``, ``max_rank``: a fixed rank; a cap on the adaptive one.
-        - ``symmetries``: commuting unitaries that permute basis states, up to phases.
+        - ``symmetries``: commuting unitaries that permute basis states, up to phases. By
+          default those of a lattice are found.
         - ``checkpoint_file``: a file from which a killed run goes on.
         - ``eps_max``, ``eps_min``, ``control``, ``checkpoint_interval``: the paper's threshold
           rule, in place of ``tol``.
@@ -61,18 +77,37 @@ def mesolve(
     Returns
     -------
     qutip.Result
-        With the further arrays ``rank``, ``chi`` and ``error_bound``. If the run is interrupted
-        or fails, the exception carries what was computed, as ``partial_result``.
+        With the further arrays ``rank``, ``chi``, ``error_bound`` and ``expect_error``. If the run
+        is interrupted or fails, the exception carries what was computed, as ``partial_result``.
+
+    Warns
+    -----
+    AccuracyWarning
+        If ``tol`` is missed, or an expectation value is so small that the truncation may spoil it.
+
+    Examples
+    --------
+    >>> a = qutip.destroy(10)
+    >>> result = lrtdvp.mesolve(a.dag() * a, qutip.basis(10, 3), [0, 1], [a], e_ops=[a.dag() * a])
+    >>> print(f"{result.expect[0][-1]:.6f} = {3 / np.e:.6f}", result.stats["way"])
+    1.103638 = 1.103638 whole
     """
     times = checked_times(tlist)
-    H, *jumps = operators.read(H, c_ops, args, times)
-    solver = MESolver(H, jumps, options=options)
-    solver._kets_stay_kets = not jumps
-    return solver.run(rho0, times, e_ops=e_ops)
+    try:
+        evos = operators.read(H, c_ops, args, times)
+        solver = MESolver(evos[0], evos[1:], options=options)
+        solver._kets_stay_kets = len(evos) == 1
+        return solver._run(rho0, times, e_ops)
+    except NeedsQutip as error:
+        reason = error.with_traceback(None)
+    checked, size = option_checks.for_solver(options), handover.dimension(H, rho0)
+    handover.allow(reason, size, checked)
+    named = {"e_ops": e_ops, "args": args, "options": handover.qutip_options(checked)}
+    return handover.result(qutip.mesolve(H, rho0, times, c_ops, **named), reason, size, checked)
 
 
 class MESolver:
-    """A reusable low-rank solver, with the `run`, `start` and `step` of `qutip.MESolver`.
+    """A reusable solver, with the `run`, `start` and `step` of `qutip.MESolver`.
 
     Parameters
     ----------
@@ -85,6 +120,13 @@ class MESolver:
     ----------
     stats : dict
         Counts of the work done so far, with the present ``rank`` and ``error_bound``.
+
+    Examples
+    --------
+    >>> solver = lrtdvp.MESolver(qutip.sigmaz(), [qutip.sigmam()])
+    >>> solver.start(qutip.basis(2, 0), 0)
+    >>> print(f"{solver.step(np.log(4)).diag()[0]:.6f}")
+    0.250000
     """
 
     name = "lrtdvp"
@@ -93,14 +135,22 @@ class MESolver:
     def __init__(
         self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping[str, Any] | None = None
     ) -> None:
+        began = time.perf_counter()
         jumps = c_ops if isinstance(c_ops, list | tuple) else [] if c_ops is None else [c_ops]
         if not all(isinstance(operator, Qobj | QobjEvo) for operator in (H, *jumps)):
             raise TypeError("H and each of c_ops must be a Qobj or a QobjEvo.")
-        self._options = option_checks.checked(options)
-        H, *jumps = operators.read(H, jumps)
-        self._operators = operators.Operators(H, jumps)
-        self._driver: Driver | None = None
+        self._options = option_checks.for_solver(options)
+        self._given, self._args = [H, *jumps], dict[str, Any]()
+        self._reason: Exception | None = None  # Why these operators need QuTiP's solver.
+        try:
+            H, *jumps = operators.read(H, jumps)
+            self._operators = operators.Operators(H, jumps)
+        except NeedsQutip as error:
+            self._reason = error.with_traceback(None)
+        self._evolution: Evolution | None = None
+        self._handed_over: handover.Solver | None = None
         self.stats: dict[str, Any] = {}
+        self._init_time = time.perf_counter() - began
 
     @property
     def options(self) -> dict[str, Any]:
@@ -109,88 +159,80 @@ class MESolver:
     @options.setter
     def options(self, changes: Mapping[str, Any] | None) -> None:
         """As in QuTiP, assigning keeps the entries that it does not name. None resets one."""
-        self._options = option_checks.checked({**self._options, **(changes or {})})
+        self._options = option_checks.for_solver({**self._options, **(changes or {})})
 
-    def _begin(self, rho0: Qobj, times: Real) -> Driver:
-        self._options = option_checks.checked(self._options)
-        settings, H = option_checks.settings(self.options), self._operators.H
+    def _settings(self) -> Settings:
+        if self._reason:
+            raise type(self._reason)(*self._reason.args)
+        self._options = option_checks.for_solver(self._options)
+        return option_checks.settings(self._options)
+
+    def _hand_over(self, reason: Exception) -> handover.Solver:
+        evos = [QobjEvo(operator, args=self._args or None) for operator in self._given]
+        self._evolution, self._handed_over = None, handover.Solver(reason, evos, self._options)
+        self.stats = handover.stats(reason, self._handed_over.size)
+        return self._handed_over
+
+    def _begin(self, rho0: Qobj, times: Real, settings: Settings, look: bool = True) -> Evolution:
+        """Without `look`, no symmetries are sought."""
+        began, H, equation = time.perf_counter(), self._operators.H, self._operators.equation
         require_state(rho0, H)
-        unitaries = operators.unitaries(self.options.get("symmetries", []), self._operators)
-        self._driver, self._warned, self._time = None, False, float(times[0])
-        self._ket = self._kets_stay_kets and rho0.isket
-        self._dims = rho0._dims if self._ket else H._dims
+        declared = self.options.get("symmetries", None if look and not settings.moving_only else [])
+        unitaries = None if declared is None else operators.unitaries(declared, self._operators)
+        self._evolution = self._handed_over = None
+        self._warned, self._time, ket = False, float(times[0]), self._kets_stay_kets and rho0.isket
+        self._dims = dims_of(rho0 if ket else H)
         rho, self._trace = states.initial(rho0)
-        samples = times[np.unique(np.linspace(0, len(times) - 1, 100).astype(int))]
+        samples = times[:: 1 + len(times) // _SYMMETRY_CHECKS]
         generator, state, dropped = preparation.prepare(
-            self._operators.equation, rho, settings, unitaries, samples
+            equation, rho, settings, unitaries, samples, dims=H.dims[0]
         )
         assert state is not None
-        if self._ket:  # Diagonalising has cost the ket its phase.
+        if ket:  # Diagonalising has cost the ket its phase.
             phase = np.vdot(state.columns(), rho0.full())
-            state = type(state)(state.layout, state.z * phase / abs(phase), state.weights)
-        driver = Driver(generator, settings, H.dims[0], keep_phase=self._ket)
-        driver.begin(state, self._time, dropped)
-        driver.choose_stepper(self._time, driver.ledger.energy)
-        self._driver = driver
+            state = Factors(state.layout, state.z * phase / abs(phase), state.weights)
+        run = Run(generator, settings, H.dims[0], ket, Budget(self._time, self._time))
+        self._evolution = Evolution(run, Start(rho, state, dropped))
         self.stats = {
             "solver": "Low-rank Master Equation Evolution",
-            "num_collapse": len(self._operators.equation.jumps),
+            "num_collapse": len(equation.jumps),
             "blocks": int(np.count_nonzero(generator.basis.dimensions)),
+            "init time": self._init_time,
+            "preparation time": time.perf_counter() - began,
             "run time": 0.0,
         }
-        return driver
+        return self._evolution
 
-    def _deliver(self, driver: Driver, t: float, output: Output) -> Qobj:
-        """Turn an output into a Qobj, and keep `stats` and the user informed."""
-        ledger, tol, self._time = driver.ledger, driver.settings.tol, t
+    def _report(self, evolution: Evolution, outputs: Outputs) -> None:
+        """Keep `stats` and the user informed."""
+        counts, self._time = evolution.run.counts, float(outputs.times[-1])
+        counts.peak_rank = max(counts.peak_rank, outputs.rank)
         self.stats.update(
-            method="exponential" if ledger.exponential else "explicit",
-            steps=ledger.steps,
-            rejected=ledger.rejected,
-            evaluations=ledger.evaluations,
-            rank=output.state.layout.rank,
-            peak_rank=ledger.peak_rank,
-            error_bound=float(output.bound * self._trace),
+            way=", ".join(evolution.ways),
+            method=evolution.way.method,
+            steps=counts.steps,
+            rejected=counts.rejected,
+            evaluations=counts.evaluations,
+            rank=outputs.rank,
+            peak_rank=counts.peak_rank,
+            error_bound=float(outputs.bound * self._trace),
         )
-        if not self._warned and (ledger.out_of_memory or (tol and output.bound > tol)):
-            if ledger.out_of_memory:
-                cause = "there is no memory for more states"
-            elif ledger.peak_rank == driver.settings.cap or ledger.steps == 0:
-                cause = "it is capped by " + ("rank" if driver.settings.rank else "max_rank")
-            else:
-                cause = "the time steps or the regularised inverse cannot reach it"
-            self._warned = True
-            warnings.warn(
-                f"The tolerance is not met from t = {t:g} on, at rank {self.stats['rank']}: "
-                f"{cause}. error_bound still holds.",
-                AccuracyWarning,
-                stacklevel=4,
-            )
-        state = output.state.scaled(self._trace)
-        if self._ket:
-            return Qobj(state.columns() * state.weights**0.5, dims=self._dims)
-        return states.State.of(state, self._dims)
+        if not self._warned and (cause := alerts.shortfall(evolution, outputs.bound)):
+            self._missed(cause, outputs.times[0], outputs.rank)
+
+    def _missed(self, cause: str, t: float, rank: int) -> None:
+        self._warned = True
+        warn(
+            f"The tolerance is not met from t = {t:g} on, at rank {rank}: {cause}. error_bound still holds."
+        )
 
     def _update(self, args: dict[str, Any] | None) -> None:
         if args:
-            self._operators.update(args)
-            if self._driver and not self._operators.equation.constant:
-                self._driver.interrupt()
-
-    def _new_result(self, e_ops: Any) -> Result:
-        try:
-            result = Result(e_ops, self.options, solver=self.name)
-        except TypeError as error:
-            raise TypeError(f"e_ops must hold Qobj, QobjEvo or callables: {error}") from error
-        for key, e_op in result.e_ops.items():
-            if isinstance(e_op.op, Qobj | QobjEvo):
-                name = f"e_ops[{key!r}]"
-                if not e_op.op.isoper:
-                    raise TypeError(f"{name} must be an operator, not of type {e_op.op.type!r}.")
-                operators.require_dims(name, e_op.op, self._operators.H)
-                if isinstance(e_op.op, Qobj) and e_op.op.dtype is not states.LowRank:
-                    operators.sparse(e_op.op, name)
-        return result
+            self._args = self._args | args
+            if not self._reason:
+                self._operators.update(args)
+            if self._evolution and not self._evolution.run.generator.constant:
+                self._evolution.interrupt()
 
     def run(
         self,
@@ -201,80 +243,172 @@ class MESolver:
         args: dict[str, Any] | None = None,
     ) -> Result:
         """Evolve `state0` from ``tlist[0]``. Arguments and result are those of `mesolve`."""
-        began, times = time.perf_counter(), checked_times(tlist)
-        self._options = option_checks.checked(self._options)
-        result = self._new_result(e_ops)
+        times = checked_times(tlist)
         self._update(args)
+        try:
+            return self._run(state0, times, e_ops)
+        except NeedsQutip as error:
+            reason = error.with_traceback(None)
+        return self._hand_over(reason).run(state0, times, e_ops=e_ops)
+
+    def _run(self, state0: Qobj, times: Real, e_ops: Any) -> Result:
+        settings, path = self._settings(), self.options.get("checkpoint_file")
+        file = Checkpoint(path) if path else None
         with threads.claimed():
-            driver = self._begin(state0, times)
-            checkpoint = RunCheckpoint(
-                self.options.get("checkpoint_file"), driver, result, times, state0
+            if settings.expect_tol:
+                return self._converge(state0, times, e_ops, settings, file)
+            recording = self._evolve(state0, times, e_ops, settings, file)
+        if spoilt := recording.spoilt():
+            remedy = (
+                "Raise the rank"
+                if settings.rank or settings.eps_max
+                else "Set options['expect_tol'], say to 1e-2"
             )
-            storing = self.options["store_states"] or (
-                self.options["store_states"] is None and not result.e_ops
+            warn(f"The truncation may have spoilt {', '.join(spoilt)}. {remedy}; or lower tol.")
+        return recording.result
+
+    def _converge(
+        self, state0: Qobj, times: Real, e_ops: Any, settings: Settings, file: Checkpoint | None
+    ) -> Result:
+        assert settings.expect_tol
+        tightened = settings.tol if settings.tol != option_checks.DEFAULT_TOL else None
+        saved = file.position.get("study") if file else None
+        study = Study(**saved) if saved else Study.of(settings.expect_tol, tightened)
+        while True:
+            recording = self._evolve(state0, times, e_ops, settings, file, study)
+            unsettled = study.unsettled(recording)
+            if not unsettled.any() or not study.go_on(recording, unsettled):
+                break
+            file = file and file.afresh()
+        recording.result.stats["tol"] = self.stats["tol"] = study.tol
+        if unsettled.any():
+            names = [
+                o.name
+                for o, bad in zip(recording.observables.values(), unsettled, strict=True)
+                if bad
+            ]
+            cause = alerts.shortfall(recording.evolution, recording.bound)
+            warn(
+                f"expect_tol is not confirmed for {', '.join(names)} at tol = {study.tol:.1e}: "
+                f"{cause or 'it is zero, or too small to resolve'}. See expect_error."
             )
-            done = checkpoint.resume()
-            progress = ProgressBar(self.options, len(times) - 1)
-            try:
-                outputs = driver.evolve(times[done:], final=True, between_steps=checkpoint.offer)
-                for i, output in enumerate(outputs, done):
-                    if storing and (i == done or output.state.layout.rank > self.stats["rank"]):
-                        # At first, all states at the starting rank. Later ranks may fall again.
-                        count = len(times) - done if i == done else 1
-                        advice = "Pass e_ops, or fewer times."
-                        memory.require(
-                            count * output.state.z.nbytes, f"Storing {count} more states", advice
-                        )
-                    state = self._deliver(driver, times[i], output)
-                    result._record(
-                        float(times[i]),
-                        state,
-                        self.stats["rank"],
-                        output.chi * self._trace,
-                        self.stats["error_bound"],
-                    )
-                    for _ in range(i if i == done else 1):
-                        progress.update(self.stats["rank"])
-            except BaseException as error:
-                result._truncate(len(result._records))
-                error.partial_result = result  # type: ignore[attr-defined]
-                error.add_note(
-                    f"This exception's `partial_result` has {len(result.times)} outputs."
-                )
-                checkpoint.rescue()
-                raise
-            finally:
-                progress.finish()
-                self.stats["run time"] = time.perf_counter() - began
-                result.stats.update(self.stats)
-            checkpoint.write()
-        return result
+        return recording.result
+
+    def _evolve(
+        self,
+        state0: Qobj,
+        times: Real,
+        e_ops: Any,
+        asked: Settings,
+        file: Checkpoint | None,
+        study: Study | None = None,
+    ) -> Recording:
+        """One run through `times`, from the start or from the checkpoint."""
+        began, recording = (
+            time.perf_counter(),
+            Recording(e_ops, self.options, self._operators.H, times),
+        )
+        result, saved = recording.result, file.position if file else {}
+        if study and not result.e_ops:
+            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
+        # A run goes on as it began, even if that was under the defaults of an earlier release.
+        tol, look = study.tol if study else saved.get("tol") or asked.tol, saved.get("looked", True)
+        evolution = self._begin(state0, times, replace(asked, tol=tol if asked.tol else None), look)
+        self._warned = study is not None
+        recording.begin(evolution, self._trace, self._dims)
+        checkpoint = RunCheckpoint(file, evolution, result, times, state0, asked)
+        checkpoint.notes = lambda: {
+            "tol": tol,
+            "looked": look,
+            "study": study and asdict(study),
+            **recording.notes,
+        }
+        if checkpoint.resume():
+            recording.notes = saved
+            self.stats |= checkpoint.stats
+            if (
+                result.times
+                and (cause := alerts.shortfall(evolution, recording.bound))
+                and not study
+            ):
+                self._missed(cause, result.times[-1], result.rank[-1])
+        try:
+            self._record(evolution, recording, checkpoint.offer)
+        except BaseException as error:
+            result._truncate(len(result._records))
+            error.partial_result = result  # type: ignore[attr-defined]
+            error.add_note(f"This exception's `partial_result` has {len(result.times)} outputs.")
+            raise
+        finally:
+            self.stats["run time"] = time.perf_counter() - began
+            result.stats.update(self.stats, top_level_weight=recording.top_weights)
+            checkpoint.close()
+        return recording
+
+    def _record(
+        self, evolution: Evolution, recording: Recording, offer: Callable[[], None]
+    ) -> None:
+        times, done = recording.times, len(recording.result.times)
+        if done == len(times):  # From a finished checkpoint.
+            self._time = float(times[-1])
+            return
+        shown = self.options["progress_bar"] not in ("", False, "base")
+        progress, stopwatch = (
+            ProgressBar(self.options, len(times) - 1),
+            alerts.Stopwatch(evolution, times[-1]),
+        )
+
+        def between_steps() -> None:
+            offer()
+            if not shown:
+                stopwatch()
+
+        updates = 0
+        try:
+            for outputs in evolution.evolve(times[done:], True, between_steps):
+                self._report(evolution, outputs)
+                recording.add(outputs)
+                while shown and updates < len(recording.result.times) - 1:
+                    progress.update(outputs.rank)
+                    updates += 1
+        finally:
+            progress.finish()
+        recording.finish()
 
     def start(self, state0: Qobj, t0: float) -> None:
         """Set the state and the time from which `step` goes on."""
-        if self.options.get("checkpoint_file"):
-            raise ValueError(
-                "options['checkpoint_file'] needs `run`. With `step`, use lrtdvp.save."
-            )
-        with threads.claimed():
-            self._begin(state0, checked_times([t0], "t0"))
+        for name, instead in (("checkpoint_file", "lrtdvp.save"), ("expect_tol", "tol")):
+            if self.options.get(name):
+                raise ValueError(f"options[{name!r}] needs `run`. With `step`, use {instead}.")
+        times = checked_times([t0], "t0")
+        try:
+            with threads.claimed():
+                self._begin(state0, times, self._settings())
+        except NeedsQutip as error:
+            self._hand_over(error.with_traceback(None)).theirs.start(state0, t0)
 
     def step(self, t: float, *, args: dict[str, Any] | None = None, copy: bool = True) -> Qobj:
         """Evolve to `t` and return the state. New `args` apply from the previous time on.
 
         All steps together stay within ``tol``. `copy` has no effect: states are never reused.
         """
-        if self._driver is None:
+        if self._handed_over:
+            return self._handed_over.theirs.step(t, args=args)
+        if self._evolution is None:
             raise RuntimeError("The `start` method must be called first.")
-        began, driver = time.perf_counter(), self._driver
-        times = checked_times([self._time, t], "t")
+        began, evolution = time.perf_counter(), self._evolution
+        ordinary = isinstance(t, float) and self._time <= t < np.inf
+        times = np.array([t]) if ordinary else checked_times([self._time, t], "t")[1:]
         self._update(args)
         with threads.claimed():
             try:
-                (output,) = driver.evolve(times[1:], final=False)
+                (outputs,) = evolution.evolve(times, False, alerts.Stopwatch(evolution, times[0]))
             except BaseException:
-                driver.restore(driver.anchor)  # The stepper may have been left halfway.
-                self._time = max(self._time, driver.ledger.t)
+                if evolution.anchor:
+                    evolution.restore(evolution.anchor)  # A step may have been left halfway.
+                self._time = max(self._time, evolution.run.budget.t)
                 raise
+            state = as_qobj(outputs.state(0), self._trace, self._dims)
         self.stats["run time"] += time.perf_counter() - began
-        return self._deliver(driver, float(t), output)
+        self._report(evolution, outputs)
+        return state

@@ -16,11 +16,10 @@ from .elementwise import (
 from .flow import mixing_matrix, solve_couplings
 from .jit import compiled
 from .products import (
-    add_jumps,
-    add_mixed,
     couple,
+    expand_factor,
     multiply,
-    overlaps,
+    project_factor,
     remove_components,
 )
 from .rotation import rotate
@@ -30,20 +29,19 @@ __all__ = [
     "Channels",
     "Grid",
     "Sparse",
-    "add_jumps",
-    "add_mixed",
     "add_scaled_columns",
     "clear_forbidden",
     "column_norms",
     "combine_rows",
     "compiled",
     "couple",
+    "expand_factor",
     "expectation",
     "lift",
     "mixing_matrix",
     "multiply",
-    "overlaps",
     "phi_functions",
+    "project_factor",
     "remove_components",
     "rotate",
     "solve_couplings",

@@ -202,41 +202,24 @@ def couple(
 
 
 @compiled
-def add_jumps(matrix: Sparse, channels: Channels, grid: Grid, rho: Complex, out: Complex) -> None:
-    """out += out† + ΣΓρΓ†, for whole square blocks without symmetries."""
-    line, turned = np.empty(grid.edge.max(), np.complex128), np.empty_like(rho)
-    for channel in range(len(channels.source)):
-        _add_half_jump(matrix, channels, channel, grid, rho, line, turned, out)
-    for c in range(len(grid.edge)):
-        n, block = grid.edge[c, -1], out[grid.offset[c] :]
-        for i in range(n):
-            for j in range(i + 1):
-                ij, ji = np.uintp(i * n + j), np.uintp(j * n + i)
-                block[ij] += block[ji].conjugate()
-                block[ji] = block[ij].conjugate()
-
-
-@lean
-def _add_half_jump(
-    matrix: Sparse, channels: Channels, channel: int, grid: Grid, rho: Complex,
-    line: Complex, turned: Complex, out: Complex,
+def project_factor(
+    drift: Sparse, jumps: Sparse, channels: Channels, place: Index, grid: Grid, span: Index,
+    m: Complex, small: Complex, couplings: Complex, out: Complex,
 ) -> None:
-    """out += ½ Γ (Γρ)†."""
-    source, target = channels.source[channel], channels.target[channel]
-    first = channels.first[channel]
-    listed, pointer = channels.row[first : channels.first[channel + 1]], matrix.pointer[first:]
-    n, m, rows = grid.edge[source, -1], grid.edge[target, -1], len(listed)
-    for i in range(rows if n else 0):
-        _sparse_row(matrix, pointer[i], pointer[i + 1], grid, source, rho, 0, n, False, line, 0)
-        for j in range(n):
-            turned[np.uintp(j * rows + i)] = 0.5 * line[np.uintp(j)].conjugate()
-    for i in range(rows if n else 0):
-        for j in range(0, rows, LANES):
-            sums = zero()
-            for entry in range(pointer[i], pointer[i + 1]):
-                row = load(turned, matrix.column[entry] * rows + j, rows - j)
-                sums = add_product(sums, matrix.value[entry], row)
-            store(line, j, rows - j, sums)
-        for j in range(rows):
-            out[np.uintp(grid.offset[target] + listed[i] * m + listed[j])] += line[np.uintp(j)]
+    """out = Km, small[0] = m†m, small[1] = m†Km, and couplings = m†Γm, from these rows."""
+    multiply(drift, grid, span, m, out)
+    overlaps(grid, span, m, m, small[0])
+    overlaps(grid, span, m, out, small[1])
+    couplings[:] = 0
+    couple(jumps, channels, place, span, grid, m, grid, m, couplings, np.bool_(False))
+
+
+@compiled
+def expand_factor(
+    jumps: Sparse, channels: Channels, place: Index, grid: Grid, span: Index,
+    m: Complex, weighted: Complex, mixing: Complex, out: Complex,
+) -> None:
+    """out += Σ (Γm) weighted† + m mixing, on these rows."""
+    couple(jumps, channels, place, span, grid, out, grid, m, weighted, np.bool_(True))
+    add_mixed(grid, span, m, mixing, out)
 # fmt: on

@@ -2,7 +2,6 @@
 
 import io
 from contextlib import redirect_stdout
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,6 @@ import qutip
 from qutip.ui.progressbar import progress_bars
 
 from ..kernels.arrays import Index, Real
-
-
-def _expect_at(operator: qutip.QobjEvo, t: float, state: qutip.Qobj) -> Any:
-    return qutip.expect(operator(t), state)
 
 
 class Result(qutip.Result):
@@ -35,20 +30,7 @@ class Result(qutip.Result):
 
     def _post_init(self) -> None:
         super()._post_init()
-        self._integrator_return_copy = True  # Each state is new, so QuTiP need not copy it.
         self._records: list[tuple[int, float, float]] = []
-
-    def _e_op_func(self, e_op: Any) -> Any:
-        # QobjEvo.expect would make the state dense.
-        return (
-            partial(_expect_at, e_op)
-            if isinstance(e_op, qutip.QobjEvo)
-            else super()._e_op_func(e_op)
-        )
-
-    def _record(self, t: float, state: qutip.Qobj, rank: int, chi: float, bound: float) -> None:
-        self.add(t, state)
-        self._records.append((rank, chi, bound))
 
     def _truncate(self, count: int) -> None:
         """Keep the first `count` outputs."""

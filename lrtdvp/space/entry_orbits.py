@@ -76,10 +76,13 @@ def find_orbits(
     for i in range(len(rows)):
         if not label[rows[i], others[i]]:
             _flood(label, images, rows[i], others[i], orbits, members)
-    covered = 0
-    while done < len(orbits) and covered < n * n:
-        x, y = divmod(orbits[done][0], n)
-        covered, done = covered + orbits[done][1], done + 1
+    covered = counted = 0
+    while done < len(orbits):
+        while counted < len(orbits):
+            covered, counted = covered + orbits[counted][1], counted + 1
+        if covered == n * n:
+            break
+        (x, y), done = divmod(orbits[done][0], n), done + 1
         for s in range(len(sandwiches)):
             a, b = sandwiches[s, 1], sandwiches[s, 2]
             for i in range(pointer[a, x], pointer[a, x + 1]):

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from .. import kernels
 from ..kernels import threads
-from ..kernels.arrays import Blocks, Complex, Index, Real, offsets
+from ..kernels.arrays import Blocks, Complex, Index, Real, noise, offsets
 from .basis import Basis, Layout, Orbits
 from .blocks import find_groups
 from .lindbladian import Lindbladian
@@ -144,6 +144,10 @@ class Generator:
         self.constant = equation.constant
         #: Called with the coefficients at each new time; raises if they are not acceptable.
         self.checks: list[Callable[[Complex, float], None]] = []
+        #: Permutations of the basis states that leave the equation and the state unchanged.
+        self.permutations: list[Index] = []
+        #: A bound on the error per unit of time from a declared symmetry that is not exact.
+        self.asymmetry = 0.0
         self._time = 0.0
         self._build(drift, jumps)
         # Threads get equal shares of the work, which is not equal numbers of rows.
@@ -189,6 +193,17 @@ class Generator:
             self.drift.update(coefficients)
             self.jumps.update(coefficients)
 
+    def signal(self, times: Real) -> Complex:
+        """[time, term]: numbers that follow K(t), in its units."""
+        if snapshot := self.equation.snapshot:
+            left, right = noise(np.random.default_rng(0), 2, self.basis.size)
+            drifts = (drift_entries(snapshot(t), self.basis.orbits) for t in times)
+            return np.array(
+                [[sum((left[e.row] * e.value) @ right[e.column] for e in K)] for K in drifts]
+            )
+        f, drift = self.equation.sample(times), self.drift
+        return drift.sizes * f[:, drift.bra].conj() * f[:, drift.ket]
+
     def matrix(self) -> sp.csr_matrix:
         """K on the rows of a factor. With symmetries this is K in the first sector, unmasked."""
         pointer, column, _, value = self.drift.sparse
@@ -231,6 +246,15 @@ class Generator:
             cuts = np.searchsorted(load, np.linspace(load[start[:-1]], load[start[1:]], parts + 1))
             self._spans[parts] = np.stack([cuts[:-1], cuts[1:]], axis=-1) - start[:-1, None]
         return self._spans[parts]
+
+    def flow_work(self, shape: Couplings) -> float:
+        """Multiply-adds in one pass over the rows of an evaluation of the flow. It makes two."""
+        layout = shape.left
+        return (
+            shape.work
+            + 2 * layout.block_work
+            + len(self.drift.base) * layout.size / self.basis.start[-1]
+        )
 
     def couplings(self, left: Layout, right: Layout) -> Couplings:
         return Couplings(self.channels, left, right)

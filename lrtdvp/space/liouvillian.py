@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..kernels.arrays import Complex, Index, Real, hermitian_part, offsets
+from ..kernels.tables import Terms
 from . import entry_orbits
 from .basis import Basis, Orbits
 from .entry_orbits import Stack
@@ -22,6 +23,20 @@ from .lindbladian import Lindbladian
 Label = tuple[int, int, bool]
 
 _ROWS = 256  # Of a matrix that is formed from factors at a time: a few megabytes.
+#: Sparse entries that take as long as one complex multiply-add of a dense product.
+DENSE_PRODUCT = 0.3
+_NO_SANDWICHES = (
+    np.empty((0, 3), np.int64),
+    np.empty(0, complex),
+    np.empty((0, 0, 0), complex),
+    np.empty((0, 0, 2), np.int64),
+    np.empty((0, 0, 2)),
+)
+
+
+def is_dense(left: float, right: float, size: float) -> bool:
+    """Whether AρB† is much cheaper as two matrix products, given the entries of A and B."""
+    return left * right > 2 * DENSE_PRODUCT * size**3 + 20 * size**2
 
 
 def _stack(matrices: Sequence[tuple[Index, Index, Complex]], size: int) -> Stack:
@@ -44,6 +59,9 @@ class LinearEquation:
     #: The matrices A_j, one below the other. For a constant equation this is just A.
     matrix: sp.csr_matrix
     labels: list[Label]
+    #: The largest constant entry of K. Rounding is relative to it, even where it cancels in A.
+    scale: float
+    _dense: tuple[Index, Complex, Complex, Index, Real] = _NO_SANDWICHES
 
     def _restrict(self, matrices: list[Entries], size: int, images: Index, seeds: Index) -> None:
         """Find the basis states that take part, and number them."""
@@ -64,6 +82,16 @@ class LinearEquation:
         return int(self.matrix.shape[1])
 
     @cached_property
+    def terms(self) -> Terms:
+        return Terms(self.matrix.indptr, self.matrix.indices, self.matrix.data, *self._dense)
+
+    @property
+    def work(self) -> float:
+        """Of a product with every term, counted in sparse entries."""
+        table, n = self.terms.sandwiches, len(self.states)
+        return self.matrix.nnz + DENSE_PRODUCT * n**3 * (len(table) + (table[:, 2] >= 0).sum())
+
+    @cached_property
     def _label_arrays(self) -> Index:
         return np.array(self.labels, int).T
 
@@ -75,10 +103,15 @@ class LinearEquation:
 
     @cached_property
     def norms(self) -> Real:
-        """The largest absolute row sum of each term, which bounds its spectral radius."""
+        """For each term, a bound on its spectral radius."""
         pointer, sums = self.matrix.indptr, np.append(np.abs(self.matrix.data), 0)
         rows = np.add.reduceat(sums, pointer[:-1]) * (pointer[1:] > pointer[:-1])
-        return rows.reshape(len(self.labels), -1).max(axis=1)
+        norms = rows.reshape(len(self.labels), -1).max(axis=1)
+        table, phases, operators = self._dense[:3]
+        if len(table):
+            sizes = np.append(np.linalg.norm(operators, 2, axis=(1, 2)), 1)
+            np.add.at(norms, table[:, 0], 2 * abs(phases) * sizes[table[:, 1]] * sizes[table[:, 2]])
+        return norms
 
 
 class Schroedinger(LinearEquation):
@@ -88,6 +121,7 @@ class Schroedinger(LinearEquation):
         size, terms, self.energy = equation.size, {}, energy
         drift = drift_entries(equation, Orbits.trivial(size))
         self._restrict(drift, size, np.empty((0, size), np.int64), seeds)
+        self.scale = abs(energy)
         n = len(self.states)
         terms[0, 0, False] = [(np.arange(n), np.arange(n), np.full(n, 1j * energy))]
         for entries in drift:
@@ -109,19 +143,32 @@ class Liouvillian(LinearEquation):
     """The Lindblad equation for a Hermitian matrix that starts with entries at (rows, columns).
 
     `permutations` of the basis states must leave the equation and the matrix unchanged.
-    The length of y is the matrix's Frobenius norm.
+    The length of y is the matrix's Frobenius norm. With `products`, dense operators are left out
+    of `matrix`, and only `terms` has the whole equation.
     """
 
     def __init__(
-        self, equation: Lindbladian, rows: Index, columns: Index, permutations: Sequence[Index] = ()
+        self,
+        equation: Lindbladian,
+        rows: Index,
+        columns: Index,
+        permutations: Sequence[Index] = (),
+        products: bool = False,
     ) -> None:
         matrices, terms = self._sandwiches(equation)
         images = np.array(permutations, np.int64).reshape(-1, equation.size)
         self._restrict(matrices, equation.size, images, np.concatenate([rows, columns]))
         n, inside = len(self.states), [self._inside(*m[:3]) for m in matrices]
         self.labels = list(terms)
+        constant = [inside[a][2] for a, b, _ in terms[0, 0, False] if a and not b]
+        self.scale = max((float(np.abs(k).max(initial=0)) for k in constant), default=0.0)
         table = np.array([(j, a, b) for j, term in enumerate(terms.values()) for a, b, _ in term])
         phases = np.array([phase for term in terms.values() for _, _, phase in term], complex)
+
+        counts = np.array([len(value) for _, _, value in inside], float)
+        dense = np.array([products and is_dense(counts[a], counts[b], n) for _, a, b in table])
+        if dense.any():  # Following them entry by entry would cost as much as assembling them.
+            rows, columns = (self.states[side] for side in np.triu_indices(n))
 
         self.label = np.zeros((n, n), np.int32)
         self.orbits = entry_orbits.find_orbits(
@@ -137,7 +184,35 @@ class Liouvillian(LinearEquation):
         places = offsets(1 + self.orbits[order, 2])
         self.slot, self.root = np.empty_like(order), np.sqrt(self.orbits[:, 1])
         self.slot[order] = places[:-1]
+        if dense.any():
+            self._keep_dense(inside, table[dense], phases[dense])
+            table[dense, 1:], phases[dense] = 0, 0
         self._assemble(_stack(inside, n), table, phases, order, int(places[-1]))
+
+    def _keep_dense(
+        self, matrices: list[tuple[Index, Index, Complex]], table: Index, phases: Complex
+    ) -> None:
+        """Of AρB† and its conjugate BρA†, the kernel takes one."""
+        table, phases = table[table[:, 1] >= table[:, 2]], phases[table[:, 1] >= table[:, 2]]
+        used, shape = np.setdiff1d(table[:, 1:], [0]), self.label.shape
+        operators = [
+            sp.coo_matrix((matrices[i][2], matrices[i][:2]), shape).toarray() for i in used
+        ]
+        halved = phases / (1 + (table[:, 1] == table[:, 2]))
+        table[:, 1:] = np.where(table[:, 1:], used.searchsorted(table[:, 1:]), -1)
+        orbit = np.abs(self.label) - 1
+        is_complex, slot = self.orbits[orbit, 2], self.slot[orbit]
+        weights = (
+            np.stack([np.ones(shape), is_complex * np.sign(self.label)], -1)
+            / self.root[orbit, None]
+        )
+        self._dense = (
+            table,
+            halved,
+            np.array(operators),
+            np.stack([slot, slot + is_complex], -1),
+            weights,
+        )
 
     @staticmethod
     def _sandwiches(
@@ -210,8 +285,15 @@ class Liouvillian(LinearEquation):
             traces = map(self._traces, (self.label[i : i + _ROWS] for i in starts), parts)
             return sum(traces, np.zeros(self.size)).real.copy()
         if isinstance(rho, np.ndarray):
-            return self._traces(self.label, rho[np.ix_(self.states, self.states)].T).real.copy()
+            return self.repack(rho[np.ix_(self.states, self.states)])
         return self.functional(rho.tocsr()).real.copy()
+
+    def repack(self, inside: Complex) -> Real:
+        """y of a Hermitian matrix on `states`."""
+        return self._traces(self.label, inside.T).real.copy()
+
+    def unpack(self, y: Real) -> Complex:
+        return self._by_label(y)[self.label]
 
     def _by_label(self, y: Real) -> Complex:
         """The value of an entry, to be looked up by its label."""
@@ -222,7 +304,7 @@ class Liouvillian(LinearEquation):
 
     def dense(self, y: Real) -> Complex:
         """The N x N matrix."""
-        inside = self._by_label(y)[self.label]
+        inside = self.unpack(y)
         if len(inside) == len(self.local):
             return inside
         out = np.zeros((len(self.local),) * 2, complex)

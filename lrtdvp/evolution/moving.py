@@ -1,0 +1,233 @@
+"""The moving basis: the paper's flow, with its equations, a stepper and a rule for the rank."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..kernels import memory
+from ..kernels.arrays import Complex, Real
+from ..space import leakage
+from ..space.basis import Layout
+from ..space.factors import Factors
+from . import costs, pulses, rank
+from .equations import Equations, FactorEquations, PrintedEquations, PseudoInverse
+from .pulses import Schedule
+from .run import Counts, LowRankOutput, Run
+from .step_control import Misfit, StepControl
+from .stepper_choice import StepperChoice
+from .steppers import Step, Stepper
+
+_LIGHTEST = 1e-16  # The factor form divides by every weight.
+_EMPTY_SEED = 1e-3  # Of the accuracy: the weight that the user's empty states start with.
+_WORST_CONDITION = 1.3  # Columns that drift from orthogonal make the equations stiffer.
+_PULSE_SHARE = 0.1  # Of a step's allowance, for what it may miss of the operators.
+_ROUNDING = 2e-15  # In a state's trace, and so in any step.
+
+
+class _Derivative:
+    """What a stepper calls. As a method of the way it would close a reference cycle, and keep
+    gigabytes alive after the run.
+    """
+
+    def __init__(self, equations: Equations, counts: Counts) -> None:
+        self.equations, self.counts, self.window = equations, counts, (-np.inf, np.inf)
+        self.cost = costs.evaluation(equations.generator, equations.layout)
+
+    def __call__(self, t: float, y: Complex, out: Complex) -> float:
+        self.counts.evaluations += 1
+        self.counts.work += self.cost
+        return self.equations.derivative(min(max(t, self.window[0]), self.window[1]), y, out)
+
+
+class MovingBasis:
+    """Call `begin` or `resume` first."""
+
+    name = "moving"
+    equations: Equations
+    stepper: Stepper
+    y: Complex
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.control = run, StepControl()
+        self.printed = run.settings.equations == "printed" and not run.ket
+        self.choice = StepperChoice(run, self.printed)
+        self.rule = rank.rule(run, self.control, seeded=not self.printed)
+        self._began: tuple[float, float] | None = None  # t and χ before a step not yet settled.
+        self._ready = False  # Whether the stepper has the slope at the present point.
+
+    @property
+    def method(self) -> str:
+        return "exponential" if self.choice.exponential else "explicit"
+
+    def begin(self, state: Factors) -> None:
+        """Start, or take over from another way. `state` has orthonormal columns."""
+        run = self.run
+        run.generator.at(run.budget.t)
+        if (state.weights == 0).any():  # The user has chosen a basis.
+            self.rule.least_rank = state.layout.rank
+        if run.settings.rank and not run.ket:
+            basis, cap = run.generator.basis, self.rule.cap
+            self._require(Layout(basis, cap * basis.dimensions // basis.dimensions.sum()))
+            missing = cap - state.layout.rank
+            state = state.joined(leakage.padding(run.generator, state, missing, run.counts.rng()))
+        self._require(state.layout)
+        if (empty := state.weights == 0).any() and not self.printed:
+            seed = _EMPTY_SEED * run.settings.accuracy
+            state = Factors(
+                state.layout, state.z, np.where(empty, seed / empty.sum(), state.weights)
+            )
+            run.budget.truncation += seed
+        self.control.h = 0.0
+        self.adopt(state)
+        self.choice.look(resumed=False)
+
+    def _require(self, layout: Layout) -> None:
+        what = f"A run at rank {layout.rank} in dimension {layout.basis.size}"
+        advice = "Lower the rank with max_rank or a looser tol, or declare symmetries."
+        memory.require(rank.workspace(self.run.generator, layout), what, advice)
+
+    def resume(self, variables: Factors) -> None:
+        self._bind(Layout(self.run.generator.basis, variables.layout.ranks))
+        self.y = variables.z
+        self.choice.look(resumed=True)
+
+    def variables(self) -> dict[str, Any]:
+        return {"variables": Factors(self.equations.layout, self.y, self._ones)}
+
+    def interrupt(self) -> None:
+        """The operators have changed, so the slope at the present point is out of date."""
+        self._began, self._ready = None, False
+
+    def release(self) -> None:
+        """Free the work arrays."""
+        for name in ("stepper", "_derivative"):
+            vars(self).pop(name, None)
+        self.interrupt()
+
+    def _bind(self, layout: Layout) -> None:
+        self.release()
+        run = self.run
+        if self.printed:
+            self.equations = PrintedEquations(run.generator, layout, PseudoInverse.of(run.settings))
+        else:
+            self.equations = FactorEquations(run.generator, layout, gauge=not run.ket)
+        self._derivative, self._ones = _Derivative(self.equations, run.counts), np.ones(layout.rank)
+        run.counts.peak_rank = max(run.counts.peak_rank, layout.rank)
+
+    def adopt(self, state: Factors) -> None:
+        """Go on from a state with orthonormal columns."""
+        if not self.printed:
+            weights = state.weights.clip(_LIGHTEST)
+            self.run.budget.truncation += float((weights - state.weights).sum())
+            state = Factors(state.layout, state.z, weights)
+        self.choice.measure_energy(state)
+        self._bind(state.layout)
+        self.y = self.equations.variables(state.scaled(1 / state.weights.sum()))
+
+    def _enter(self, schedule: Schedule, limit: float) -> float:
+        """Make the stepper ready at the present point; return how far it may go in one step."""
+        budget = self.run.budget
+        if not self.run.generator.constant:
+            before, after = schedule.stretch(budget.t)
+            limit = min(limit, after, schedule.end)
+            # At a discontinuity, each step must see its own side.
+            margin = pulses.margin(budget.origin, budget.t, limit)
+            self._ready &= before < budget.t
+            self._derivative.window = (before + margin, min(after - margin, schedule.end))
+        if not self._ready:
+            if not hasattr(self, "stepper"):
+                self.stepper = self.choice.stepper(self.equations, self._derivative)
+            self.stepper.start(budget.t, self.y)
+            self._ready = True
+        return limit
+
+    def outputs(self, times: Real, schedule: Schedule) -> Iterator[LowRankOutput]:
+        if not self._ready:
+            self._enter(schedule, schedule.end)
+        budget, chi_after = self.run.budget, self.equations.chi
+        for i, t in enumerate(times):
+            y, chi = self.y, chi_after
+            if self._began and t < budget.t:
+                start, chi_before = self._began
+                fraction = (t - start) / (budget.t - start)
+                y, chi = (
+                    self.stepper.interpolate(fraction),
+                    chi_before + fraction * (chi - chi_before),
+                )
+            yield LowRankOutput(
+                times[i : i + 1], self.equations.state(y).normalised(), chi, budget.bound
+            )
+
+    def eigenstates(self) -> Factors:
+        """A ket is one already, and would lose its phase."""
+        state = self.equations.state(self.y)
+        return state if self.run.ket else state.diagonal()
+
+    def point(self) -> rank.Point:
+        equations, y = self.equations, self.y
+        looks = partial(equations.eigenstates, y), partial(equations.lightest, y)
+        return rank.Point(equations.layout, equations.chi, *looks)
+
+    def settle(self, review: bool) -> None:
+        if not self._ready:  # Nothing has happened since the state was adopted or restored.
+            return
+        point, choice = self.point(), self.choice
+        if self._began:
+            self.stepper.accept(self.y)
+            self._began = None
+        state = self.rule.review_once(point) if review and not self.run.ket else None
+        if state is None and self.equations.condition > _WORST_CONDITION:
+            state = point.state
+        if state is None and choice.energy_due:
+            moved = choice.energy_has_moved(self.equations.state(self.y), self.control.h)
+            state = point.state if moved else None
+        if state is not None:
+            self.adopt(state)
+        if choice.changes(self.control):
+            self._bind(self.equations.layout)
+
+    def step(self, schedule: Schedule, limit: float) -> None:
+        """Take one step that passes the tests, without moving the stepper on."""
+        run, control, budget = self.run, self.control, self.run.budget
+        stop, t = self._enter(schedule, min(limit, budget.horizon)), budget.t
+        if not control.h:
+            control.begin(np.abs(run.generator.drift.sparse.value).max(initial=0), stop - t)
+        began, rejected, trace = (t, self.equations.chi), False, self.equations.trace(self.y)
+        while True:
+            end = self._smooth_until(
+                schedule, control.end(t, stop, run.settings.max_step or np.inf)
+            )
+            step, misfit = self._attempt(end - t, trace)
+            unresolvable = control.at_resolution(t, end - t) and step.error < run.settings.accuracy
+            if misfit.passes or unresolvable:
+                break
+            control.reject(t, end - t, stop - t, misfit, self.stepper.order)
+            run.counts.rejected, rejected = run.counts.rejected + 1, True
+        control.accept(end - t, misfit, self.stepper.order, may_grow=not rejected)
+        budget.t, self.y, self._began = end, step.y, began
+        budget.truncation += step.leak
+        budget.stepping += step.error
+        budget.unavoidable += (end - t) * self.equations.hidden
+
+    def _smooth_until(self, schedule: Schedule, end: float) -> float:
+        generator, t = self.run.generator, self.run.budget.t
+        if generator.constant:
+            return end
+        return schedule.resolved(generator.signal, t, end, _PULSE_SHARE * self._allowance(end - t))
+
+    def _attempt(self, h: float, trace: float) -> tuple[Step, Misfit]:
+        with np.errstate(all="ignore"):  # A step that overflows is rejected like any other.
+            step = self.stepper.attempt(self.run.budget.t, h)
+            # The equations keep the trace, so any drift is error, whatever the estimate.
+            drift = abs(self.equations.trace(step.y) - trace) - _ROUNDING
+        step = Step(step.y, max(step.error, drift), step.leak)
+        leak = step.leak / self.rule.leak_allowance(self.equations.layout, h)
+        misfit = Misfit(step.error / self._allowance(h), leak)
+        return step, misfit if np.isfinite(sum(misfit)) else Misfit(np.inf, np.inf)
+
+    def _allowance(self, h: float) -> float:
+        settings = self.run.settings
+        budgeted = self.run.budget.step_allowance(h) if settings.tol else np.inf
+        return max(min(budgeted, settings.step_tolerance), _ROUNDING / 2)

@@ -1,0 +1,121 @@
+"""What the parts of one time evolution share, and what a way of carrying the state must offer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..kernels.arrays import Complex, Real
+from ..space.factors import Factors
+from ..space.generator import Generator
+from ..space.settings import Settings
+from .budget import Budget
+from .pulses import Schedule
+
+_WHOLE_SHARE = 0.1  # Of tol. With two such sources, that is within the share of the steps.
+
+
+class StepError(RuntimeError):
+    """The time stepping cannot go on."""
+
+
+@dataclass
+class Counts:
+    steps: int = 0
+    rejected: int = 0
+    evaluations: int = 0
+    work: float = 0.0  # In the unit of `costs`.
+    peak_rank: int = 0
+    draws: int = 0
+
+    def rng(self) -> np.random.Generator:
+        """Random numbers that a resumed run draws again."""
+        self.draws += 1
+        return np.random.default_rng(self.draws)
+
+
+@dataclass
+class Run:
+    generator: Generator
+    settings: Settings
+    dims: list[int]
+    ket: bool  # A closed system's ket, which keeps its phase.
+    budget: Budget
+    counts: Counts = field(default_factory=Counts)
+
+    def whole_share(self, schedule: Schedule) -> float:
+        """The most that one source of error in the whole way may add, up to the plan's end."""
+        tol = self.settings.tol or 1.0
+        return _WHOLE_SHARE * tol / (1 if schedule.final else self.budget.plans + 3)
+
+
+class Outputs(Protocol):
+    """The state, of unit trace, at one or more output times."""
+
+    @property
+    def times(self) -> Real: ...
+    @property
+    def rank(self) -> int: ...
+    @property
+    def chi(self) -> float: ...
+    @property
+    def bound(self) -> float: ...
+    def expect(self, operator: sp.csr_matrix) -> Complex: ...
+    def state(self, i: int) -> Factors | Complex:
+        """Factors, a dense matrix, or a ket as a column."""
+
+
+class LowRankOutput(NamedTuple):
+    times: Real
+    factors: Factors
+    chi: float
+    bound: float
+
+    @property
+    def rank(self) -> int:
+        return self.factors.layout.rank
+
+    def expect(self, operator: sp.csr_matrix) -> Complex:
+        return np.array([self.factors.expect(operator)])
+
+    def state(self, i: int) -> Factors:
+        return self.factors
+
+
+class Way(Protocol):
+    """One way to carry the state: the moving basis, the whole matrix, or a frozen basis."""
+
+    name: str
+
+    @property
+    def method(self) -> str:
+        """What takes the steps."""
+
+    def outputs(self, times: Real, schedule: Schedule) -> Iterator[Outputs]:
+        """At times within the last step."""
+
+    def eigenstates(self) -> Factors:
+        """The present state, for another way to go on from."""
+
+    def settle(self, review: bool) -> None:
+        """The last step's outputs have been taken. With `review`, the rank may change."""
+
+    def step(self, schedule: Schedule, limit: float) -> None:
+        """Move the budget's time on, up to `limit`, and enter the errors made."""
+
+    def variables(self) -> dict[str, Any]:
+        """The arrays from which a run can go on. They are never changed afterwards."""
+
+
+def numbers(*parts: Any) -> dict[str, Any]:
+    """The dataclass fields of these parts. With the variables, they are all that a run needs."""
+    return {name: getattr(part, name) for part in parts for name in part.__dataclass_fields__}
+
+
+def set_numbers(values: dict[str, Any], *parts: Any) -> None:
+    """Fields that an earlier release did not store keep their defaults."""
+    for part in parts:
+        for name in part.__dataclass_fields__.keys() & values.keys():
+            setattr(part, name, values[name])

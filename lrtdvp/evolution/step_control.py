@@ -1,0 +1,67 @@
+"""When a Runge-Kutta step is rejected, and how long the next one is.
+
+This is the usual proportional-integral controller, with one more test: a step may not leak more
+than its share of the budget, which gives the rank time to grow when a pulse arrives.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .run import StepError
+
+_SAFETY, _SAFETY_AFTER_REJECTION = 0.9, 0.85  # Aim below the limit, since rejections are costly.
+_MOST_GROWTH, _MOST_SHRINKING, _MOST_CUT = 5.0, 0.3, 0.1  # The error's power law holds only nearby.
+_PRESENT, _PAST = 0.9, 0.25  # Weighing in the last error steadies steps that stability limits.
+_NEGLIGIBLE = 1e-5  # An error ratio below this tells nothing about the best step.
+_FIRST = 0.1  # The first step, in units of K's fastest time.
+_FIRST_SHARE = 0.01  # Its most, as a share of the time to go.
+_RESOLUTION = 8  # The shortest step, in spacings of the floating-point times.
+
+
+class Misfit(NamedTuple):
+    """A step's error and its leak, each over what it is allowed."""
+
+    error: float
+    leak: float
+
+    @property
+    def passes(self) -> bool:
+        return self.error <= 1 and self.leak <= 1
+
+
+@dataclass
+class StepControl:
+    h: float = 0.0
+    last_error: float = 1.0
+
+    def begin(self, rate: float, span: float) -> None:
+        self.h = min(_FIRST / rate if rate else np.inf, _FIRST_SHARE * span)
+
+    def end(self, t: float, stop: float, longest: float) -> float:
+        """Where the next step ends. It never leaves a sliver before `stop`."""
+        h = max(min(self.h, longest), _RESOLUTION * np.spacing(abs(t)))
+        return stop if t + h >= stop else min(t + h, (t + stop) / 2)
+
+    @staticmethod
+    def at_resolution(t: float, h: float) -> bool:
+        return bool(h <= 2 * _RESOLUTION * np.spacing(abs(t)))
+
+    def reject(self, t: float, h: float, span: float, misfit: Misfit, order: int) -> None:
+        if self.at_resolution(t, h) or h < 1e-30 * span:
+            raise StepError(
+                f"The step size vanished at t = {t:g}. Is a coefficient singular there?"
+            )
+        for_error = _SAFETY_AFTER_REJECTION * max(misfit.error, _NEGLIGIBLE) ** (-1 / (order - 1))
+        for_leak = _SAFETY_AFTER_REJECTION / max(misfit.leak, _SAFETY_AFTER_REJECTION)
+        self.h = h * max(_MOST_CUT, min(for_error, for_leak))
+
+    def accept(self, h: float, misfit: Misfit, order: int, may_grow: bool) -> None:
+        error = max(misfit.error, _NEGLIGIBLE)
+        for_error = _SAFETY * error ** (-_PRESENT / order) * self.last_error ** (_PAST / order)
+        for_leak = _SAFETY / max(misfit.leak, _NEGLIGIBLE)
+        factor = min(_MOST_GROWTH if may_grow else 1, max(_MOST_SHRINKING, for_error), for_leak)
+        cut_short = h < _SAFETY * self.h and error < 0.5  # By a stop, which says nothing about h.
+        self.h = max(h * factor, self.h) if cut_short else h * factor
+        self.last_error = max(error, 1e-2)

@@ -1,0 +1,229 @@
+"""From the outputs of an evolution to a result: states, expectation values and their errors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import qutip
+import scipy.sparse as sp
+from qutip import Qobj, QobjEvo
+
+from ..evolution.expect_error import Sensitivity, sensitivities
+from ..evolution.loop import Evolution
+from ..evolution.run import LowRankOutput, Outputs
+from ..kernels import memory
+from ..kernels.arrays import Complex, Real
+from ..objects import cutoffs, operators
+from ..objects.result import Result
+from ..objects.states import LowRank, State
+from ..space.factors import Factors
+
+_LOOKS = 3  # At the errors of the expectation values, in a run. Each costs a few evaluations.
+_SPOILT = 0.1  # Of an observable's largest magnitude: an error at which the user is warned.
+_CHEAP_STATE = 1024  # Up to this dimension, the whole way makes a state without diagonalising.
+
+
+def as_qobj(state: Factors | Complex, trace: float, dims: Any) -> Qobj:
+    """A state of unit trace, brought back to the user's norm. `dims` may be those of a ket."""
+    if dims.type == "ket" or dims.shape == (1, 1):
+        psi = state.columns() * state.weights**0.5 if isinstance(state, Factors) else state
+        return Qobj(
+            qutip.data.Dense(psi * trace ** (0.5 if dims.type == "ket" else 1), copy=False),
+            dims=dims,
+            copy=False,
+        )
+    if isinstance(state, Factors):
+        return State.of(state.scaled(trace), dims)
+    return Qobj(qutip.data.Dense(state * trace, copy=False), dims=dims, copy=False, isherm=True)
+
+
+class Observable:
+    """One entry of e_ops. A constant operator is evaluated without making a Qobj of the state."""
+
+    def __init__(self, key: Any, e_op: Any, H: QobjEvo) -> None:
+        self.name = f"e_ops[{key!r}]"
+        self.matrix: sp.csr_matrix | None = None
+        self.e_op = (
+            operators.observable(e_op, self.name, H) if isinstance(e_op, Qobj | QobjEvo) else e_op
+        )
+        if isinstance(e_op, Qobj) and not isinstance(e_op.data, LowRank):
+            self.matrix = operators.sparse(e_op, self.name)
+
+    def __call__(self, t: float, state: Qobj) -> Any:
+        if isinstance(self.e_op, Qobj | QobjEvo):
+            return qutip.expect(self.e_op if isinstance(self.e_op, Qobj) else self.e_op(t), state)
+        return self.e_op(t, state)
+
+    def matrix_at(self, t: float) -> sp.csr_matrix | None:
+        return (
+            operators.sparse(self.e_op(t), self.name)
+            if isinstance(self.e_op, QobjEvo)
+            else self.matrix
+        )
+
+
+class Recording:
+    """Fills a result. Call `begin` once the evolution is set up."""
+
+    def __init__(self, e_ops: Any, options: dict[str, Any], H: QobjEvo, times: Real) -> None:
+        try:
+            self.result = result = Result(e_ops, options, solver="lrtdvp")
+        except TypeError as error:
+            raise TypeError(f"e_ops must hold Qobj, QobjEvo or callables: {error}") from error
+        self.observables = {key: Observable(key, e.op, H) for key, e in result.e_ops.items()}
+        self.times, self.tops = times, cutoffs.top_levels(H.dims[0], H.shape[0])
+        self.storing = bool(
+            not result.e_ops if options["store_states"] is None else options["store_states"]
+        )
+        self.top_weights = dict.fromkeys(self.tops, 0.0)
+        #: [observable, field of `Sensitivity`], the largest seen. None before the first look.
+        self.sensitivity: Real | None = None
+        self._stored_bytes = 0
+
+    def begin(self, evolution: Evolution, trace: float, dims: Any) -> None:
+        self.evolution, self.trace, self.dims = evolution, trace, dims
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        """What a checkpoint has to keep besides the result."""
+        if self.evolution.left_behind:
+            self.look(*self.evolution.left_behind)
+            self.evolution.left_behind = None
+        return {"sensitivity": self.sensitivity, "top weights": self.top_weights}
+
+    @notes.setter
+    def notes(self, saved: dict[str, Any]) -> None:
+        self.sensitivity = saved.get("sensitivity")
+        self.top_weights = saved.get("top weights", self.top_weights)
+
+    def add(self, outputs: Outputs) -> None:
+        result, count, trace = self.result, len(outputs.times), self.trace
+        values: dict[Any, list[Any]] = {}
+        for key, observable in self.observables.items():
+            if observable.matrix is not None:
+                numbers = trace * outputs.expect(observable.matrix)
+                values[key] = (numbers.real if observable.e_op.isherm else numbers).tolist()
+        for site, projector in self.tops.items():
+            self.top_weights[site] = max(
+                self.top_weights[site], float(outputs.expect(projector).real.max())
+            )
+        functions = {key: f for key, f in self.observables.items() if key not in values}
+        record = outputs.rank, outputs.chi * trace, outputs.bound * trace
+        if self.storing or functions:
+            for i, t in enumerate(outputs.times.tolist()):
+                state = self._state(outputs, i)
+                now = {key: [f(t, state)] for key, f in functions.items()}
+                self._append(
+                    [t], now | {key: column[i : i + 1] for key, column in values.items()}, record
+                )
+        else:
+            self._append(outputs.times.tolist(), values, record)
+            cheap = isinstance(outputs, LowRankOutput) or self.dims.shape[0] <= _CHEAP_STATE
+            if result.options["store_final_state"] and (
+                cheap or len(result.times) == len(self.times)
+            ):
+                self._state(outputs, count - 1)
+        stage = _LOOKS * (len(result.times) - 1) // max(1, len(self.times) - 1)
+        if isinstance(outputs, LowRankOutput) and (
+            stage > _LOOKS * max(0, len(result.times) - 2) // max(1, len(self.times) - 1)
+            or len(self.times) == 1
+        ):
+            self.look(outputs.times[0], outputs.factors)
+
+    def _append(self, times: list[float], values: dict[Any, list[Any]], record: Any) -> None:
+        self.result.times += times
+        for key, column in values.items():
+            self.result.e_data[key] += column
+        self.result._records += [record] * len(times)
+
+    def _state(self, outputs: Outputs, i: int) -> Qobj:
+        result, held = self.result, outputs.state(i)
+        size = held.z.nbytes if isinstance(held, Factors) else held.nbytes
+        if self.storing and size > self._stored_bytes:
+            # At first, all states at the starting rank. Later ranks may fall again.
+            count = 1 if self._stored_bytes else len(self.times) - len(result.times)
+            memory.require(
+                count * size, f"Storing {count} more states", "Pass e_ops, or fewer times."
+            )
+            self._stored_bytes = size
+        state = as_qobj(held, self.trace, self.dims)
+        if self.storing:
+            result.states.append(state)
+        elif result.options["store_final_state"]:
+            result._final_state = state
+        return state
+
+    def look(self, t: float, state: Factors) -> None:
+        """See how much each observable depends on what the truncation loses at this time."""
+        matrices = {
+            i: m
+            for i, o in enumerate(self.observables.values())
+            if (m := o.matrix_at(t)) is not None
+        }
+        if not matrices:
+            return
+        generator = self.evolution.run.generator
+        generator.at(t)
+        found = np.full((len(self.observables), len(Sensitivity._fields)), np.nan)
+        found[list(matrices)] = sensitivities(generator, state.diagonal(), list(matrices.values()))
+        self.sensitivity = (
+            found if self.sensitivity is None else np.maximum(self.sensitivity, found)
+        )
+
+    def finish(self) -> None:
+        """Set `expect_error`."""
+        budget = self.evolution.run.budget
+        if self.evolution.left_behind:
+            self.look(*self.evolution.left_behind)
+        if self.sensitivity is None:  # Nothing was cut, and the bound is tiny.
+            matrices = (o.matrix_at(self.times[-1]) for o in self.observables.values())
+            errors = [np.nan if m is None else 2 * budget.bound * _norm(m) for m in matrices]
+        else:
+            lost, stepping, _ = self.sensitivity.T
+            errors = lost * budget.truncation + stepping * (budget.stepping + budget.unavoidable)
+        self.result.expect_error = self.trace * np.array(errors, float)
+
+    @property
+    def bound(self) -> float:
+        """At the last output, for a state of unit trace."""
+        return float(self.result.error_bound[-1] / self.trace)
+
+    def values(self) -> list[Complex | None]:
+        """Of each observable; None where they are not numbers."""
+        return [_numbers(column) for column in self.result.e_data.values()]
+
+    def sizes(self) -> Real:
+        """What each observable's error is measured against: its largest magnitude."""
+        sizes = np.array([np.nan if v is None else np.abs(v).max() for v in self.values()])
+        if self.sensitivity is None:
+            return sizes
+        # A value that is zero by symmetry is only noise, and any error would be large beside it.
+        zero = self.trace * self.sensitivity[:, 2]
+        return np.where(sizes * _SPOILT < self.result.expect_error, np.fmax(sizes, zero), sizes)
+
+    def spoilt(self) -> list[str]:
+        """A description of each observable whose error may be much of its size."""
+        if self.sensitivity is None:
+            return []
+        named = zip(self.observables.values(), self.sizes(), self.result.expect_error, strict=True)
+        return [
+            f"{o.name} (size {size:.1e}, error {error:.1e})"
+            for o, size, error in named
+            if error > _SPOILT * size
+        ]
+
+
+def _norm(matrix: sp.csr_matrix) -> float:
+    """At least the largest singular value."""
+    sizes, rows = np.abs(matrix.data), np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return float(max(np.bincount(side, sizes, 1).max() for side in (rows, matrix.indices)))
+
+
+def _numbers(column: list[Any]) -> Complex | None:
+    plain: Callable[[Any], bool] = lambda value: isinstance(
+        value, int | float | complex | np.number | np.ndarray
+    )
+    try:
+        return np.array(column, complex) if all(map(plain, column)) else None
+    except (TypeError, ValueError):
+        return None

@@ -1,0 +1,143 @@
+"""Values far below `tol` are right, or warned about."""
+
+import warnings
+
+import numpy as np
+import pytest
+import qutip
+from scipy.stats import poisson
+from systems import exact
+
+import lrtdvp
+from lrtdvp import models
+from lrtdvp.evolution import choice
+
+TIMES = np.linspace(0, 6, 7)
+
+
+def dim_source(seed, levels):
+    """A weakly driven or faintly pumped mode beside an atom: H, psi0, c_ops, and a†²a²."""
+    rng = np.random.default_rng(seed)
+    a, s = qutip.destroy(levels) & qutip.qeye(2), qutip.qeye(levels) & qutip.destroy(2)
+    detuning, kerr, coupling = rng.uniform(0, 2, 3)
+    weak = 10 ** rng.uniform(-2.3, -0.8)
+    H = detuning * a.dag() * a + kerr * a.dag() ** 2 * a**2 + coupling * (a.dag() * s + s.dag() * a)
+    c_ops = [a, 0.5 * s, rng.uniform(0, 1) * s.dag() * s]
+    if seed % 3 == 0:
+        H += weak * (a + a.dag())
+    else:
+        c_ops.append(weak * (a if seed % 3 == 1 else s).dag())
+    return H, qutip.basis([levels, 2]), c_ops, a.dag() ** 2 * a**2
+
+
+def true_pairs(seed):
+    """Eight levels hold all that so dim a source ever has."""
+    H, psi, c_ops, pairs = dim_source(seed, 8)
+    step = qutip.liouvillian(H, c_ops).to("Dense").expm()
+    return np.array([qutip.expect(pairs, (step**n)(psi)) for n in range(len(TIMES))]).real
+
+
+@pytest.fixture(params=["whole", "truncated"])
+def levels(request, monkeypatch):
+    if request.param == "truncated":  # As if the space were too large for the whole way.
+        monkeypatch.setattr(choice.Choice, "survey", lambda *_: None)
+    return 10
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_pairs_are_right_or_warned_about(seed, levels):
+    H, psi, c_ops, pairs = dim_source(seed, levels)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        result = lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops={"pairs": pairs})
+    truth = true_pairs(seed)
+    error = np.abs(result.expect[0] - truth).max()
+    assert error <= result.expect_error[0] + 1e-15
+    if result.stats["way"] == "whole":
+        assert error < 1e-3 * truth.max()
+        assert not seen
+    elif error > 0.1 * truth.max():
+        assert "e_ops['pairs']" in str(seen[0].message)
+        assert "expect_tol" in str(seen[0].message)
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_expect_tol_makes_pairs_right(seed, levels):
+    H, psi, c_ops, pairs = dim_source(seed, levels)
+    result = lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops=[pairs], options={"expect_tol": 1e-2})
+    truth = true_pairs(seed)
+    assert np.abs(result.expect[0] - truth).max() < 1e-2 * truth.max()
+
+
+def test_a_space_too_large_to_be_solved_whole():
+    H, psi, c_ops, pairs = dim_source(3, 200)
+    with pytest.warns(lrtdvp.AccuracyWarning, match="spoilt e_ops"):
+        assert lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops=[pairs]).stats["way"] == "moving"
+    result = lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops=[pairs], options={"expect_tol": 1e-2})
+    np.testing.assert_allclose(result.expect[0], true_pairs(3), atol=1e-2 * true_pairs(3).max())
+
+
+def test_tight_atol_and_rtol_tighten_the_truncation(levels):
+    a = qutip.destroy(levels)
+    c_ops, options = [1.004**0.5 * a, 0.004**0.5 * a.dag()], {"atol": 1e-12, "rtol": 1e-10}
+    result = lrtdvp.mesolve(
+        0 * a, qutip.basis(levels), TIMES, c_ops, a.dag() ** 2 * a**2, options=options
+    )
+    np.testing.assert_allclose(result.expect[0], 2 * (0.004 * (1 - np.exp(-TIMES))) ** 2, atol=1e-9)
+    assert result.error_bound[-1] <= 1e-9
+
+
+@pytest.mark.parametrize("options", [{}, {"expect_tol": 1e-3}], ids=str)
+def test_ordinary_and_vanishing_observables_raise_no_warning(options):
+    model = models.xyz(3, 2, 0.95)
+    lower = model.c_ops
+    e_ops = [model.observables["mz"], lower[0], lower[0] + lower[0].dag(), 0 * lower[0]]
+    e_ops += [1j * (lower[0].dag() * lower[1] - lower[1].dag() * lower[0]), lambda t, rho: "text"]
+    arguments = model.H, model.psi0, [0, 1, 2], lower
+    result = lrtdvp.mesolve(*arguments, e_ops, options=options | {"equations": "factor"})
+    truth = exact(*arguments, e_ops=e_ops[:5])
+    errors = np.abs(np.array(result.expect[:5]) - truth.expect).max(axis=1)
+    assert (errors <= 2 * result.expect_error[:5] + 1e-12).all()
+    assert errors.max() < 1e-3
+    assert np.isnan(result.expect_error[5])
+
+
+def test_expect_tol_stops_below_the_default_rank():
+    model = models.xyz(3, 3, 0.98)
+    arguments = model.H, model.psi0, [0, 4], model.c_ops, [model.observables["mz"]]
+    options = {"equations": "factor", "symmetries": model.symmetries}
+    loose, default = (
+        lrtdvp.mesolve(*arguments, options=options | more) for more in ({"expect_tol": 1e-3}, {})
+    )
+    assert loose.stats["peak_rank"] < 0.7 * default.stats["peak_rank"]
+    truth = lrtdvp.mesolve(*arguments, options={"symmetries": model.symmetries})
+    assert truth.stats["way"] == "whole"
+    assert loose.expect[0][-1] == pytest.approx(truth.expect[0][-1], rel=1e-3)
+
+
+def test_a_cap_that_stops_expect_tol_warns():
+    H, psi, c_ops, pairs = dim_source(1, 10)
+    with pytest.warns(lrtdvp.AccuracyWarning, match=r"not confirmed for e_ops\[0\].*max_rank"):
+        lrtdvp.mesolve(H, psi, TIMES, c_ops, [pairs], options={"expect_tol": 1e-2, "max_rank": 2})
+
+
+def test_a_study_goes_on_from_its_checkpoint(tmp_path):
+    H, psi, c_ops, pairs = dim_source(1, 10)
+    options = {"expect_tol": 1e-2, "equations": "factor"}
+    unbroken = lrtdvp.mesolve(H, psi, TIMES, c_ops, [pairs], options=options)
+    options["checkpoint_file"] = tmp_path / "run"
+    with pytest.raises(RuntimeError, match="nsteps"):
+        lrtdvp.mesolve(H, psi, TIMES, c_ops, [pairs], options=options | {"nsteps": 20})
+    for _ in range(2):
+        resumed = lrtdvp.mesolve(H, psi, TIMES, c_ops, [pairs], options=options)
+        np.testing.assert_allclose(resumed.expect, unbroken.expect, rtol=1e-6)
+        assert resumed.stats["tol"] == pytest.approx(unbroken.stats["tol"])
+
+
+@pytest.mark.parametrize("options", [{}, {"equations": "factor", "tol": 1e-8}], ids=str)
+def test_the_weight_on_the_top_level_is_reported(options):
+    a = qutip.qeye(2) & qutip.destroy(8)
+    start = qutip.basis(2) & qutip.coherent(8, 1.5, method="analytic").unit()
+    result = lrtdvp.mesolve(0 * a, start, [0, 1], [a], options=options)
+    expected = poisson.pmf(7, 2.25) / poisson.cdf(7, 2.25)
+    assert result.stats["top_level_weight"] == {1: pytest.approx(expected)}
