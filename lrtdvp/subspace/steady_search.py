@@ -25,7 +25,7 @@ from .bright_states import BrightStates
 from .gmres import basis_length
 from .projected import Subspace, trace_norm
 from .relaxation import slowest_mode
-from .trajectories import Scout, Scouts, basis_states
+from .trajectories import Scouts, scouts_at
 from .uniqueness import NotUniqueError
 
 # Shares of the tolerance.
@@ -45,7 +45,9 @@ _FASTEST_CUT, _SLOWEST_CUT = 0.1, 0.7  # The factor on the discarded weight, in 
 
 _RESTING = 3  # A state is at rest if it changes by less than this many times its error.
 _NEAR = 10  # The factor that "far more" and "far less" stand for.
-_OUTGROWN = 1.5  # A subspace that has grown by this factor may hold a slower mode.
+# A larger subspace may hold a slower mode. It is timed again at the end if it has grown by the
+# first factor, and at once if by the second.
+_UNGROWN, _OUTGROWN = 1.1, 1.5
 _LEAST_TIME = 3  # The relaxation time before it is measured, in typical decay times.
 _HARD = 0.25  # Corrections that leave this share of the squared residual have failed.
 
@@ -131,16 +133,18 @@ class Search:
         self, generator: Generator, dims: list[int], start: Factors | None, settings: Settings
     ) -> None:
         groups = np.ones(len(generator.basis.heights), bool)
-        self.reachable = groups if start is None else generator.reachable(start.layout.widths > 0)
+        reachable = groups if start is None else generator.reachable(start.layout.widths > 0)
         self.generator, self.growth = generator, Growth(generator, dims)
         self.tol, self.fixed = settings.accuracy, bool(settings.rank)
         #: Whether to take the accuracy that is nearly free.
         self.generous = not (settings.tol_given or settings.cap)
-        self.room = generator.basis.dimensions * self.reachable[:, None]
+        self.room = generator.basis.dimensions * reachable[:, None]
+        #: Where scouts set out. If jumps keep the symmetry sectors apart, `start` selects some.
+        self.origins = (self.room > 0) & (start is None or start.layout.ranks.any(axis=0))
         self.size = int(self.room.sum())
         self.cap = min(settings.cap or self.size, self.size)
         # Some group of rows must be reached from every other, or there are several sinks.
-        starts = np.eye(len(groups), dtype=bool)[self.reachable]
+        starts = np.eye(len(groups), dtype=bool)[reachable]
         if not np.all([generator.reachable(group) for group in starts], axis=0).any():
             raise NotUniqueError
 
@@ -148,8 +152,7 @@ class Search:
         """From the basis state that decays most slowly, unless a start is given."""
         basis, progress = self.generator.basis, Progress(_DISCARDED * self.tol)
         if start is None:
-            row = basis_states(self.generator, basis.allowed[:, 0], np.zeros(1))[0]
-            scout = Scout.at(self.generator, row, 0)
+            (scout,) = scouts_at(self.generator, self.origins, np.zeros(1))
             start = Factors.pack(basis, {scout.key: (scout.psi[:, None], np.ones(1))})
         elif self.generous:  # An earlier result has light states that would only cost time.
             start = start.heaviest(_needed(start.weights, _FASTEST_CUT * progress.spare))
@@ -212,7 +215,7 @@ class Search:
             return None
         time = min(progress.relaxation_time, _INSIDE_A_WELL / progress.rate)
         scouts = Scouts(self.generator, self.growth.adjoint, _PATIENCE * time)
-        strays = scouts.strays(state, self.reachable, progress.estimate)
+        strays = scouts.strays(state, self.origins, progress.estimate)
         progress.hurried, progress.spent = scouts.haste > 1, progress.spent + scouts.spent
         return strays
 
@@ -310,7 +313,7 @@ class Search:
         near = progress.change < _NEAR * max(self.tol, progress.discarded)
         if rank >= self.size or (near and rank > _OUTGROWN * progress.timed_at_rank):
             return True
-        progress.timed = progress.scouted
+        progress.timed &= progress.scouted or (near and rank < _UNGROWN * progress.timed_at_rank)
         closing = progress.change + progress.discarded + progress.leak_error < 2 * self.tol
         return closing and not progress.timed
 

@@ -6,11 +6,12 @@ found. They only have to end in the right places, so their steps are long and ro
 """
 
 from dataclasses import dataclass, field
+from itertools import cycle
 
 import numpy as np
 
 from .. import kernels
-from ..kernels.arrays import Blocks, Complex, Index, Key
+from ..kernels.arrays import Blocks, Complex, Key, Real
 from ..space.basis import Layout
 from ..space.factors import Factors
 from ..space.generator import Couplings, Generator
@@ -28,14 +29,8 @@ _JUMPS = 0.5  # The most that are expected in one step.
 _TERMS = 24  # Of the Taylor series, which at that phase has converged by then.
 _ROUGHNESS = 1e-3  # Its last term, at most. It is also well below the damping in one step.
 _LOOKS = 128  # How often the scouts are compared with the state found, and with each other.
+_OVERHEAD = 2e5  # Python's share of one product, in multiply-adds that take as long.
 _FAINT = 0.02  # A state with this share of one scout's snapshots is not worth keeping.
-
-
-def basis_states(generator: Generator, allowed: np.ndarray, quantiles: np.ndarray) -> Index:
-    """Some of the `allowed` rows, chosen by decay rate: 0 is the slowest, and 1 the fastest."""
-    rows = np.flatnonzero(allowed)
-    order = np.argsort(generator.loss_rates()[rows], kind="stable")
-    return rows[order[np.unique(np.rint(quantiles * (len(rows) - 1)).astype(int))]]
 
 
 @dataclass(eq=False)
@@ -45,16 +40,26 @@ class Scout:
     until_jump: float = 0.0  # The integral of its jump rate that is still to come.
     trail: list[tuple[Key, Complex]] = field(default_factory=list)
 
-    @classmethod
-    def at(cls, generator: Generator, row: int, sector: int) -> "Scout":
-        basis = generator.basis
-        group = int(np.searchsorted(basis.start, row, side="right")) - 1
-        psi = np.eye(1, basis.heights[group], row - basis.start[group], complex)[0]
-        return cls((group, sector), psi)
-
     def part_in(self, states: Blocks) -> Complex:
         z = states.get(self.key, np.empty((len(self.psi), 0)))
         return z @ (self.psi.conj() @ z).conj()
+
+
+def scouts_at(generator: Generator, blocks: np.ndarray, quantiles: Real) -> list[Scout]:
+    """In basis states chosen by their decay rate: 0 is the slowest, and 1 the fastest.
+
+    `blocks[group, sector]` marks where they may be. They take the sectors in turn.
+    """
+    basis, order = generator.basis, np.argsort(generator.loss_rates(), kind="stable")
+    groups = np.repeat(np.arange(len(basis.heights)), basis.heights)
+    sectors, scouts = np.flatnonzero((blocks & (basis.dimensions > 0)).any(axis=0)).tolist(), []
+    for quantile, sector in zip(quantiles, cycle(sectors)):
+        rows = order[(blocks[groups, sector] & basis.allowed[:, sector])[order]]
+        row = rows[round(quantile * (len(rows) - 1))]
+        group = int(groups[row])
+        psi = np.eye(1, basis.heights[group], row - basis.start[group], complex)[0]
+        scouts.append(Scout((group, sector), psi))
+    return scouts
 
 
 def _columns(generator: Generator, vectors: list[tuple[Key, Complex]]) -> tuple[Layout, Complex]:
@@ -95,7 +100,7 @@ class Scouts:
         return diagonal, matrix._replace(value=rest), float(limit)
 
     def _couple(self, layout: Layout, x: Complex) -> Complex:
-        self.spent += len(self.couplings.value) * layout.size / len(self.diagonal)
+        self.spent += _OVERHEAD + len(self.couplings.value) * layout.size / len(self.diagonal)
         out = self.generator.apply_drift(layout, x, self.couplings)
         if self.adjoint is not None:
             out += (
@@ -161,20 +166,17 @@ class Scouts:
                 while scout.until_jump <= 0:
                     self._jump(scout)
 
-    def _set_out(self, sector: int, reachable: np.ndarray) -> list[Scout]:
+    def _set_out(self, blocks: np.ndarray) -> list[Scout]:
         """From basis states of all decay rates, but more from slow ones, which arrive sooner."""
-        generator, basis = self.generator, self.generator.basis
         count = np.clip(_ENTRIES // len(self.couplings.value), _FEWEST, _MOST)
-        allowed = np.repeat(reachable, basis.heights) & basis.allowed[:, sector]
-        rows = basis_states(generator, allowed, np.linspace(0, 1, count) ** 2)
-        scouts = [Scout.at(generator, row, sector) for row in rows]
+        scouts = scouts_at(self.generator, blocks, np.linspace(0, 1, count) ** 2)
         for scout in scouts:
             scout.until_jump = self.rng.exponential()
         return scouts
 
-    def strays(self, found: Factors, reachable: np.ndarray, doubt: float) -> Factors | None:
-        """The mixture of those that do not arrive at `found`, which may lack the weight `doubt`."""
-        scouts = self._set_out(int(found.layout.sector[found.weights.argmax()]), reachable)
+    def strays(self, found: Factors, blocks: np.ndarray, doubt: float) -> Factors | None:
+        """The mixture of those from `blocks` that miss `found`, whose error is `doubt`."""
+        scouts = self._set_out(blocks)
         heavy = np.searchsorted(np.cumsum(np.sort(found.weights)[::-1]), _HOME) + 1
         home, arrived = found.heaviest(int(heavy)).blocks, max(0.5, _ARRIVED - doubt)
         for look in range(_LOOKS):

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.arrays import Complex, Index, Real, dagger, noise
+from ..kernels.arrays import Complex, Index, Key, Real, dagger, noise
 from ..space.basis import Orbits
+from ..space.factors import Factors
 from ..space.generator import Entries, drift_entries, jump_entries
 from ..space.lindbladian import Lindbladian
 
@@ -19,6 +20,7 @@ LARGEST = 2048
 _COST = 8  # Of that, in products of dense matrices.
 _UNCOUPLED = 1e-9  # Relative couplings below this are the rounding of nearly equal eigenvalues.
 _EQUAL = 1e-10  # Sums over two blocks are equal to this share, if one is the image of the other.
+_TIED = 10, 0.1  # Weights may be equal within this many error estimates, or this share of them.
 
 
 class NotUniqueError(RuntimeError):
@@ -28,6 +30,17 @@ class NotUniqueError(RuntimeError):
             "say which one is reached. Evolve rho0 with lrtdvp.mesolve instead, or give a rho0 "
             "inside one sector of the conserved quantity."
         )
+
+
+def tied_blocks(state: Factors, error: float) -> list[Key]:
+    """The blocks whose largest weight may equal the largest of all.
+
+    A search in blocks finds the mixture of a steady state with all its images under the symmetry
+    behind them. If the images differ, each weight appears in several blocks.
+    """
+    largest = state.weights.max()
+    margin = min(_TIED[0] * error, _TIED[1] * largest) + _UNCOUPLED
+    return [key for key, (_, weights) in state.parts.items() if weights.max() > largest - margin]
 
 
 def _matrix(terms: list[Entries], size: int) -> sp.csr_matrix:
