@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info
 
 from paper.record import origin
 
-from . import parts, report, tune
+from . import exact, parts, report, tune
 from .measure import Row, measure
 
 RESULTS = Path(__file__).with_name("results.json")
@@ -71,6 +71,7 @@ def _show(row: Row) -> None:
 
 def main() -> None:
     arguments = _arguments()
+    exact.complete(parts.EXACT)
     _retune(arguments.tune, arguments.problem)
     saving = arguments.save or not (arguments.problem or arguments.solver)
     results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}

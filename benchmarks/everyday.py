@@ -1,12 +1,8 @@
-"""Everyday problems, for solvers that are given no options.
-
-Their exact curves are in exact.npz. `python -m benchmarks.everyday` adds those that are missing.
-"""
+"""Everyday problems, for solvers that are given no options."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,9 +11,9 @@ from qutip import Qobj, basis, destroy, qeye, sigmam, sigmax, sigmay, sigmaz
 
 from lrtdvp import models
 
+from .exact import stored
 from .measure import Row, Solve
 
-EXACT = Path(__file__).with_name("exact.npz")
 _EXPONENTIATED = 40  # The dimension up to which a dense Liouvillian is cheap.
 
 
@@ -228,7 +224,7 @@ def solver(problem: Problem, exact: Any, library: str, **options: Any) -> Solve:
 
 
 def named(name: str, library: str, **options: Any) -> Solve:
-    return solver((EVERYDAY | STIFF)[name](), np.load(EXACT)[name], library, **options)
+    return solver((EVERYDAY | STIFF)[name](), stored(name), library, **options)
 
 
 def two_cats(**options: Any) -> Solve:
@@ -239,10 +235,5 @@ def two_cats(**options: Any) -> Solve:
     return solver(two, one.exact(), "lrtdvp", **options)
 
 
-if __name__ == "__main__":
-    curves: dict[str, Any] = dict(np.load(EXACT)) if EXACT.exists() else {}
-    for title, make in (STIFF | EVERYDAY).items():
-        if title not in curves:
-            curves[title] = make().exact()
-            np.savez(EXACT, **curves)
-            print(title, flush=True)
+def exact_curve(name: str) -> np.ndarray:
+    return (EVERYDAY | STIFF)[name]().exact()

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from . import everyday, internals, lattices, solvers, steady
+from . import everyday, internals, lattices, solvers, spectra, steady
 from .measure import SAMPLE, Run
 
 SETTINGS = Path(__file__).with_name("settings.json")
@@ -71,6 +71,17 @@ def symmetries() -> Iterator[Run]:
             yield Run(name, way, partial(lattices.named, name, way))
 
 
+def correlations() -> Iterator[Run]:
+    fastest = {"method": "tsit5", "matrix_form": True, "rtol": 1e-3, "atol": 1e-6}
+    for count in (3, 4):
+        for quantity in ("correlation", "spectrum"):
+            name = f"{quantity} of {count} cavities"
+            yield Run(name, OURS, partial(spectra.ours, count, quantity), timing="whole")
+            if count == 3:
+                theirs = partial(spectra.theirs, count, quantity)
+                yield Run(name, "qutip.mesolve", theirs, fastest, _QUTIP_TUNED, "project")
+
+
 def costs() -> Iterator[Run]:
     for study in (internals.efficiency, internals.scaling, internals.arrays, internals.start_up):
         yield Run(study.__name__, OURS, partial(internals.untimed, study), timing="once")
@@ -82,6 +93,14 @@ PARTS: dict[str, Callable[[], Iterator[Run]]] = {
     "tuned": tuned,
     "steady": steady_states,
     "symmetries": symmetries,
+    "spectra": correlations,
     "trade-off": trade_off,
     "costs": costs,
+}
+
+#: How each entry of exact.npz is computed.
+EXACT: dict[str, Callable[[], Any]] = {
+    **{name: partial(everyday.exact_curve, name) for name in everyday.EVERYDAY | everyday.STIFF},
+    "3 Kerr cavities": partial(spectra.exact_chain, 3, photons=10),
+    "4 Kerr cavities": partial(spectra.exact_chain, 4, photons=8),
 }

@@ -193,6 +193,7 @@ _TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
     ),
     "tuned": ("tuned", _tuned),
     "steady": ("steady", lambda rows: _comparison(rows, error=_error, MB=_optional("memory_mb"))),
+    "spectra": ("spectra", lambda rows: _comparison(rows, error=_error, MB=_optional("memory_mb"))),
     "symmetries": ("symmetries", _symmetries),
     "costs": ("costs", _costs),
 }

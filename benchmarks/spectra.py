@@ -1,0 +1,82 @@
+"""Correlations, spectra and slow modes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import qutip
+from qutip import Qobj
+from scipy.integrate import simpson
+
+import lrtdvp
+
+from .exact import stored
+from .measure import Row, Solve
+
+DELAYS, FREQUENCIES = np.linspace(0, 10, 201), np.linspace(-6, 6, 401)
+_CUTOFF = 10
+_SETTLED = 16.0  # Ten relaxation times: enough for an accuracy of 1e-3.
+_SAMPLING = 0.05  # The spacing of the delays.
+
+
+def kerr_chain(a: Sequence[Qobj]) -> Qobj:
+    """Driven at one end. Each cavity decays at rate 1, and the last one is observed."""
+    hopping = sum(a[i + 1].dag() * a[i] + a[i].dag() * a[i + 1] for i in range(len(a) - 1))
+    return a[0] + a[0].dag() + 0.5 * hopping + 0.5 * sum(x.dag() ** 2 * x**2 for x in a)
+
+
+def _modes(count: int, cutoff: int = _CUTOFF) -> list[Qobj]:
+    a, dims = qutip.destroy(cutoff), [cutoff] * count
+    return [qutip.expand_operator(a, dims, i, dtype="CSR") for i in range(count)]
+
+
+def _by_evolution(
+    a: list[Qobj], vacuum: Qobj, settled: float, delays: np.ndarray, options: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The correlation and the spectrum, from QuTiP: first to the steady state, then onwards."""
+    H, options = kerr_chain(a), options | {"nsteps": 10**9, "normalize_output": False}
+    rho = qutip.mesolve(H, vacuum, [0, settled], a, options=options).final_state
+    mean = qutip.expect(a[-1], rho)
+    start, b_dag = a[-1] * rho - mean * rho, a[-1].dag()
+    fluctuation = qutip.mesolve(H, start, delays, a, e_ops=[b_dag], options=options).expect[0]
+    waves = np.exp(-1j * np.outer(FREQUENCIES, delays))
+    return fluctuation + abs(mean) ** 2, 2 * simpson(waves * fluctuation, x=delays).real
+
+
+def exact_chain(count: int, photons: int) -> np.ndarray:
+    """The correlation and then the spectrum, in the states with at most this many photons."""
+    dims, tight = [_CUTOFF] * count, {"method": "vern7", "atol": 1e-11, "rtol": 1e-8}
+    a, vacuum = qutip.enr_destroy(dims, photons), qutip.enr_fock(dims, photons, [0] * count)
+    correlation, spectrum = _by_evolution(a, vacuum, 25, _SAMPLING * np.arange(481), tight)
+    return np.concatenate([correlation[: len(DELAYS)], spectrum])
+
+
+def _error(values: np.ndarray, count: int, quantity: str) -> float:
+    correlation, spectrum = np.split(stored(f"{count} Kerr cavities"), [len(DELAYS)])
+    exact = correlation if quantity == "correlation" else spectrum
+    return float(np.abs(values - exact).max() / np.abs(exact).max())
+
+
+def ours(count: int, quantity: str) -> Solve:
+    a = _modes(count)
+    H, b = kerr_chain(a), a[-1]
+
+    def solve(share: float) -> Row:
+        if quantity == "correlation":
+            values = lrtdvp.correlation_2op_1t(H, None, DELAYS, a, b.dag(), b)
+        else:
+            values = lrtdvp.spectrum(H, FREQUENCIES, a, b.dag(), b)
+        return {"dimension": H.shape[0], "error": lambda: _error(values, count, quantity)}
+
+    return solve
+
+
+def theirs(count: int, quantity: str, **options: Any) -> Solve:
+    a, longest = _modes(count), DELAYS[-1] if quantity == "correlation" else _SETTLED
+
+    def solve(share: float) -> Row:
+        delays = np.linspace(0, share * longest, 2 + round(share * longest / _SAMPLING))
+        _by_evolution(a, qutip.basis(a[0].dims[0]), share * _SETTLED, delays, options)
+        return {"dimension": a[0].shape[0]}
+
+    return solve
