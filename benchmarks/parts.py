@@ -82,6 +82,12 @@ def correlations() -> Iterator[Run]:
                 yield Run(name, "qutip.mesolve", theirs, fastest, _QUTIP_TUNED, "project")
 
 
+def slow_modes() -> Iterator[Run]:
+    for name, ladder in settings()["modes"].items():
+        for options in ladder:
+            yield Run(name, OURS, partial(spectra.gap, name), options, timing="whole")
+
+
 def costs() -> Iterator[Run]:
     for study in (internals.efficiency, internals.scaling, internals.arrays, internals.start_up):
         yield Run(study.__name__, OURS, partial(internals.untimed, study), timing="once")
@@ -94,6 +100,7 @@ PARTS: dict[str, Callable[[], Iterator[Run]]] = {
     "steady": steady_states,
     "symmetries": symmetries,
     "spectra": correlations,
+    "modes": slow_modes,
     "trade-off": trade_off,
     "costs": costs,
 }
@@ -103,4 +110,6 @@ EXACT: dict[str, Callable[[], Any]] = {
     **{name: partial(everyday.exact_curve, name) for name in everyday.EVERYDAY | everyday.STIFF},
     "3 Kerr cavities": partial(spectra.exact_chain, 3, photons=10),
     "4 Kerr cavities": partial(spectra.exact_chain, 4, photons=8),
+    "two cats": spectra.exact_flip_rate,
+    "XYZ 3×3, Jy = 0.98": spectra.exact_spin_gap,
 }

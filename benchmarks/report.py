@@ -132,6 +132,23 @@ def _symmetries(rows: list[Row]) -> str:
     return _table(header, lines)
 
 
+def _modes(rows: list[Row]) -> str:
+    gap, memory = _optional("gap", "{:.5g}".format), _optional("memory_mb")
+    columns = _described, _time, gap, _small("estimate"), _error, memory
+    lines = [[r["problem"], f"{_dimension([r]):,}", *(cell(r) for cell in columns)] for r in rows]
+    header = [
+        "problem",
+        "dimension",
+        "settings",
+        "seconds",
+        "gap",
+        "estimated error",
+        "error",
+        "MB",
+    ]
+    return _table(header, lines)
+
+
 def _costs(rows: list[Row]) -> str:
     done, lines = {row["problem"]: row["figures"] for row in rows if "figures" in row}, []
     if rates := done.get("efficiency"):
@@ -194,6 +211,7 @@ _TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
     "tuned": ("tuned", _tuned),
     "steady": ("steady", lambda rows: _comparison(rows, error=_error, MB=_optional("memory_mb"))),
     "spectra": ("spectra", lambda rows: _comparison(rows, error=_error, MB=_optional("memory_mb"))),
+    "modes": ("modes", _modes),
     "symmetries": ("symmetries", _symmetries),
     "costs": ("costs", _costs),
 }

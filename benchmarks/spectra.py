@@ -1,12 +1,16 @@
 """Correlations, spectra and slow modes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import qutip
 from qutip import Qobj
 from scipy.integrate import simpson
+from scipy.sparse.linalg import eigs
 
 import lrtdvp
 
@@ -78,5 +82,52 @@ def theirs(count: int, quantity: str, **options: Any) -> Solve:
         delays = np.linspace(0, share * longest, 2 + round(share * longest / _SAMPLING))
         _by_evolution(a, qutip.basis(a[0].dims[0]), share * _SETTLED, delays, options)
         return {"dimension": a[0].shape[0]}
+
+    return solve
+
+
+def cats(count: int, cutoff: int, hopping: float = 0) -> tuple[Qobj, list[Qobj]]:
+    a = _modes(count, cutoff)
+    H = sum((hopping * x.dag() * y for x, y in pairwise(a)), 0 * a[0])
+    return H + H.dag(), [c for x in a for c in (x**2 - 4, 0.1 * x, 0.03 * x.dag() * x)]
+
+
+def spins() -> tuple[Qobj, list[Qobj]]:
+    model = lrtdvp.models.xyz(3, 3, 0.98)
+    return model.H, model.c_ops
+
+
+MODES: dict[str, Callable[[], tuple[Qobj, list[Qobj]]]] = {
+    "two cats": partial(cats, 2, 26),
+    "three coupled cats": partial(cats, 3, 20, 0.01),
+    "XYZ 3×3, Jy = 0.98": spins,
+}
+
+
+def exact_flip_rate() -> np.ndarray:
+    """Cats that do not interact have the gap of one."""
+    return -np.sort(np.linalg.eigvals(qutip.liouvillian(*cats(1, 26)).full()).real)[-2]
+
+
+def exact_spin_gap() -> np.ndarray:
+    """The steady state comes first, and then a pair that precesses."""
+    L = qutip.liouvillian(*spins()).to("CSR").data_as()
+    return -np.sort(eigs(L, 3, which="LR", ncv=40, tol=1e-6, return_eigenvectors=False).real)[-2]
+
+
+def gap(name: str, **options: Any) -> Solve:
+    H, c_ops = MODES[name]()
+
+    def solve(share: float) -> Row:
+        found = lrtdvp.slow_modes(H, c_ops, options=options)
+        rate = -found.eigenvalues[0].real
+        figures = {
+            "dimension": H.shape[0],
+            "gap": rate,
+            "estimate": found.error_estimates[0] / rate,
+        }
+        with suppress(KeyError):  # The three cats have no exact value.
+            figures["error"] = abs(rate / stored(name) - 1)
+        return figures
 
     return solve
