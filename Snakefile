@@ -5,17 +5,22 @@ import sys
 from pathlib import Path
 
 sys.path.insert(0, str(Path(workflow.basedir, "notebooks")))
-from paper.config import COMPUTATIONS, FIGURES, ConfigError, checked, jobs
+from paper.config import COMPUTATIONS, FIGURES, REFERENCES, SPIN_EVOLUTIONS
+from paper.config import ConfigError, checked, jobs, name_as_written
+from paper.launch import as_utf8
+
+DEFAULTS, GIVEN = as_utf8("config/config.yaml"), workflow.config_settings
 
 
-configfile: "config/config.yaml"
+configfile: DEFAULTS
 
 
 report: "notebooks/captions/workflow.rst"
 
 
 try:
-    SETTINGS = checked(config)
+    NAME = name_as_written(config.get("name"), [DEFAULTS, *GIVEN.configfiles], GIVEN.config_args)
+    SETTINGS = checked(config | {"name": NAME})
 except ConfigError as error:
     raise WorkflowError(str(error)) from None
 
@@ -24,11 +29,15 @@ SOLVER = sorted(Path("lrtdvp").rglob("*.py"))
 # Notebooks run in their own folder, from which the other files lie one level up.
 NOTEBOOK = "{PYTHON:q} -P notebooks/paper/runner.py {input.notebook:q} {log:q} {params.values:q}"
 # Not a `run` block, for which Snakemake starts Python by a path that may not hold spaces.
-PUBLISH = "{PYTHON:q} -P notebooks/paper/publish.py"
+MODULE = "PYTHONPATH=notebooks {PYTHON:q} -m paper."
 
 
 def code(*names):
     return [f"notebooks/paper/{name}.py" for name in names]
+
+
+def references(*datasets):
+    return sorted({f"notebooks/paper/reference/{REFERENCES[d]}.csv" for d in datasets if d in REFERENCES})
 
 
 def data(run, datasets=COMPUTATIONS):
@@ -38,8 +47,18 @@ def data(run, datasets=COMPUTATIONS):
 
 
 def products(run):
-    plots = expand("figures/{run}/fig{n}.{kind}", run=run, n=FIGURES, kind=["pdf", "png"])
+    drawn = [figure for figure, dataset in FIGURES.items() if data(run, [dataset])]
+    plots = expand("figures/{run}/{figure}.{kind}", run=run, figure=drawn, kind=["pdf", "png"])
     return [*plots, f"results/{run}/claims.md"]
+
+
+def publishable(wildcards):
+    """Snakemake asks for this only when it plans to publish, so the refusal comes before any job."""
+    from paper.publish import refusal
+
+    if reason := refusal(data(RUN)):
+        sys.exit(reason)
+    return data(RUN)
 
 
 def job(wildcards):
@@ -58,6 +77,7 @@ def drawing(files, stem):
 
 wildcard_constraints:
     run=f"{RUN}|redrawn",
+    figure="|".join(FIGURES),
 
 
 localrules:
@@ -75,8 +95,8 @@ rule all:
 rule compute:
     input:
         SOLVER,
-        code("record", "compute/spins", "compute/steady"),
-        lambda w: code(f"compute/{COMPUTATIONS[w.dataset]}"),
+        code("record"),
+        lambda w: code("spins") if w.dataset in SPIN_EVOLUTIONS else [],
         notebook=lambda w: f"notebooks/compute_{COMPUTATIONS[w.dataset]}.ipynb",
     output:
         f"results/{RUN}/data/{{dataset}}/{{job}}.json",
@@ -84,6 +104,8 @@ rule compute:
         f"results/{RUN}/logs/{{dataset}}/{{job}}.ipynb",
     params:
         values=computing,
+    # Short jobs go first, so that a fault shows in minutes and not after hours.
+    priority: lambda w: 1 / job(w).minutes
     threads: lambda w: job(w).threads
     resources:
         mem_mb=lambda w: job(w).mem_mb,
@@ -94,28 +116,30 @@ rule compute:
 
 rule plot:
     input:
-        code("data", "style", "analysis"),
-        data=lambda w: data(w.run, [FIGURES[int(w.n)]]),
-        notebook="notebooks/plot_fig{n}.ipynb",
+        code("data", "style", "analysis", "scaling"),
+        lambda w: references(FIGURES[w.figure]),
+        data=lambda w: data(w.run, [FIGURES[w.figure]]),
+        notebook="notebooks/plot_{figure}.ipynb",
     output:
         report(
-            "figures/{run}/fig{n}.png",
+            "figures/{run}/{figure}.png",
             caption="notebooks/captions/figure.rst",
             category="Figures",
-            labels=lambda w: {"figure": f"{int(w.n):02}"},
+            labels=lambda w: {"figure": w.figure.removeprefix("fig").zfill(2)},
         ),
-        "figures/{run}/fig{n}.pdf",
+        "figures/{run}/{figure}.pdf",
     log:
-        "results/{run}/logs/fig{n}.ipynb",
+        "results/{run}/logs/{figure}.ipynb",
     params:
-        values=lambda w: drawing(data(w.run, [FIGURES[int(w.n)]]), f"figures/{w.run}/fig{w.n}"),
+        values=lambda w: drawing(data(w.run, [FIGURES[w.figure]]), f"figures/{w.run}/{w.figure}"),
     shell:
         NOTEBOOK
 
 
 rule claims:
     input:
-        code("data", "analysis", "claims"),
+        code("data", "analysis", "scaling", "claims"),
+        references("xyz"),
         data=lambda w: data(w.run),
         notebook="notebooks/claims.ipynb",
     output:
@@ -133,35 +157,42 @@ rule claims:
 rule check:
     """Compare the run's data with exact values."""
     input:
-        data(RUN),
+        references(*REFERENCES),
+        data=data(RUN),
     shell:
-        "PYTHONPATH=notebooks {PYTHON:q} -m paper.check {input:q}"
+        MODULE + "check {input.data:q}"
 
 
 rule tutorial:
     input:
+        [f"results/{RUN}/{file.stem}.done" for file in Path("notebooks").glob("tutorial*.ipynb")],
+
+
+rule lesson:
+    input:
         SOLVER,
-        notebook="notebooks/tutorial.ipynb",
+        notebook="notebooks/{lesson}.ipynb",
     output:
-        touch(f"results/{RUN}/tutorial.done"),
+        touch(f"results/{RUN}/{{lesson,tutorial[^/]*}}.done"),
     log:
-        f"results/{RUN}/logs/tutorial.ipynb",
+        f"results/{RUN}/logs/{{lesson}}.ipynb",
     params:
-        values=lambda w: "{}",
+        values=lambda w: json.dumps(SETTINGS.get(w.lesson, {})),
     threads: 2
     shell:
         NOTEBOOK
 
 
 rule publish:
-    """Replace the published data, plots and claims with this run's."""
+    """Replace the published data, plots and claims with this run's, if it passes `check`."""
     input:
         products(RUN),
-        data=data(RUN),
+        references(*REFERENCES),
+        data=publishable,
     params:
         settings=lambda w: json.dumps(SETTINGS),
     shell:
-        PUBLISH + " {RUN:q} {params.settings:q} {input.data:q}"
+        MODULE + "check {input.data:q} && " + MODULE + "publish {RUN:q} {params.settings:q} {input.data:q}"
 
 
 rule redraw:
@@ -169,4 +200,4 @@ rule redraw:
     input:
         products("redrawn"),
     shell:
-        PUBLISH + " redrawn"
+        MODULE + "publish redrawn"

@@ -8,14 +8,18 @@ xyz:
   - {lattice: [2, 2], tol: 1.0e-5, chain: 21}
   - {lattice: [3, 2], tol: 1.0e-4, chain: 21}
   - {lattice: [3, 3], jy_from: 0.94, jy_step: 0.02, chain: 21}
+  - {lattice: [4, 3], jy_from: 1.04, jy_to: 1.04, max_rank: 250}  # Capped, and so extrapolated.
+
+gap:
+  - {lattice: [2, 2], jy_from: 0.98, jy_step: 0.04}
 
 fig7:
   lattices:
-    - {lattice: [2, 2], ranks: [5, 14], trajectories: 20}
+    - {lattice: [2, 2], ranks: [5, 14], steady_tol: 1.0e-5, trajectories: 20}
     - {lattice: [3, 2], ranks: [7, 24], ensemble_time: 1}
 
 fig8:
-  - {cavities: 2, drives: [5, 30], per_mode: [2, 3]}
+  - {cavities: 2, drives: [5, 30], per_mode: [2, 3], extra_levels: [4]}
   - {cavities: 3, drives: [5], per_mode: [2, 3]}
 
 fig9: {time: 10, points: 61}
@@ -25,3 +29,6 @@ fig10:
   - {modes: 2, photons: [4], tol: 1.0e-4}
 
 fig11: {lattice: [3, 2], time: 2, points: 21}
+
+tutorial: {spins: 12}
+tutorial_spectra: {levels: 4, photons: [1, 2]}

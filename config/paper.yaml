@@ -12,13 +12,19 @@ xyz:
   - {lattice: [4, 4], max_rank: 6000, chain: 3, threads: 8, mem_mb: 24000, minutes: 480}
   - {lattice: [5, 4], max_rank: 8000, chain: 1, threads: 16, mem_mb: 120000, minutes: 1440}
 
+gap:
+  - {lattice: [2, 2], chain: 21}
+  - {lattice: [3, 2], chain: 21}
+  - {lattice: [3, 3], chain: 3}
+  - {lattice: [4, 3], tol: 1.0e-2, max_rank: 1000, chain: 1, threads: 8, mem_mb: 24000, minutes: 1440}
+
 fig7:
   lattices:
     - {lattice: [2, 2], ranks: [3, 5, 8, 10, 12, 14]}
     - {lattice: [3, 2], ranks: [4, 7, 10, 14, 20, 28]}
     - {lattice: [3, 3], ranks: [6, 10, 14, 18, 24, 36]}
     - {lattice: [4, 3], ranks: [8, 13, 18, 24, 36], mem_mb: 6000, minutes: 240}
-    - {lattice: [4, 4], ranks: [8, 17, 24, 32, 48], full_time: 0, ensemble_time: 0.5, trajectories: 10000, mem_mb: 6000, minutes: 2880}
+    - {lattice: [4, 4], ranks: [8, 17, 24, 32, 48], full_time: 0, ensemble_time: 0.5, steady_tol: 3.0e-5, trajectories: 10000, mem_mb: 6000, minutes: 2880}
 
 fig8:
   - {cavities: 2, drives: [1, 2, 5, 10, 15, 20, 25, 30, 40, 50, 60, 80], per_mode: [2, 3]}

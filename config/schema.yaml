@@ -25,6 +25,23 @@ $defs:
     threads: {<<: *count, default: 1}
     mem_mb: {<<: *count, default: 1500}
     minutes: {<<: *count, default: 60, description: The time limit of a job on a cluster.}
+  sweep: &sweep
+    type: object
+    required: [lattice]
+    properties:
+      <<: *resources
+      lattice: *lattice
+      jy_from: {type: number, default: 0.9}
+      jy_to: {type: number, default: 1.1}
+      jy_step: {<<: *positive, default: 0.01}
+      chain: {<<: *count, default: 7, description: Points in one job.}
+      tol: {<<: *tol, default: 1.0e-3}
+      max_rank: {<<: *count, default: 100000}
+  extra_levels: &extra_levels
+    description: Further runs, with this many Fock levels more than the paper's cut-off.
+    type: array
+    uniqueItems: true
+    items: *count
 
 type: object
 required: [name, seed, fig2, fig3, xyz, fig7, fig8, fig9, fig10, fig11]
@@ -53,18 +70,12 @@ properties:
   xyz:
     <<: *list
     description: The steady-state sweeps of figures 4 to 6. A lattice may have several.
-    items:
-      type: object
-      required: [lattice]
-      properties:
-        <<: *resources
-        lattice: *lattice
-        jy_from: {type: number, default: 0.9}
-        jy_to: {type: number, default: 1.1}
-        jy_step: {<<: *positive, default: 0.01}
-        chain: {<<: *count, default: 7, description: Points in one job.}
-        tol: {<<: *tol, default: 1.0e-3}
-        max_rank: {<<: *count, default: 100000}
+    items: *sweep
+  gap:
+    description: The sweeps of our own figure, the Liouvillian gap. An empty list leaves it out.
+    type: array
+    default: []
+    items: *sweep
   fig7:
     type: object
     properties:
@@ -86,7 +97,8 @@ properties:
               minimum: 0
               default: 15
             ensemble_time: *duration
-            trajectories: {description: For a reference from mcsolve., type: integer, minimum: 0, not: {const: 1}, default: 0}
+            steady_tol: {description: For a reference from steadystate; 0 skips it., type: number, minimum: 0, exclusiveMaximum: 0.01, default: 0}
+            trajectories: {description: For a cross-check by mcsolve., type: integer, minimum: 0, not: {const: 1}, default: 0}
   fig8:
     <<: *list
     items:
@@ -97,6 +109,7 @@ properties:
         cavities: {type: integer, minimum: 2, maximum: 3}
         drives: {<<: *list, description: Values of G., items: *positive}
         per_mode: {type: array, uniqueItems: true, description: States per mode at fixed rank., items: *count}
+        extra_levels: {<<: *extra_levels, default: []}
         tol: {<<: *tol, default: 1.0e-3}
         max_rank: {<<: *count, default: 100000}
   fig9:
@@ -116,6 +129,8 @@ properties:
         modes: {type: integer, minimum: 1, maximum: 3}
         photons: {<<: *list, description: Values of α²., items: *positive}
         tol: *tol
+        phase_tol: {<<: *tol, description: "For the run that gives P_Z, if it is to differ from tol."}
+        extra_levels: *extra_levels  # Left out, it is [12] for one mode and [] for more.
         exact: {description: Also run qutip.mesolve., type: boolean, default: false}
   fig11:
     type: object
@@ -125,3 +140,14 @@ properties:
       pinv_atol: *positive
       pinv_rtol: *positive
       inverses: {<<: *list, items: {type: string, enum: [smooth, hard]}}
+  tutorial:
+    description: Parameters of that notebook. Left out, it runs as it is stored.
+    type: object
+    properties:
+      spins: *count
+  tutorial_spectra:
+    description: Likewise.
+    type: object
+    properties:
+      levels: *count
+      photons: {<<: *list, items: *positive}

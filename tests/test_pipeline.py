@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 import yaml
 
-from paper import analysis, claims, config
-from paper.data import PUBLISHED, reference
+from paper import analysis, check, claims, config, launch, scaling
+from paper.data import PUBLISHED, load, reference
 
 ROOT = Path(__file__).parents[1]
 DEFAULT = yaml.safe_load((ROOT / "config/config.yaml").read_text(encoding="utf-8"))
@@ -28,7 +28,8 @@ def changed(**changes):
 
 
 @pytest.mark.parametrize(
-    "file", ["config/ci.yaml", "config/paper.yaml", "results/published/config.yaml"]
+    "file",
+    ["config/ci.yaml", "config/full.yaml", "config/paper.yaml", "results/published/config.yaml"],
 )
 def test_the_shipped_configs_are_valid(file):
     settings = config.checked(changed(**yaml.safe_load((ROOT / file).read_text(encoding="utf-8"))))
@@ -68,22 +69,106 @@ def test_a_bad_config_names_its_key(changes, message):
         config.checked(changed(**changes))
 
 
+@pytest.mark.parametrize("name", ["007", "2026_12_21", "2026-12-21", "1e3", "0x10", "no"])
+def test_a_name_stays_as_it_was_written(tmp_path, name):
+    file = tmp_path / "config.yaml"
+    file.write_text(f"name: {name}")
+    assert config.name_as_written(yaml.safe_load(name), [file], ["seed=2"]) == name
+    assert config.name_as_written(8, [file], ["name=008"]) == "008"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_config_is_read_in_any_unicode_encoding(tmp_path, monkeypatch, encoding):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.yaml").write_bytes("# α²\r\nseed: 2\r\n".encode(encoding))
+    for arguments in (["--configfile", "mine.yaml"], ["--configfile=mine.yaml"]):
+        file = launch.converted(arguments)[-1].removeprefix("--configfile=")
+        assert yaml.safe_load(Path(file).read_text(encoding="utf-8")) == {"seed": 2}
+
+
+def test_a_config_in_a_code_page_names_the_cause(tmp_path):
+    (tmp_path / "mine.yaml").write_bytes("seed: 2\n# N²".encode("cp1252"))
+    with pytest.raises(SystemExit, match=r"line 2.*Save it as UTF-8"):
+        launch.as_utf8(str(tmp_path / "mine.yaml"))
+
+
 def test_peaks_and_fits_recover_a_closed_form():
     jy, frames = np.linspace(0.9, 1.1, 41), []
     for side in (2, 3, 4):
         centre = 1.06 - 0.2 / side
         curve = side**1.5 * 0.05 * np.tanh((jy - centre) / 0.05)
-        frames.append(
-            pd.DataFrame({"nx": side, "ny": side, "jy": jy, "s": curve, "s_smaller": curve})
-        )
-    peaks = analysis.peaks(pd.concat(frames), "s")
-    assert analysis.critical_point(peaks).intercept.value == pytest.approx(1.06, abs=1e-3)
-    assert analysis.power_law(peaks).slope.value == pytest.approx(1.5, abs=1e-2)
+        frames.append(pd.DataFrame({"nx": side, "ny": side, "jy": jy, "s": curve}))
+    peaks = scaling.peaks(pd.concat(frames), "s")
+    assert scaling.critical_point(peaks).intercept.value == pytest.approx(1.06, abs=1e-3)
+    assert scaling.power_law(peaks).slope.value == pytest.approx(1.5, abs=1e-2)
+
+
+def test_the_error_of_jc_covers_a_wrong_form():
+    length = np.array([4, 6, 9, 12, 16]) ** 0.5
+    peaks = pd.DataFrame({"length": length, "jy": 1.04 - 0.4 / length**2, "jy_error": 0.0})
+    jc = scaling.critical_point(peaks).intercept
+    assert jc.error < abs(jc.value - 1.04) < 2 * jc.error
+
+
+@pytest.mark.parametrize("column", ["entropy", "delta_my"])
+def test_error_bars_are_of_the_size_of_the_real_errors(column):
+    rows = scaling.with_errors(load("xyz")).merge(
+        reference("xyz"), on=["nx", "ny", "jy"], suffixes=("", "_exact")
+    )
+    rounding = 1e-7
+    shares = abs(rows[column] - rows[f"{column}_exact"]) / (rows[f"{column}_error"] + rounding)
+    assert shares.max() < 2
+    assert shares[rows.spins >= 9].median() > 0.25
+    for _, sweep in rows.groupby("spins"):
+        _, slope, error = scaling.slopes(sweep, column)
+        exact = scaling.slopes(sweep, f"{column}_exact")[1]
+        assert np.all(abs(slope - exact) < 2 * (error + rounding / 0.01))
+
+
+def test_a_capped_point_is_extrapolated_to_no_residual():
+    runs = [
+        {"residual": r, "entropy": 2 - r, "delta_my": 0.5 + r / 50, "mz": -0.8 - r / 10}
+        for r in (0.01, 0.02, 0.05)
+    ]
+    point = runs[0] | {"rank": 100, "error_estimate": 0.002}
+    rows = scaling.with_errors(pd.DataFrame([point | {"ladder": runs[1:]}, point]))
+    assert rows.extrapolated.tolist() == [True, False]
+    np.testing.assert_allclose(rows.entropy, [2, 1.99])
+    np.testing.assert_allclose(rows.loc[0, ["delta_my", "mz"]].tolist(), [0.5, -0.8])
+
+
+def test_a_steady_state_is_preferred_to_noise_as_the_reference():
+    runs = [("lrtdvp", 8, -0.9815, 0), ("lrtdvp", 17, -0.9809, 0), ("lrtdvp", 32, -0.9807, 0)]
+    runs += [("mcsolve", None, -0.982, 2e-3), ("steadystate", 900, -0.98, 1e-5)]
+    rows = pd.DataFrame(runs, columns=["solver", "rank", "mz", "mz_error"]).assign(nx=4, ny=4, jy=1)
+    for given, expected in ((rows, [17, "steadystate"]), (rows[:-1], [8, "largest rank"])):
+        chosen = analysis.magnetisation_errors(given, reference("xyz")).query("chosen")
+        assert chosen[["rank", "against"]].to_numpy().tolist() == [expected]
+
+
+@pytest.mark.parametrize(
+    ("values", "verdict"),
+    [([1.1, 1.01], "holds"), ([1.1, 1.05], "cannot tell"), ([1.05, 1.05], "does not hold")],
+)
+def test_a_limit_is_reached_approached_or_missed(values, verdict):
+    assert claims.plateau(pd.Series(values, [40, 60]), 1) == verdict
+
+
+@pytest.mark.parametrize(
+    ("dataset", "column"), [(None, None), ("xyz", "entropy"), ("fig8", "g12"), ("fig10", "p_z")]
+)
+def test_check_fails_on_wrong_physics(tmp_path, dataset, column):
+    shutil.copytree(PUBLISHED, tmp_path, dirs_exist_ok=True)
+    for file in tmp_path.glob(f"{dataset}/*.json"):
+        content = json.loads(file.read_text(encoding="utf-8"))
+        content["rows"] = [row | {column: 1.01 * row[column]} for row in content["rows"]]
+        file.write_text(json.dumps(content))
+    assert check.main(list(tmp_path.glob("*/*.json"))) == bool(dataset)
 
 
 def test_a_sweep_that_stops_short_has_no_peak():
-    exact = reference("xyz").query("jy <= 1.03").assign(entropy_smaller=lambda rows: rows.entropy)
-    assert analysis.peaks(exact, "entropy").spins.tolist() == [4]
+    exact = reference("xyz").query("jy <= 1.03")
+    assert scaling.peaks(exact, "entropy").spins.tolist() == [4]
 
 
 def test_bit_flips_below_their_bound_stay_out_of_the_fit():
@@ -102,6 +187,8 @@ def test_bit_flips_below_their_bound_stay_out_of_the_fit():
     [
         ((1.55, 0.02), True, "holds"),
         ((2.0, 0.02), True, "does not hold"),
+        ((1.65, 0.3), True, "holds in part"),
+        ((2.0, 0.3), True, "cannot tell"),
         ((1.6, 0.02), False, claims.UNTESTED),
     ],
 )
@@ -150,8 +237,8 @@ def stand_in(path, code):
 def snakemake(folder, *arguments, target="figures/default/fig9.png", **environment):
     command = [
         sys.executable,
-        "-m",
-        "snakemake",
+        "-P",
+        "notebooks/paper/launch.py",
         "--cores",
         "1",
         *arguments,
@@ -189,12 +276,22 @@ def test_only_what_changed_runs_again(checkout):
     assert planned(checkout, "--config", "fig9={hx: 0.5}", "fig2={time: 1}") == []
     assert planned(checkout) == ["compute", "plot"]
     for file, rules in (
+        ("notebooks/compute_cats.ipynb", []),
         ("notebooks/paper/style.py", ["plot"]),
         ("lrtdvp/evolution/rank.py", ["compute", "plot"]),
     ):
         with (checkout / file).open("a") as stream:
-            stream.write("# Edited.\n")
+            stream.write("\n")
         assert planned(checkout, "--configfile", "windows.yaml") == rules
+
+
+def test_a_numeric_name_a_utf16_config_and_the_references_reach_the_plan(checkout):
+    (checkout / "wide.yaml").write_text("fig10: [{modes: 1, photons: [9], tol: 1e-3}]", "utf-16")
+    arguments = ["--dry-run", "--configfile", "wide.yaml", "--config", "name=007"]
+    code, output = snakemake(checkout, *arguments, target="figures/007/fig10.png")
+    assert code == 0, output
+    assert "results/007/data/fig10/1-alpha2-9.json" in output
+    assert "reference/cats.csv" in output
 
 
 def test_a_failed_notebook_is_a_log_and_no_result(checkout):
@@ -211,18 +308,49 @@ def test_a_misspelt_key_stops_the_run_before_any_job(checkout):
     assert not (checkout / "results").exists()
 
 
-def test_publish_copies_the_run_and_its_config(checkout):
-    settings = config.checked(DEFAULT)
-    data = [f"data/{d}/{job}.json" for d, jobs in config.jobs(settings).items() for job in jobs]
+def finished_run(checkout):
+    """Commit the checkout, and put in the files of a whole run at that commit."""
+    (checkout / "notebooks/paper/check.py").write_text("")
+    shutil.copy(ROOT / ".gitignore", checkout)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-C", checkout]
+    for command in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Start"]):
+        subprocess.run([*git, *command], check=True, capture_output=True)
+    commit = subprocess.check_output([*git, "rev-parse", "HEAD"], text=True).strip()
+    header = {"commit": commit, "uncommitted_changes": False, "seconds": 1, "peak_memory_gb": 1}
+    jobs = config.jobs(config.checked(DEFAULT))
+    data = [f"data/{dataset}/{job}.json" for dataset in jobs for job in jobs[dataset]]
     files = [f"results/default/{name}" for name in (*data, "data/fig9/stale.json")]
     files += [f"results/default/claims.{kind}" for kind in ("md", "csv", "html")]
-    files += [f"figures/default/fig{n}.{kind}" for n in config.FIGURES for kind in ("pdf", "png")]
+    files += [f"figures/default/{name}.{end}" for name in config.FIGURES for end in ("pdf", "png")]
     for file in files:
         (checkout / file).parent.mkdir(parents=True, exist_ok=True)
-        (checkout / file).write_text(file)
+        (checkout / file).write_text(json.dumps(header) if file.endswith("json") else file)
+    return data, header
+
+
+def test_publish_copies_the_run_and_its_config(checkout):
+    data, header = finished_run(checkout)
     code, output = snakemake(checkout, target="publish")
     assert code == 0, output
     published = checkout / "results/published"
     assert {str(f.relative_to(published)) for f in published.rglob("*.json")} == set(data)
-    assert yaml.safe_load((published / "config.yaml").read_text()) == settings
+    assert yaml.safe_load((published / "config.yaml").read_text()) == config.checked(DEFAULT)
+    assert yaml.safe_load((published / "origin.yaml").read_text())["commit"] == header["commit"]
     assert (checkout / "figures/published/fig9.pdf").read_text() == "figures/default/fig9.pdf"
+
+
+def test_publish_refuses_other_commits_and_uncommitted_changes(checkout):
+    data, header = finished_run(checkout)
+    for file, change in zip(data, ({"commit": "abc"}, {"uncommitted_changes": True}), strict=False):
+        (checkout / "results/default" / file).write_text(json.dumps(header | change))
+    code, output = snakemake(checkout, target="publish")
+    assert code != 0
+    assert f"{data[0]} comes from commit abc" in output
+    assert f"{data[1]} was computed with uncommitted changes" in output
+
+    stand_in(checkout / "notebooks/compute_cats.ipynb", "pass")
+    code, output = snakemake(checkout, target="publish")
+    assert code != 0
+    assert "Commit notebooks/compute_cats.ipynb first" in output
+    assert not (checkout / "results/published").exists()
+    assert not (checkout / "results/default/logs").exists()

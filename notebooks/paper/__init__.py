@@ -1,1 +1,1 @@
-"""The logic behind the notebooks and the Snakefile. It is not part of the installed solver."""
+"""What the notebooks and the Snakefile share. It is not part of the installed solver."""

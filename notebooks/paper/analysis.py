@@ -1,4 +1,4 @@
-"""Derivatives, peaks and fits, shared by the figures and the claims."""
+"""Fits and errors that figures and claims share. Those of the transition are in `scaling`."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.stats import linregress
+
+#: The relative error of M_z at which the paper chooses the rank in figure 7.
+MZ_AIM = 1e-3
 
 
 class Estimate(NamedTuple):
@@ -42,45 +45,6 @@ def fit(x: ArrayLike, y: ArrayLike, other_y: ArrayLike) -> Line | None:
     )
 
 
-def slopes(sweep: pd.DataFrame, column: str) -> tuple[np.ndarray, np.ndarray]:
-    """Differences between neighbouring Jy, placed midway."""
-    sweep = sweep.sort_values("jy")
-    jy = sweep.jy.to_numpy()
-    return (jy[1:] + jy[:-1]) / 2, np.diff(sweep[column]) / np.diff(jy)
-
-
-def peak(x: np.ndarray, y: np.ndarray) -> tuple[float, float] | None:
-    """The top of a parabola through five points around the largest, unless that is an end."""
-    if len(y) < 3 or not 0 < (top := int(y.argmax())) < len(y) - 1:
-        return None
-    near = slice(max(0, top - 2), top + 3)
-    parabola = np.polynomial.Polynomial.fit(x[near], y[near], 2)
-    place = float(np.clip(parabola.deriv().roots()[0], x[top - 1], x[top + 1]))
-    return place, float(parabola(place))
-
-
-def peaks(sweeps: pd.DataFrame, column: str) -> pd.DataFrame:
-    """Where d(column)/dJy is largest, for each lattice whose sweep passes that point."""
-    rows = []
-    for (nx, ny), sweep in sweeps.groupby(["nx", "ny"]):
-        best, smaller = (peak(*slopes(sweep, name)) for name in (column, f"{column}_smaller"))
-        if best:
-            rows.append((nx * ny, (nx * ny) ** 0.5, *best, *(smaller or best)))
-    columns = ["spins", "length", "jy", "height", "jy_smaller", "height_smaller"]
-    return pd.DataFrame(rows, columns=columns).sort_values("spins")
-
-
-def critical_point(table: pd.DataFrame) -> Line | None:
-    """The peak's position against 1/L. The intercept is Jc."""
-    return fit(1 / table.length, table.jy, table.jy_smaller)
-
-
-def power_law(table: pd.DataFrame) -> Line | None:
-    """ln(height) against ln L. The slope is the exponent."""
-    logs = np.log(table[["length", "height", "height_smaller"]].astype(float))
-    return fit(logs.length, logs.height, logs.height_smaller)
-
-
 def resolved(gates: pd.DataFrame) -> pd.Series:
     """The α² at which the bound is below a tenth of P_X. At the others, rare flips may be lost."""
     return gates.query("run == 'lrtdvp' and error_bound <= 0.1 * p_x_sign").alpha2
@@ -105,31 +69,45 @@ def control_values(rows: pd.DataFrame) -> pd.Series:
     return rows.chi / np.where(rows.control == "scaled_leakage", rows["rank"] ** 0.5, 1)
 
 
+def at_paper_cutoff(cavities: pd.DataFrame) -> pd.Series:
+    """Which of figure 8's rows have the paper's Fock cut-off."""
+    return cavities.cutoff == cavities.groupby(["cavities", "G"]).cutoff.transform("min")
+
+
+def largest_cutoff(rows: pd.DataFrame, by: str, column: str) -> pd.DataFrame:
+    """The `value` at the largest cut-off, and its `change` from the next one, or 0 if none."""
+    runs = rows.sort_values("cutoff").assign(value=lambda r: r[column])
+    runs["change"] = runs.groupby(by).value.diff().abs().fillna(0)
+    return runs.groupby(by)[["value", "change"]].last()
+
+
+def _reference(rows: pd.DataFrame, known: pd.Series) -> tuple[float, float, str]:
+    """The best M_z that resolves `MZ_AIM`, its error, and where it comes from."""
+    finished = rows[rows.mz.notna()].sort_values("rank")
+    full = finished.mz[finished.solver == "full"]
+    if len(full) or len(known):
+        return (full if len(full) else known).iloc[0], 0.0, "exact"
+    for solver in ("steadystate", "mcsolve"):
+        for row in finished[finished.solver == solver].itertuples():
+            if row.mz_error < MZ_AIM * abs(row.mz) / 2:
+                return row.mz, row.mz_error, solver
+    return finished.mz[finished.solver == "lrtdvp"].iloc[-1], 0.0, "largest rank"
+
+
 def magnetisation_errors(footprints: pd.DataFrame, exact: pd.DataFrame) -> pd.DataFrame:
     """Figure 7's rows, with the relative `error` of M_z, its `error_bar` and what it is `against`.
 
-    `chosen` marks, for each lattice, the least rank from which on our error stays within 0.1%.
-    Where the reference is less precise than that, the comparison is with our largest rank.
+    `chosen` marks, for each lattice, the least rank from which on our error stays within `MZ_AIM`.
     """
     tables = []
     for (nx, ny, jy), rows in footprints.groupby(["nx", "ny", "jy"]):
         known = exact.mz[(exact.nx == nx) & (exact.ny == ny) & np.isclose(exact.jy, jy)]
-        full, sampled = (rows[(rows.solver == s) & rows.mz.notna()] for s in ("full", "mcsolve"))
-        ours = rows[rows.solver == "lrtdvp"].sort_values("rank")
-        if len(full) or len(known):
-            mz, bar, against = (full.mz if len(full) else known).iloc[0], 0.0, "exact"
-        elif len(sampled):
-            mz, bar, against = sampled.mz.iloc[0], sampled.mz_error.iloc[0], "mcsolve"
-        else:
-            mz, bar, against = ours.mz.iloc[-1], 0.0, "largest rank"
-        yardstick = mz if bar < 1e-3 * abs(mz) / 2 else ours.mz.iloc[-1]
-        worst_from_here = (ours.mz / yardstick - 1).abs()[::-1].cummax()
-        rank = ours["rank"][worst_from_here.reindex(ours.index) <= 1e-3].min()
+        mz, bar, against = _reference(rows, known)
+        rows = rows.assign(error=(rows.mz.astype(float) / mz - 1).abs())
+        ours = rows[rows.solver == "lrtdvp"].sort_values("rank", ascending=False)
+        rank = ours["rank"][ours.error.cummax() <= MZ_AIM].min()
         chosen = (rows["rank"] == rank) | (rows.solver == "full")
-        error = (rows.mz.astype(float) / mz - 1).abs()
-        tables.append(
-            rows.assign(error=error, error_bar=bar / abs(mz), against=against, chosen=chosen)
-        )
+        tables.append(rows.assign(error_bar=bar / abs(mz), against=against, chosen=chosen))
     return pd.concat(tables)
 
 

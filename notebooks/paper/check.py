@@ -5,19 +5,37 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from .analysis import magnetisation_errors
-from .data import load, reference
+from .analysis import at_paper_cutoff, magnetisation_errors
+from .data import load, paths, reference
+from .scaling import LEFT_OVER, with_errors
+
+#: A name, the differences from the exact values, and how large they may be.
+Comparisons = Iterator[tuple[str, pd.Series, pd.Series | float]]
+#: An error bar is an estimate and no bound, so the real error may be this many of them.
+_BARS = 2
 
 
-def comparisons(files: Sequence[str]) -> Iterator[tuple[str, pd.Series, pd.Series | float]]:
-    """A name, the differences from the exact values, and how large they may be."""
-    xyz = load("xyz", files).merge(reference("xyz"), on=["nx", "ny", "jy"], suffixes=("", "_exact"))
+def _with_exact(rows: pd.DataFrame, table: str, *keys: str) -> pd.DataFrame:
+    return rows.merge(reference(table), on=list(keys), suffixes=("", "_exact"))
+
+
+def _transition(files: Sequence[str]) -> Comparisons:
+    xyz = _with_exact(with_errors(load("xyz", files)), "xyz", "nx", "ny", "jy")
     for name in ("mz", "delta_my"):
         yield f"XYZ {name}", xyz[name] / xyz[f"{name}_exact"] - 1, 2e-3
     yield "XYZ entropy", xyz.entropy - xyz.entropy_exact, (0.02 * xyz.entropy_exact).clip(0.01)
+    for name in LEFT_OVER:
+        for kind, rows in (("", xyz[~xyz.extrapolated]), (", extrapolated", xyz[xyz.extrapolated])):
+            allowed = _BARS * rows[f"{name}_error"] + 1e-6  # The table's own accuracy.
+            yield f"XYZ error bars of {name}{kind}", rows[name] - rows[f"{name}_exact"], allowed
+    if paths("gap", files):
+        rows = _with_exact(load("gap", files), "gap", "nx", "ny", "jy")
+        yield "XYZ gap", rows.gap / rows.gap_exact - 1, 0.01
 
+
+def _bosons(files: Sequence[str]) -> Comparisons:
     rows = load("fig8", files).query("per_mode == 0")
-    rows = rows.merge(reference("cavities"), on=["cavities", "G"], suffixes=("", "_exact"))
+    rows = _with_exact(rows[at_paper_cutoff(rows)], "cavities", "cavities", "G")
     yield "cavities g12", rows.g12 - rows.g12_exact, 2e-3
     yield (
         "cavities entropy",
@@ -25,16 +43,18 @@ def comparisons(files: Sequence[str]) -> Iterator[tuple[str, pd.Series, pd.Serie
         (0.02 * rows.entropy_exact).clip(0.01),
     )
 
-    rows = load("fig10", files).query("run == 'lrtdvp'")
-    rows = rows.merge(reference("cats"), on=["modes", "alpha2"], suffixes=("", "_exact"))
-    yield "cats P_Z", rows.p_z - rows.p_z_exact, rows.tol + 1e-9  # The table has eight digits.
+    rows = _with_exact(load("fig10", files).query("run == 'lrtdvp'"), "cats", "modes", "alpha2")
+    tol = rows.get("phase_tol", rows.tol)
+    yield "cats P_Z", rows.p_z - rows.p_z_exact, tol + 1e-9  # The table has eight digits.
     rows = rows[rows.p_x_sign_exact.notna()]
     yield "cats P_X", rows.p_x_sign - rows.p_x_sign_exact, 2 * rows.tol + 1e-4 * rows.p_x_sign_exact
 
-    rows = magnetisation_errors(load("fig7", files), reference("xyz")).query(
-        "solver == 'lrtdvp' and against == 'exact'"
-    )
-    yield "XYZ mz in time, at the best rank", rows.groupby("spins").error.min(), 1e-3
+
+def _evolutions(files: Sequence[str]) -> Comparisons:
+    rows = magnetisation_errors(load("fig7", files), reference("xyz")).query("against == 'exact'")
+    best = rows[rows.solver == "lrtdvp"].groupby("spins").error.min()
+    yield "XYZ mz in time, at the best rank", best, 1e-3
+    yield "XYZ mz of the steady reference", rows.error[rows.solver == "steadystate"], 1e-4
 
     rows = load("fig3", files)
     yield "trace distance within the bound", rows.trace_distance, rows.error_bound + 1e-8
@@ -48,6 +68,11 @@ def comparisons(files: Sequence[str]) -> Iterator[tuple[str, pd.Series, pd.Serie
         ours.delta_my**2 - exact.delta_my**2,
         ours.error_bound + 1e-8,
     )
+
+
+def comparisons(files: Sequence[str]) -> Comparisons:
+    for part in (_transition, _bosons, _evolutions):
+        yield from part(files)
 
 
 def main(files: Sequence[str]) -> int:

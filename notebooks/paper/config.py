@@ -2,6 +2,7 @@
 
 import difflib
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,12 @@ import yaml
 
 SCHEMA = Path(__file__).parents[2] / "config" / "schema.yaml"
 
-#: The data set that each figure is drawn from.
+#: The data set that each figure is drawn from. The gap is ours, and not in the paper.
 FIGURES = {
-    2: "fig2",
-    3: "fig3",
-    4: "xyz",
-    5: "xyz",
-    6: "xyz",
-    **{n: f"fig{n}" for n in range(7, 12)},
+    **{f"fig{n}": "xyz" if n in (4, 5, 6) else f"fig{n}" for n in range(2, 12)},
+    "gap": "gap",
 }
-#: The notebook, and the module of `paper.compute`, behind each data set.
+#: The notebook behind each data set.
 COMPUTATIONS = {
     "fig2": "rewinding",
     "fig3": "thresholds",
@@ -30,7 +27,16 @@ COMPUTATIONS = {
     "fig9": "ising",
     "fig10": "cats",
     "fig11": "inverses",
+    "gap": "gap",
 }
+#: The table of exact values that each data set is compared with.
+REFERENCES = {"xyz": "xyz", "fig7": "xyz", "fig8": "cavities", "fig10": "cats", "gap": "gap"}
+#: The data sets whose notebooks import `paper.spins`.
+SPIN_EVOLUTIONS = ("fig2", "fig3", "fig9", "fig11")
+
+Entry = dict[str, Any]
+#: A job's name, the config's entry that has its resources, and its parameters.
+Plan = Iterator[tuple[str, Entry, Entry]]
 
 
 class ConfigError(ValueError):
@@ -80,16 +86,33 @@ def checked(config: dict[str, Any]) -> dict[str, Any]:
         raise ConfigError(
             ("fig9", "initial_rank"), "it must be at most one more than the number of spins"
         )
-    seen: set[tuple[float, ...]] = set()
-    for i, sweep in enumerate(config["xyz"]):
-        if sweep["jy_to"] < sweep["jy_from"]:
-            raise ConfigError(("xyz", i, "jy_to"), "it must not be below jy_from")
-        points = {(*sweep["lattice"], jy) for jy in _couplings(sweep)}
-        if points & seen:
-            raise ConfigError(("xyz", i), "it repeats a point of an earlier sweep")
-        seen |= points
+    for key in ("xyz", "gap"):
+        _check_sweeps(key, config[key])
     jobs(config)
     return config
+
+
+def _check_sweeps(key: str, sweeps: list[Entry]) -> None:
+    seen: set[tuple[float, ...]] = set()
+    for i, sweep in enumerate(sweeps):
+        if sweep["jy_to"] < sweep["jy_from"]:
+            raise ConfigError((key, i, "jy_to"), "it must not be below jy_from")
+        points = {(*sweep["lattice"], jy) for jy in _couplings(sweep)}
+        if points & seen:
+            raise ConfigError((key, i), "it repeats a point of an earlier sweep")
+        seen |= points
+
+
+def name_as_written(parsed: Any, files: Sequence[Path], arguments: Sequence[str]) -> Any:
+    """Snakemake and YAML read 007, 2026_12_21 or 1.10 as numbers, so go back to the text.
+
+    `files` and the `arguments` of --config are in the order in which they override each other.
+    """
+    if isinstance(parsed, str | list | dict | None):
+        return parsed
+    texts = [yaml.load(Path(file).read_bytes(), yaml.BaseLoader).get("name") for file in files]
+    texts += [pair.removeprefix("name=") for pair in arguments if pair.startswith("name=")]
+    return next(filter(None, reversed(texts)), parsed)
 
 
 @dataclass(frozen=True)
@@ -109,87 +132,71 @@ def _pick(entry: dict[str, Any], *keys: str) -> dict[str, Any]:
     return {key: entry[key] for key in keys}
 
 
-def jobs(config: dict[str, Any]) -> dict[str, dict[str, Job]]:
-    """The jobs of each data set, by name. A job's parameters hold only what it depends on."""
-    table: dict[str, dict[str, Job]] = {dataset: {} for dataset in COMPUTATIONS}
+def _one_for_each(entry: Entry, plural: str, singular: str) -> Plan:
+    shared = {key: value for key, value in entry.items() if key != plural}
+    for value in entry[plural]:
+        yield f"{singular}-{value}", {}, shared | {singular: value}
 
-    def add(dataset: str, name: str, entry: dict[str, Any], **parameters: Any) -> None:
-        if name in table[dataset]:
-            raise ConfigError((dataset,), f"it asks twice for {name}")
-        resources = {key: entry[key] for key in ("threads", "mem_mb", "minutes") if key in entry}
-        table[dataset][name] = Job(parameters, **resources)
 
-    # These make one job for each entry of one list.
-    for dataset, plural, singular in (
-        ("fig2", "intervals", "interval"),
-        ("fig3", "controls", "control"),
-        ("fig11", "inverses", "pinv"),
-    ):
-        shared = {key: value for key, value in config[dataset].items() if key != plural}
-        for value in config[dataset][plural]:
-            add(dataset, f"{singular}-{value}", {}, **shared, **{singular: value})
-    add("fig9", "ising", {}, **config["fig9"])
-
-    for sweep in config["xyz"]:
+def _sweeps(sweeps: list[Entry], *keys: str) -> Plan:
+    for sweep in sweeps:
         couplings, (nx, ny) = _couplings(sweep), sweep["lattice"]
         for first in range(0, len(couplings), sweep["chain"]):
             chain = couplings[first : first + sweep["chain"]]
-            add(
-                "xyz",
-                f"{nx}x{ny}-jy{chain[0]}",
-                sweep,
-                couplings=chain,
-                **_pick(sweep, "lattice", "tol", "max_rank"),
-            )
+            parameters = {"couplings": chain, **_pick(sweep, "lattice", *keys)}
+            yield f"{nx}x{ny}-jy{chain[0]}", sweep, parameters
 
-    fig7 = config["fig7"]
+
+def _footprints(fig7: Entry, seed: int) -> Plan:
     for entry in fig7["lattices"]:
-        size, shared = (
-            "{}x{}".format(*entry["lattice"]),
-            _pick(fig7, "jy", "time") | _pick(entry, "lattice"),
-        )
-        for solver in ("lrtdvp", "ensemble"):
-            duration = fig7["time"] if solver == "lrtdvp" else entry["ensemble_time"]
-            if duration:
-                add(
-                    "fig7",
-                    f"{size}-{solver}",
-                    entry,
-                    solver=solver,
-                    ranks=entry["ranks"],
-                    duration=duration,
-                    dt=fig7["dt"],
-                    **shared,
-                )
-        if entry["full_time"]:
-            add("fig7", f"{size}-full", entry, solver="full", duration=entry["full_time"], **shared)
-        if entry["trajectories"]:
-            add(
-                "fig7",
-                f"{size}-mcsolve",
-                entry,
-                solver="mcsolve",
-                trajectories=entry["trajectories"],
-                seed=config["seed"],
-                **shared,
-            )
+        ranked = _pick(entry, "ranks") | _pick(fig7, "dt")
+        for solver, key, amount, others in (
+            ("lrtdvp", "duration", fig7["time"], ranked),
+            ("ensemble", "duration", entry["ensemble_time"], ranked),
+            ("full", "duration", entry["full_time"], {}),
+            ("steadystate", "tol", entry["steady_tol"], {}),
+            ("mcsolve", "trajectories", entry["trajectories"], {"seed": seed}),
+        ):
+            if amount:
+                shared = _pick(fig7, "jy", "time") | _pick(entry, "lattice")
+                name = "{}x{}-{}".format(*entry["lattice"], solver)
+                yield name, entry, {"solver": solver, key: amount} | others | shared
 
-    for entry in config["fig8"]:
+
+def _cavities(entries: list[Entry]) -> Plan:
+    for entry in entries:
+        shared = _pick(entry, "cavities", "per_mode", "tol", "max_rank", "extra_levels")
         for G in entry["drives"]:
-            add(
-                "fig8",
-                f"{entry['cavities']}-G{G:g}",
-                entry,
-                G=G,
-                **_pick(entry, "cavities", "per_mode", "tol", "max_rank"),
-            )
-    for entry in config["fig10"]:
+            yield f"{entry['cavities']}-G{G:g}", entry, shared | {"G": G}
+
+
+def _gates(entries: list[Entry]) -> Plan:
+    for entry in entries:
+        # These two defaults depend on other keys, so the schema cannot hold them.
+        defaults = {"phase_tol": entry["tol"], "extra_levels": [12] if entry["modes"] == 1 else []}
+        shared = _pick(defaults | entry, "modes", "tol", "exact", *defaults)
         for alpha2 in entry["photons"]:
-            add(
-                "fig10",
-                f"{entry['modes']}-alpha2-{alpha2:g}",
-                entry,
-                alpha2=alpha2,
-                **_pick(entry, "modes", "tol", "exact"),
-            )
+            yield f"{entry['modes']}-alpha2-{alpha2:g}", entry, shared | {"alpha2": alpha2}
+
+
+def jobs(config: dict[str, Any]) -> dict[str, dict[str, Job]]:
+    """The jobs of each data set, by name. A job's parameters hold only what it depends on."""
+    plans: dict[str, Plan] = {
+        "fig2": _one_for_each(config["fig2"], "intervals", "interval"),
+        "fig3": _one_for_each(config["fig3"], "controls", "control"),
+        "xyz": _sweeps(config["xyz"], "tol", "max_rank"),
+        "fig7": _footprints(config["fig7"], config["seed"]),
+        "fig8": _cavities(config["fig8"]),
+        "fig9": iter([("ising", {}, config["fig9"])]),
+        "fig10": _gates(config["fig10"]),
+        "fig11": _one_for_each(config["fig11"], "inverses", "pinv"),
+        "gap": _sweeps(config["gap"], "tol", "max_rank"),
+    }
+    table: dict[str, dict[str, Job]] = {dataset: {} for dataset in plans}
+    for dataset, plan in plans.items():
+        for name, entry, parameters in plan:
+            if name in table[dataset]:
+                raise ConfigError((dataset,), f"it asks twice for {name}")
+            resources = {k: entry[k] for k in ("threads", "mem_mb", "minutes") if k in entry}
+            table[dataset][name] = Job(parameters, **resources)
     return table

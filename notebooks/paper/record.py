@@ -1,20 +1,19 @@
-"""Write a job's data: one JSON file with its parameters, its origin and its rows."""
+"""Write a job's data: one JSON file with its parameters, its origin, its cost and its rows."""
 
 import json
 import platform
-import resource
 import subprocess
 import sys
-from collections.abc import Callable
+import time
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-import lrtdvp
-
 FORMAT = 1
+#: What the data depend on. The config is not among it, since each file holds its parameters.
+SOURCES = ("lrtdvp", "notebooks", "Snakefile")
 
 
 def _git(*arguments: str) -> str | None:
@@ -23,22 +22,33 @@ def _git(*arguments: str) -> str | None:
             ["git", *arguments],
             cwd=Path(__file__).parents[2],
             capture_output=True,
-            text=True,
+            encoding="utf-8",
             check=True,
         )
     except (OSError, subprocess.CalledProcessError):
         return None
-    return done.stdout.strip()
+    return done.stdout.rstrip()
+
+
+def commit() -> str | None:
+    """None outside a git checkout."""
+    return _git("rev-parse", "HEAD")
+
+
+def uncommitted() -> list[str]:
+    """The sources that differ from the commit, or are not in it."""
+    status = _git("status", "--porcelain", "--untracked-files=all", *SOURCES) or ""
+    return [line[3:] for line in status.splitlines()]
 
 
 def origin() -> dict[str, Any]:
+    import lrtdvp  # Not at the top: the Snakefile imports this file, and must start quickly.
+
     packages = {name: version(name) for name in ("numpy", "scipy", "qutip", "numba")}
     return {
         "versions": {"python": platform.python_version(), "lrtdvp": lrtdvp.__version__, **packages},
-        "commit": _git("rev-parse", "HEAD"),
-        "uncommitted_changes": bool(
-            _git("status", "--porcelain", "lrtdvp", "notebooks/paper/compute")
-        ),
+        "commit": commit(),
+        "uncommitted_changes": bool(uncommitted()),
     }
 
 
@@ -46,20 +56,40 @@ def peak_memory() -> int:
     """This process's most resident bytes so far."""
     if sys.platform == "linux":  # There getrusage would count the parent's peak too.
         return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        import psutil  # Snakemake and Jupyter's kernel both bring it.
+
+        return psutil.Process().memory_info().peak_wset
+    import resource  # Windows lacks it.
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts in bytes.
 
 
-def computed(
-    run: Callable[..., list[dict[str, Any]]], output: str | None, **parameters: Any
-) -> pd.DataFrame:
-    """Call `run`, and write its rows to `output` if there is one."""
-    header = {"format": FORMAT, "parameters": parameters, **origin()}
-    rows = run(**parameters)
-    if output:
-        lines = ",\n".join(
-            json.dumps(row, allow_nan=False, default=lambda x: x.item()) for row in rows
-        )
-        Path(output).write_text(
-            f'{json.dumps(header)[:-1]}, "rows": [\n{lines}\n]}}\n', encoding="utf-8"
-        )
-    return pd.DataFrame(rows)
+def convergence(rho: Any) -> dict[str, Any]:
+    """The columns that say how well a steady state is converged, and what it cost."""
+    stats = {key: rho.stats[key] for key in ("rank", "converged", "residual", "error_estimate")}
+    return stats | {"seconds": rho.stats["run time"], "peak_memory_gb": peak_memory() / 1e9}
+
+
+class Record:
+    """Make it before the computation, so that it names the code that runs."""
+
+    def __init__(self, output: str | None, **parameters: Any) -> None:
+        self.output, self.began = output, time.perf_counter()
+        self.header = {"format": FORMAT, "parameters": parameters, **origin()}
+
+    def save(self, rows: list[dict[str, Any]]) -> pd.DataFrame:
+        """Write the rows to `output`, if there is one, and return them as a table."""
+        if self.output:
+            cost = {
+                "seconds": time.perf_counter() - self.began,
+                "peak_memory_gb": peak_memory() / 1e9,
+            }
+            lines = ",\n".join(
+                json.dumps(row, allow_nan=False, default=lambda x: x.item()) for row in rows
+            )
+            Path(self.output).write_text(
+                f'{json.dumps(self.header | cost)[:-1]}, "rows": [\n{lines}\n]}}\n',
+                encoding="utf-8",
+            )
+        return pd.DataFrame(rows)

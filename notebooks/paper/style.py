@@ -42,6 +42,13 @@ def lattice(spins: int, **changes: Any) -> dict[str, Any]:
     )
 
 
+def fill(axes: Axes, x: Any, y: Any, capped: Any, extrapolated: Any, look: dict[str, Any]) -> None:
+    """Fill the markers of the points that fell short of tol: in colour if extrapolated, or grey."""
+    for chosen, colour in ((capped, "0.7"), (extrapolated, look["color"])):
+        filled = dict(look, markerfacecolor=colour, label=None, linestyle="", zorder=4)
+        axes.plot(x[chosen], y[chosen], **filled)
+
+
 def figure(rows: int = 1, columns: int = 1, height: float = 2.7) -> tuple[Figure, Any]:
     """One journal column wide, or two for panels side by side."""
     plt.rcParams.update(

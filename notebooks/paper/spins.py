@@ -19,6 +19,7 @@ def hamming_basis(model: Model, rank: int | None = None) -> qutip.Qobj:
 
 
 def exact(model: Model, times: ArrayLike, e_ops: Any = None) -> qutip.Result:
+    """The full master equation, by QuTiP at tolerances far below any error that is plotted."""
     options = {"atol": 1e-11, "rtol": 1e-9, "nsteps": 10**8, "method": "vern7", "matrix_form": True}
     return qutip.mesolve(
         model.H, model.psi0.proj(), times, model.c_ops, e_ops=e_ops, options=options
