@@ -6,10 +6,10 @@ import tracemalloc
 import numpy as np
 import pytest
 import qutip
+import scipy.sparse.linalg
 from test_long_steps import cats
 
-from lrtdvp import AccuracyWarning, factors, models
-from lrtdvp.interface.modes import slow_modes
+from lrtdvp import AccuracyWarning, factors, models, slow_modes
 
 LOW_RANK = {"equations": "factor"}
 
@@ -82,6 +82,25 @@ def test_a_weakly_damped_mode_at_a_high_frequency_is_found(frequency):
     assert np.abs(result.eigenvalues - exact).max() < 5e-5
 
 
+@pytest.mark.parametrize(("drive", "options"), [(2.2, {}), (3.0, LOW_RANK)])
+def test_a_well_that_the_steady_state_leaves_empty_is_found(drive, options):
+    (a,) = ladders(70)
+    H = -4 * a.dag() * a + 0.1 * a.dag() ** 2 * a**2 + drive * (a + a.dag())
+    L = qutip.liouvillian(H, [a]).to("CSR").data.as_scipy()
+    exact = scipy.sparse.linalg.eigs(L, 2, sigma=1e-3)[0].real.min()
+    assert exact > -0.45  # The dim branch relaxes at 0.5.
+    assert slow_modes(H, [a], 1, options).eigenvalues[0] == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.slow
+def test_a_nearly_dark_state_gives_a_coherence_with_the_vacuum():
+    spins, hopping = ladders(*[2] * 8), np.eye(8, k=1) + np.eye(8, k=-1) + np.diag(range(8)) / 4
+    H = sum(hopping[i, j] * spins[i].dag() * spins[j] for i, j in np.argwhere(hopping))
+    exact = np.linalg.eigvals(-1j * hopping - 0.5 * np.diag(np.eye(8)[0]))
+    exact = exact[exact.real.argmax()].conjugate()
+    assert abs(slow_modes(H, spins[:1]).eigenvalues[0] - exact) < 1e-3 * abs(exact.real)
+
+
 def test_degenerate_modes_are_repeated():
     modes = ladders(5, 5, 5)
     H = sum(2 * a.dag() * a for a in modes)
@@ -98,6 +117,13 @@ def test_further_steady_states_give_zeros(options):
     assert values[3].real < -1
 
 
+@pytest.mark.parametrize("options", [{}, LOW_RANK])
+def test_a_low_cutoff_shows_in_the_stats(options):
+    low, high = (slow_modes(*cats(1, n, 3)[:2], 1, options).stats for n in (9, 20))
+    assert low["top_level_weight"][0] > 1e-3
+    assert high["top_level_weight"][0] < 1e-7
+
+
 def test_a_mode_may_break_a_declared_symmetry():
     model = models.xyz(4, 1, 0.98)
     plain = slow_modes(model.H, model.c_ops, 4)
@@ -107,9 +133,9 @@ def test_a_mode_may_break_a_declared_symmetry():
         slow_modes(model.H, model.c_ops[1:], 1, {"symmetries": model.symmetries})
 
 
+@pytest.mark.slow
 def test_modes_of_a_large_problem_stay_in_factors():
     a, b = ladders(70, 70)
-    slow_modes(*bistable(), 1, LOW_RANK)  # Compiles the kernels outside the measurement.
     tracemalloc.start()
     result = slow_modes(7 * a.dag() * a + b + b.dag(), [0.5 * a, 2 * b], 3)
     first, second, third = result.modes
@@ -150,6 +176,15 @@ def test_an_unconverged_eigenvalue_is_flagged(limit):
 def test_refusals(change, message):
     with pytest.raises((TypeError, ValueError), match=message):
         slow_modes(**{"H": qutip.sigmaz(), "c_ops": [qutip.sigmam()]} | change)
+
+
+@pytest.mark.slow
+def test_the_gap_of_a_lattice():
+    """With jy = jz, H conserves the total spin along x, which therefore decays at half of γ."""
+    model = models.xyz(3, 2, 1.0)
+    for options in ({}, LOW_RANK):
+        result = slow_modes(model.H, model.c_ops, 1, options)
+        assert result.eigenvalues == pytest.approx([-0.5], rel=1e-3)
 
 
 @pytest.mark.slow

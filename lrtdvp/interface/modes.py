@@ -11,8 +11,8 @@ import numpy as np
 from qutip import Qobj
 
 from ..kernels import memory, threads
-from ..kernels.arrays import Complex, Real
-from ..objects import operators, states
+from ..kernels.arrays import Complex, Real, hermitian_part
+from ..objects import cutoffs, operators, states
 from ..objects.modes import LowRankPair, OscillatingMode, SlowModes
 from ..objects.private_qutip import dims_of
 from ..objects.result import ProgressBar
@@ -20,13 +20,16 @@ from ..space import preparation
 from ..space.factors import Factors
 from ..space.settings import Settings
 from ..subspace import modes_whole, projected
+from ..subspace.all_states import banded
 from ..subspace.modes_search import Search, first_basis
 from . import options as option_checks
 from . import steady
-from .checks import AccuracyWarning
+from .checks import AccuracyWarning, warn
 
 _ROUNDS = 40  # Twice what eight digits take.
+_DENSE = 400  # Up to this dimension, a dense steady state is cheap to diagonalise.
 _ALL_STATES = 100  # Up to this dimension the basis is the whole space, where nothing can hide.
+_ALL_BANDED = 200  # Or up to this one, if a sparse LU is cheap, as for a single mode.
 _SEED_TOL = 0.01  # For the steady state, which only has to show where the system dwells.
 _NOT_HERE = ("eps_max", "stepper", "expect_tol", "checkpoint_file", "rank")
 
@@ -90,13 +93,12 @@ def slow_modes(
         cause = "rounding errors are that large"
     if cause:
         worst = np.argmax(errors + tol * values.real)
-        warnings.warn(
+        warn(
             f"slow_modes has not converged to tol = {tol:g} ({cause}). The eigenvalue "
             f"{values[worst]:.4g} has an estimated error of {errors[worst]:.2g}, and a slower one "
-            "may have been missed.",
-            AccuracyWarning,
-            stacklevel=2,
+            "may have been missed."
         )
+    stats["top_level_weight"] = _top_level_weights(modes, given.H.dims[0])
     stats |= {"converged": not cause, "run time": time.perf_counter() - began}
     return SlowModes(values, errors, modes, stats)
 
@@ -132,19 +134,19 @@ def _checked(
 
 def _steady_state(given: operators.Operators, options: Mapping[str, Any], cap: int) -> Factors:
     """Roughly, in a single block. If the search for it fails, wherever that has got to."""
-    shared = {name: options[name] for name in ("symmetries", "blocks") if name in options}
-    rough = option_checks.checked(
-        shared | {"tol": _SEED_TOL, "equations": "factor", "max_rank": cap}
-    )
+    size = given.equation.size
+    rough = {name: options[name] for name in ("symmetries", "blocks") if name in options}
+    rough |= {"tol": _SEED_TOL, "max_rank": cap, "equations": "factor" if size > _DENSE else None}
     try:
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            rho = steady.solve(given, rough)
+            rho = steady.solve(given, option_checks.checked(rough))
     except RuntimeError as error:
         rho = getattr(error, "partial_result", None)
     if rho is None:
-        return Factors.plain(np.eye(given.equation.size, 1, dtype=complex), np.ones(1))
+        return Factors.plain(np.eye(size, 1, dtype=complex), np.ones(1))
     state = states.factors_of(rho)
-    return Factors.plain(state.columns(), state.weights.clip(0))
+    state = state.select(state.weights > _SEED_TOL**2 * state.weights.max())
+    return Factors.plain(state.columns(), state.weights).normalised()
 
 
 def _searched(
@@ -166,7 +168,7 @@ def _searched(
             "Set max_rank, or ask for fewer modes."
         )
     search = Search(generator, dims, basis, k, settings.tol or option_checks.DEFAULT_TOL, cap)
-    if size <= _ALL_STATES and not low_rank:
+    if not low_rank and (size <= _ALL_STATES or (size <= _ALL_BANDED and banded(generator))):
         search.take_all_states()
     bar = ProgressBar(dict(options), rounds := settings.nsteps or _ROUNDS)
     try:
@@ -190,3 +192,22 @@ def _slowest(search: Search, given: operators.Operators) -> tuple[Complex, Real,
         else:
             modes.append(states.State.of(parts[0], dims))
     return np.array([m.value for m in found]), np.array([m.error for m in found]), modes
+
+
+def _top_level_weights(modes: list[Qobj], dims: list[int]) -> dict[int, float]:
+    """For each large subsystem, the largest share of any mode's weight that is on its top level."""
+    projectors = cutoffs.top_levels(dims, modes[0].shape[0])
+    found = dict.fromkeys(projectors, 0.0)
+    for mode in modes if projectors else []:
+        if isinstance(mode, OscillatingMode):
+            parts = list(map(states.factors_of, mode.parts))
+        elif isinstance(mode, states.State):
+            parts = [states.factors_of(mode)]
+        else:
+            halves = (np.linalg.eigh(hermitian_part(phase * mode.full())) for phase in (1, 1j))
+            parts = [Factors.plain(z, weights) for weights, z in halves]
+        parts = [replace(part, weights=np.abs(part.weights)) for part in parts]
+        total = sum(part.trace() for part in parts)
+        for site, top in projectors.items():
+            found[site] = max(found[site], sum(part.expect(top).real for part in parts) / total)
+    return found

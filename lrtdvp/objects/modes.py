@@ -25,7 +25,7 @@ class SlowModes:
     modes : list of Qobj
         The eigenoperators, without trace and of unit Frobenius norm.
     stats : dict
-        ``way``, ``converged``, ``rank``, ``rounds`` and ``run time``.
+        ``way``, ``converged``, ``rank``, ``rounds``, ``top_level_weight`` and ``run time``.
     """
 
     eigenvalues: Complex

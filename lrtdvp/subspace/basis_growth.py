@@ -34,6 +34,7 @@ _FEWEST = 16  # or this many, so that a small basis does not crawl.
 _OVERSAMPLING = 2  # Columns solved for each new state: many turn out to be nearly parallel.
 _FAINT = 0.01  # Directions below this share of the strongest only blur the basis.
 _SHARP = 0.05  # `_REDUCTION` for a basis that has many digits to gain.
+_DARK = 0.2  # The least rate at which a state's loss counts, as a share of the typical one.
 _SPARE = 0.1  # The share of a round's aim that it may lose by dropping states.
 
 #: The part R that leaves the subspace, of a matrix that evolves as exp(eigenvalue t).
@@ -276,12 +277,14 @@ def _used(
     Singular vectors find them. Populations would not: coherences go as their square roots.
     """
     layout, parts = subspace.layout, {}
+    # A dark state has no rate of its own, and matters all the same.
+    least = _DARK * np.mean([np.linalg.norm(k) / len(k) ** 0.5 for k in subspace.k.values()])
     squares = [layout.squares(B) for B in matrices]
     for key, z in subspace.state.blocks.items():
         first = fixed.layout.ranks[key] if fixed else 0
         stack = np.hstack([blocks[key][first:] for blocks in squares])
         vectors, sizes, _ = np.linalg.svd(dagger(np.linalg.qr(dagger(stack), mode="r")))
-        rates = np.linalg.norm(subspace.k[key][:, first:] @ vectors, axis=0)
+        rates = least + np.linalg.norm(subspace.k[key][:, first:] @ vectors, axis=0)
         states = np.hstack([z[:, :first], z[:, first:] @ vectors])
         parts[key] = states, np.append(np.full(first, np.inf), sizes * rates)
     ranked = Factors.pack(layout.basis, parts)

@@ -14,9 +14,11 @@ from ..space import onsite
 from ..space.basis import Layout
 from ..space.factors import Factors
 from ..space.generator import Generator
-from .basis_growth import OUTFLOWS, Growth, extended
-from .projected import AllStates, Subspace, fits, nuclear_norm
+from .all_states import AllStates
+from .basis_growth import Growth, extended
+from .projected import Subspace, fits, nuclear_norm
 from .reduced import Reduced, Ritz
+from .trajectories import Scouts
 
 _BLOCK = (0, 0)
 _GUARD = 8  # Contenders beyond those asked for. A conjugate pair counts once.
@@ -30,6 +32,10 @@ _INSIDE = 0.15  # The share of an error that is left to the reduced model.
 _CLEAR = 0.5  # A mode is too fast once its error is this share of its distance from the slow.
 _PACE = 0.2  # What one round may hope to leave of the error.
 _SOLVES = 12  # For each contender in one round.
+_LEVER = 4.0  # A leak at the edge of a broad distribution moves an eigenvalue that much more.
+_STEADY = 0.01  # The steady state's eigenvectors stay in the basis down to about this weight.
+_PATIENCE = 8  # Lifetimes of the modes found, in which a scout has to arrive,
+_LONGEST = 1500  # or typical decay times: a well that holds it so long is one in any case.
 _BETTER = 2.0  # Only a basis that loses this many times less is compared with an earlier one.
 _WHOLE = 1.0  # Times N³. An evaluation with all states costs five times that, but in one round.
 _LAST_ROUNDS = 3  # At the largest rank, in which states can still be exchanged for better ones.
@@ -89,7 +95,7 @@ class Search:
         self._steady = self.subspace.diagonal(basis.weights)
         self.modes: list[Mode] = []
         self.history: list[list[tuple[complex, float]]] = []
-        self._ranks: list[int] = []
+        self._rounds_at_cap, self._scouted = 0, False
         self.done = False
         #: Why the modes miss the tolerance, if they do.
         self.shortfall = "nsteps is reached"
@@ -98,16 +104,36 @@ class Search:
     def rounding(self) -> float:
         return _ROUNDING * float(np.linalg.norm(self.subspace.k[_BLOCK]))
 
+    @property
+    def _complete(self) -> bool:
+        return self.subspace.layout.rank == self.generator.basis.size
+
     def _allowed(self, rate: float) -> float:
         return max(self.tol * rate, self.rounding)
 
-    def _frequencies(self) -> list[float]:
-        """Of the coherences between no-jump eigenstates that decay most slowly, and zero."""
+    def _estimates(self) -> Complex:
+        """L's diagonal, on the matrices |i⟩⟨j| of the no-jump eigenstates."""
         subspace = self.subspace
         values, vectors, inverse, _ = subspace.modes[_BLOCK]
         c = subspace.shape.matrix(subspace.c, 0).reshape(len(values), -1, len(values))
         kept = np.einsum("ix,xji->ij", inverse, c @ vectors)  # A jump that changes nothing.
-        estimates = (np.add.outer(values, values.conj()) + kept @ dagger(kept)).ravel()
+        return np.add.outer(values, values.conj()) + kept @ dagger(kept)
+
+    def _add_quiet(self, model: Reduced, ceiling: float) -> None:
+        """Those |i⟩⟨j| that are slow by themselves. A better basis may have turned up new ones."""
+        vectors = self.subspace.modes[_BLOCK].vectors
+        rows, columns = np.tril_indices(len(vectors))
+        rates = np.abs(self._estimates().real[rows, columns])
+        for n in np.argsort(rates)[: min(self.count + _GUARD, int((rates <= ceiling).sum()))]:
+            self._add(model, np.outer(vectors[:, rows[n]], vectors[:, columns[n]].conj()))
+
+    def _add(self, model: Reduced, matrix: Complex) -> None:
+        traceless = matrix.ravel() - matrix.trace() * self.subspace.refill
+        model.add(self.subspace.pack(traceless, hermitian=False))
+
+    def _frequencies(self) -> list[float]:
+        """Zero, and those of the estimates that decay most slowly, each a linewidth apart."""
+        estimates = self._estimates().ravel()
         rates, frequencies, found = np.abs(estimates.real), np.abs(estimates.imag), [0.0]
         while len(found) <= _FREQUENCIES + self.count:
             rates[np.abs(frequencies - found[-1]) <= rates + self.rounding] = np.inf
@@ -120,12 +146,12 @@ class Search:
         """Bring out what decays slowly near this frequency, from noise."""
         subspace, rank = self.subspace, self.subspace.layout.rank
         shift = _PROBE_WIDTH * subspace.rate + self.rounding + (1j * frequency if frequency else 0)
-        # Slow modes live on the occupied states, or on states that seldom jump.
+        # Slow modes live on the occupied states, on states that seldom jump, or in an empty well.
         occupied = (noise(self.rng, rank, rank) @ subspace.refill.reshape(rank, -1)).ravel()
-        quiet = noise(self.rng, rank**2)
+        quiet = anywhere = noise(self.rng, rank**2) + subspace.identity * rank**0.5
         for _ in range(2):
             quiet = subspace.between_jumps(shift, quiet)
-        x = occupied / np.linalg.norm(occupied) + quiet / np.linalg.norm(quiet)
+        x = sum(part / np.linalg.norm(part) for part in (occupied, quiet, anywhere))
         y = subspace.pack(x, hermitian=False) if frequency else subspace.pack(x, False).real
         for _ in range(2):
             y = subspace.towards(model, shift, y / (np.linalg.norm(y) or 1))
@@ -164,13 +190,13 @@ class Search:
             size = nuclear_norm(subspace.layout.squares(B))
             mode = Mode(complex(value), B / size)
             mode.error = nuclear_norm(subspace.layout.squares(left)) / size
-            if subspace.layout.rank < self.generator.basis.size:
+            if not self._complete:
                 leak = sum(map(subspace.leak, subspace.halves(mode.B, bool(value.imag))))
                 turning = 2 * nuclear_norm(subspace.outside(mode.B))
                 if value.imag:
                     turning = turning / 2 + nuclear_norm(subspace.outside(subspace.adjoint(mode.B)))
                 mode.escape = leak + turning
-                mode.error += leak + min(turning, self._change(mode))
+                mode.error += leak + min(turning + _LEVER * leak, self._change(mode))
             modes.append(mode)
         slowest = np.array([mode.rate + mode.error for mode in modes])
         threshold = _last_wanted(slowest, ritz.values, self.count)
@@ -211,8 +237,24 @@ class Search:
             if mode.error > self._allowed(mode.rate) + max(0, mode.rate - last)
         ]
 
-    def _explore(self, model: Reduced, frequencies: list[float]) -> None:
-        """Probe again at the contenders' frequencies for as long as that turns up more of them."""
+    def _follow(self, model: Reduced) -> None:
+        """Find the contenders again, in a new basis."""
+        values = np.array([mode.value for mode in self.modes])
+        slowest = np.array([mode.rate + mode.error for mode in self.modes])
+        for mode in self.modes:
+            model.add(self.subspace.pack(mode.B, not mode.value.imag))
+        self._add_quiet(model, _last_wanted(slowest, values, self.count))
+        least = min(mode.error for mode in self._unfinished())
+        aim = 0.0 if self._complete or least == np.inf else _CLEAR * least
+        self.modes = self._assessed(model, self._settle(model, aim, slowest.max()))
+
+    def _explore(self, model: Reduced) -> None:
+        """Find the first contenders, and probe near them for as long as that turns up more."""
+        subspace, rank, frequencies = self.subspace, self.subspace.layout.rank, self._frequencies()
+        # What a jump makes of the steady state is close to the mode of a narrow line.
+        c = subspace.shape.matrix(subspace.c, 0).reshape(rank, -1, rank)
+        for jumped in np.moveaxis(c @ subspace.refill.reshape(rank, -1), 1, 0):
+            self._add(model, jumped)
         while frequencies:
             for frequency in frequencies:
                 self._probe(model, frequency)
@@ -224,17 +266,17 @@ class Search:
 
     def _grow(self) -> None:
         subspace = self.subspace
-        behind = sorted(self._unfinished(), key=lambda mode: -mode.escape)
-        recent = min(max(escape for _, escape in entry) for entry in self.history[-3:])
-        aim = _PACE * min(recent, behind[0].escape)
-        escaping = [(mode.B, mode.value) for mode in behind[: OUTFLOWS + self.count]]
-        escaping += [
-            (subspace.adjoint(B), value.conjugate()) for B, value in escaping if value.imag
-        ]
-        matrices = [
-            B for mode in self.modes for B in subspace.halves(mode.B, bool(mode.value.imag))
-        ]
-        basis = self.growth.adapted(subspace, matrices, escaping, aim, self.cap, self.rng)
+
+        def relative(mode: Mode) -> Complex:
+            """In these units each mode escapes at rate 1, so that all gain alike."""
+            return mode.B / max(mode.escape, self._allowed(mode.rate))
+
+        escaping = [(relative(mode), mode.value) for mode in self._unfinished()]
+        escaping += [(subspace.adjoint(B), s.conjugate()) for B, s in escaping if s.imag]
+        matrices = [subspace.refill * _PACE / (_STEADY * np.abs(subspace.k[_BLOCK]).max())]
+        for mode in self.modes:
+            matrices += subspace.halves(relative(mode), bool(mode.value.imag))
+        basis = self.growth.adapted(subspace, matrices, escaping, _PACE, self.cap, self.rng)
         if not fits(self.generator, basis.layout):
             self.done, self.shortfall = True, "there is no memory for a larger basis"
         elif self._all_states_pay(basis.layout):
@@ -260,35 +302,46 @@ class Search:
     def take_all_states(self) -> None:
         self._move(AllStates(self.generator))
 
+    def _scout(self) -> bool:
+        """Add a contender for any empty well in which trajectories outlast the modes found."""
+        self._scouted, subspace = True, self.subspace
+        patience = min(
+            _PATIENCE / max(self.modes[-1].rate, self.rounding),
+            _LONGEST / max(self._first.rate, self.rounding),
+        )
+        scouts = Scouts(self.generator, self.growth.adjoint, patience)
+        home = self._first.spectrum(self._steady)[0]
+        strays = scouts.strays(home, np.ones((1, 1), bool), 0.0)
+        if strays is None or not strays.layout.rank:
+            return False
+        self._move(Subspace(self.generator, extended(subspace.state, strays.blocks)))
+        well = Subspace(self.generator, strays)
+        B = self.subspace.carry(well, well.diagonal(strays.weights))
+        self.modes.append(Mode(0j, B - self.subspace.trace(B) * self._refill(), np.inf))
+        return True
+
+    def _refill(self) -> Complex:
+        refill = self.subspace.carry(self._first, self._steady) + _ROUNDING * self.subspace.identity
+        return refill / self.subspace.trace(refill)
+
     def advance(self) -> None:
         """Do one round."""
-        if self.history and self.subspace.layout.rank < self.generator.basis.size:
+        if self.history and not self._complete and self.modes[-1].escape < np.inf:
             self._grow()
         if self.done:
             return
         subspace, rank = self.subspace, self.subspace.layout.rank
-        refill = subspace.carry(self._first, self._steady) + _ROUNDING * subspace.identity
-        subspace.refill = refill / subspace.trace(refill)
+        subspace.refill = self._refill()
         model = subspace.reduced(traceless=True)
-        for mode in self.modes:
-            model.add(subspace.pack(mode.B, not mode.value.imag))
-        whole = rank == self.generator.basis.size
         if self.history:
-            aim = 0.0 if whole else _CLEAR * max(mode.error for mode in self._unfinished())
-            ceiling = max(mode.rate + mode.error for mode in self.modes)
-            self.modes = self._assessed(model, self._settle(model, aim, ceiling))
+            self._follow(model)
         else:
-            # What a jump makes of the steady state is close to the mode of a narrow line.
-            c = subspace.shape.matrix(subspace.c, 0).reshape(rank, -1, rank)
-            for jumped in np.moveaxis(c @ subspace.refill.reshape(rank, -1), 1, 0):
-                model.add(subspace.pack(jumped.ravel() - jumped.trace() * subspace.refill, False))
-            self._explore(model, self._frequencies())
+            self._explore(model)
         self.history.append([(mode.value, mode.escape) for mode in self.modes])
-        self._ranks.append(rank)
+        self._rounds_at_cap += rank == self.cap
         if not self._unfinished():
-            self.done, self.shortfall = True, ""
-        elif self._ranks.count(self.cap) > _LAST_ROUNDS:
-            self.done, self.shortfall = (
-                True,
-                "the iteration stalls" if whole else "max_rank is reached",
-            )
+            if self._complete or self._scouted or not self._scout():
+                self.done, self.shortfall = True, ""
+        elif self._rounds_at_cap > _LAST_ROUNDS:
+            self.done = True
+            self.shortfall = "the iteration stalls" if self._complete else "max_rank is reached"

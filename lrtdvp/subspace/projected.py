@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from ..kernels import memory, threads
-from ..kernels.arrays import Blocks, Complex, Key, Real, dagger, hermitian_part, noise
+from ..kernels.arrays import Blocks, Complex, Key, Real, dagger
 from ..space.basis import Layout
 from ..space.factors import Factors
 from ..space.generator import Generator
@@ -317,33 +317,6 @@ class Subspace:
         B = B + change
         return B / self.trace(B), left * root / abs(self.trace(B))
 
-    def slowest_mode(self, B: Complex, rng: np.random.Generator) -> tuple[float, float]:
-        """Its relaxation time, by inverse iteration, and the rate at which its states leak.
-
-        The time is infinite if some mode does not relax within what rounding can resolve.
-        """
-        layout, time = self.layout, 0.0
-        # Populations count as much as the far more numerous coherences.
-        x = noise(rng, len(B)) * (1 + self.identity * (len(B) / layout.rank) ** 0.5)
-        x = self.flat({key: hermitian_part(block) for key, block in layout.squares(x).items()})
-        for sweep in range(6):
-            x -= self.trace(x) * B
-            source = x / trace_norm(layout.squares(x))
-            size = np.linalg.norm(source)
-            # A slow mode is a small part of the first, random source, and most of the later ones.
-            tolerance = size * (0.03 if sweep else 0.03 / layout.rank)
-            x, left = self.resolve(0, source, tolerance)
-            if left > 0.7 * size:
-                return np.inf, 0.0
-            if left > 2 * tolerance and sweep < 3:  # What would not solve is the slow part.
-                x = source + self.derivative(x)
-                continue
-            x -= self.trace(x) * B
-            previous, time = time, trace_norm(layout.squares(x))
-            if sweep > 1 and time < 1.5 * previous:
-                break
-        return time if time * self.rate < 1e13 else np.inf, self.leak(x / time)
-
     def spectrum(self, B: Complex) -> tuple[Factors, Blocks]:
         """zBz† with orthonormal eigenvectors, and these in terms of z."""
         z, squares = self.state.blocks, self.layout.squares(B)
@@ -363,20 +336,3 @@ class Subspace:
             self.layout.basis, {key: spectrum[:2] for key, spectrum in spectra.items()}
         )
         return state, {key: spectrum[2] for key, spectrum in spectra.items()}
-
-
-class AllStates(Subspace):
-    """The basis of all states, for a generator with one block. Here the operators stay sparse."""
-
-    def __init__(self, generator: Generator) -> None:
-        size = generator.basis.size
-        super().__init__(generator, Factors.plain(np.eye(size, dtype=complex), np.zeros(size)))
-        self._k = generator.matrix()
-        self._jumps = [sum(term.matrix for term in jump) for jump in generator.equation.jumps]
-
-    def drift(self, B: Complex) -> Complex:
-        return (self._k @ B.reshape(self._k.shape)).ravel()
-
-    def jumps(self, B: Complex) -> Complex:
-        square = B.reshape(self._k.shape)
-        return sum(c.conj() @ (c @ square).T for c in self._jumps).T.ravel()
