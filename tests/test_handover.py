@@ -69,7 +69,7 @@ def test_a_large_problem_warns_and_a_huge_one_is_refused():
     with pytest.warns(UserWarning, match="no low rank"):
         lrtdvp.mesolve(a.dag() * a, a * qutip.fock_dm(300, 1), [0, 1e-3], [a])
     a = qutip.destroy(10**6)
-    with pytest.raises(MemoryError, match="not Hermitian.*GB"):
+    with pytest.raises(MemoryError, match=r"not Hermitian.*GB"):
         lrtdvp.mesolve(a, qutip.basis(10**6), [0, 1], [a])
 
 

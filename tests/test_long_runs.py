@@ -280,12 +280,12 @@ def test_an_unfinished_run_of_the_first_release_goes_on(name, tmp_path):
     with suppress(RuntimeError):  # Stopped again, it leaves a file of today's kind.
         lrtdvp.mesolve(**call, options=options | {"nsteps": 1})
     result = lrtdvp.mesolve(**call, options=options)
-    assert result.error_bound[:3].tolist() == before.error_bound.tolist()
+    assert result.error_bound[:3].tolist() == before.error_bound[:3].tolist()
     truth = exact(call["H"], call["rho0"], call["tlist"], call["c_ops"])
     assert_within_bound(result, truth, 1e-3)
     with pytest.raises(ValueError, match="options changed"):
         shutil.copy(OLD / f"checkpoint-{name}.npz", path)
-        lrtdvp.mesolve(**call, options=options | {"max_step": 0.1})
+        lrtdvp.mesolve(**call, options=options | {"stepper": "explicit"})
 
 
 @pytest.mark.parametrize("error", [OSError("No space left"), PermissionError("In use")])

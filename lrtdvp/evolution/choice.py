@@ -31,7 +31,7 @@ _EVALUATIONS = 2  # Of the moving basis in a unit of time, over the norm of A, i
 
 @dataclass(init=False)
 class Choice:
-    """Compares the pace of the present way, in work per unit of time, with what the others offer."""
+    """Compares the present way's pace, in work per unit of time, with what the others offer."""
 
     propagator: str = ""  # Of the whole way.
     exact: bool = False  # The run began whole because that looked cheap.

@@ -141,7 +141,7 @@ class WholeEstimate:
 
 
 def _sandwiches(equation: Lindbladian) -> Iterator[tuple[float, float, int]]:
-    """For each kind of AρB† in the equation: the entries of A, those of B, and how many there are."""
+    """For each kind of AρB† in the equation: the entries of A and of B, and how many there are."""
     n = equation.size
     yield n, n, 1
     for term in equation.hamiltonian:

@@ -20,7 +20,9 @@ from .pulses import Schedule
 from .run import Run, StepError
 
 _DEGREE = 16  # About two periods of a drive fit in a panel. Past this, monomials lose digits.
-_PANELS = 16  # At least, in a run: so a coefficient is seen often, and a late failure loses little.
+#: At least, in a run: so a coefficient is seen often, and a late failure loses little. It is a
+#: prime, so that the samples keep no step with a regular train of pulses.
+_PANELS = 17
 _NODE_GAPS = 8  # A panel is this many times max_step at most, which keeps its nodes closer.
 _ACCURACY = 1e-6  # For the polynomials, over a run. The estimate assumes that their errors add up.
 _NOISE = 30  # Times that, for coefficients that are rough all over, which no polynomial follows.

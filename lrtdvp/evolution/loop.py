@@ -1,4 +1,4 @@
-"""The time loop. It plans the budget, lets the cheapest way take the steps, and gives out outputs."""
+"""The time loop. It plans the budget, lets the cheapest way take steps, and gives out outputs."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress

@@ -30,7 +30,7 @@ def _chebyshev(x: Real, degree: int) -> Real:
 def _interpolation(degree: int) -> tuple[Real, Real]:
     """Nodes from 0 to 1, and the matrix that takes values there to a Chebyshev series."""
     x = -np.cos(np.pi * np.arange(degree + 1) / degree)
-    return (x + 1) / 2, np.linalg.inv(_chebyshev(x, degree))
+    return (x + 1) / 2, np.linalg.inv(_chebyshev(x, degree)).astype(float)
 
 
 def margin(*times: float) -> float:
@@ -79,7 +79,7 @@ class Schedule:
         ]
 
     def missed(self, smooth: np.ndarray, seen: np.ndarray, t: float, end: float) -> float:
-        """What a series leaves out, integrated over time. `seen` is the signal at the points past t."""
+        """What a series leaves out, summed over time. `seen` is the signal at the points past t."""
         points, first = self.inside(t, end), self.points.searchsorted(t, side="right")
         if not len(points):
             return 0.0

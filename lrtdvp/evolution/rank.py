@@ -27,7 +27,7 @@ _TINY = 1e-300
 
 
 def workspace(generator: Generator, layout: Layout) -> float:
-    """Bytes needed to evolve at these ranks: the stepper's arrays, and those of a change of rank."""
+    """Bytes needed to evolve at these ranks: the stepper's arrays, and those of a growth."""
     couplings = generator.couplings(layout, layout).size
     return 16.0 * (16 * layout.size + 4 * couplings + 12 * layout.square_size)
 

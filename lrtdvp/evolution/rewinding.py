@@ -1,4 +1,4 @@
-"""The paper's rewinding: if a threshold is passed, return to the last checkpoint with more states."""
+"""The paper's rewinding: past a threshold, return to the last checkpoint with more states."""
 
 from collections.abc import Iterable
 

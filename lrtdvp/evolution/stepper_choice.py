@@ -26,7 +26,8 @@ class StepperChoice:
     h_before_trial: float = 0.0  # Zero outside a trial.
 
     def __init__(self, run: Run, printed: bool) -> None:
-        self.run, self.part = run, None
+        self.run = run
+        self.part: onsite.OnSite | None = None
         choice = run.settings.stepper
         self._may_be_exponential = choice == "exponential" or (choice == "auto" and not printed)
         self._looked = False
@@ -63,7 +64,7 @@ class StepperChoice:
         return abs(leakage.energy(self.run.generator, state) - self.energy) * h > _ENERGY_PHASE
 
     def changes(self, control: StepControl) -> bool:
-        """Now and then, try the other stepper for a few steps, and keep the one that goes further."""
+        """Now and then, try the other stepper for a few steps, and keep the faster."""
         steps = self.run.counts.steps
         if not self.part or self.run.settings.stepper != "auto" or steps < self.compare_at:
             return False

@@ -1,7 +1,7 @@
 """The whole way: every entry of ρ that can become non-zero, with no truncation."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,13 +23,13 @@ _ACCURACY = 1e-10
 _ALWAYS_DENSE, _LARGEST_DENSE = 64, 1024  # Between these, a state is dense if it is well filled.
 _DENSE_COPIES = 40  # Of a part's matrix, for its exponential and the powers of that.
 
-Matrix = Factors | sp.csr_matrix | Complex
+Matrix: TypeAlias = Factors | sp.csr_matrix | Complex
 
 
 def _entries(rho: Matrix, permutations: list[Index]) -> tuple[Index, Index]:
     """Where ρ is not zero. Of the entries that permutations turn into each other, one will do."""
     if not isinstance(rho, Factors):
-        return rho.nonzero()  # type: ignore[return-value]
+        return rho.nonzero()
     filled = np.hstack([z != 0 for z, _ in rho.chunks()])
     rows = columns = np.flatnonzero(filled.any(axis=1))
     for image in permutations:

@@ -159,7 +159,8 @@ class RunCheckpoint:
         if not _same(self._used, position.get("used by e_ops", self._used)):
             warnings.warn(
                 "A variable that e_ops uses has changed since checkpoint_file was written. The "
-                f"outputs up to t = {t:g} are from its old value. If it affects them, delete the file.",
+                f"outputs up to t = {t:g} are from its old value. If it affects them, delete "
+                "the file.",
                 stacklevel=5,
             )
             self._used = position["used by e_ops"]  # So that a later attempt warns too.

@@ -17,7 +17,7 @@ from ..kernels.arrays import Complex, Real, noise
 from ..objects import operators
 from ..objects.states import LowRank
 from ..space.generator import Generator
-from ..space.lindbladian import sandwiches
+from ..space.lindbladian import prints
 from ..space.settings import Settings
 
 _DEPTH = 8  # Of functions and containers within each other. It also ends cycles.
@@ -46,14 +46,12 @@ def of_problem(
         samples = np.append(samples, np.linspace(times[0], times[-1], count + 2))
     mixture = np.random.default_rng(0).random(len(samples))
     total = 0j
-    matrix = sandwiches(equation.operators, *probes)
+    matrix = prints(equation.operators, *probes)
     for weight, t in zip(mixture, samples[:1] if equation.constant else samples, strict=False):
         # A later failure of a coefficient belongs to the run, which keeps what it has by then.
         with suppress(Exception):
             if equation.snapshot:
-                total += (
-                    weight * sandwiches(equation.snapshot(t).operators, *probes).toarray()[:, 0]
-                )
+                total += weight * prints(equation.snapshot(t).operators, *probes)[:, 0]
             else:
                 total += weight * (matrix @ equation.coefficients(t))
     return {

@@ -1,6 +1,7 @@
 """From the outputs of an evolution to a result: states, expectation values and their errors."""
 
-from collections.abc import Callable
+from contextlib import suppress
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -220,10 +221,7 @@ def _norm(matrix: sp.csr_matrix) -> float:
 
 
 def _numbers(column: list[Any]) -> Complex | None:
-    plain: Callable[[Any], bool] = lambda value: isinstance(
-        value, int | float | complex | np.number | np.ndarray
-    )
-    try:
-        return np.array(column, complex) if all(map(plain, column)) else None
-    except (TypeError, ValueError):
-        return None
+    with suppress(TypeError, ValueError):
+        if all(isinstance(value, Number | np.ndarray) for value in column):
+            return np.array(column, complex)
+    return None

@@ -1,4 +1,4 @@
-"""The weight on the top level of each large subsystem, which shows a Fock cut-off that is too low."""
+"""The weight on the top level of each large subsystem: it shows if a Fock cut-off is too low."""
 
 import math
 

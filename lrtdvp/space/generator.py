@@ -1,6 +1,7 @@
 """The master equation in blocks: K = -iH - ½ΣΓ†Γ, and J = ΣΓρΓ† through its channels."""
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..kernels import threads
 from ..kernels.arrays import Blocks, Complex, Index, Real, noise, offsets
 from .basis import Basis, Layout, Orbits
 from .blocks import find_groups
-from .lindbladian import Lindbladian
+from .lindbladian import Lindbladian, total
 
 
 class Entries(NamedTuple):
@@ -40,16 +41,21 @@ def drift_entries(equation: Lindbladian, orbits: Orbits) -> list[Entries]:
     terms: dict[tuple[int, int], list[sp.spmatrix]] = {}
     for term in equation.hamiltonian:
         terms.setdefault((term.coefficient, 0), []).append(-1j * leading(term.matrix))
+    pairs: dict[tuple[int, int], list[tuple[sp.csr_matrix, sp.csr_matrix]]] = {}
     for jump in equation.jumps:
-        for a in jump:
-            adjoint = -0.5 * leading(a.matrix.conj().T.tocsr())
-            for b in jump:
-                terms.setdefault((b.coefficient, a.coefficient), []).append(adjoint @ b.matrix)
-    # The small pieces first, so that H is copied once.
-    return [
-        _entries(sum(parts[-2::-1], parts[-1]), *place, orbits.leaders)
-        for place, parts in terms.items()
-    ]
+        for a, b in product(jump, jump):
+            pairs.setdefault((b.coefficient, a.coefficient), []).append((a.matrix, b.matrix))
+    for (ket, bra), factors in pairs.items():  # ΣΓ†Γ is one product, of the stacked operators.
+        left = _stacked([a for a, _ in factors])
+        right = left if ket == bra else _stacked([b for _, b in factors])
+        losses = (-0.5 * left.data.conj(), left.indices, left.indptr)
+        adjoint = sp.csc_matrix(losses, left.shape[::-1]).tocsr()
+        terms.setdefault((ket, bra), []).append(leading(adjoint) @ right)
+    return [_entries(total(parts), *place, orbits.leaders) for place, parts in terms.items()]
+
+
+def _stacked(matrices: list[sp.csr_matrix]) -> sp.csr_matrix:
+    return matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
 
 
 def jump_entries(equation: Lindbladian) -> list[list[Entries]]:

@@ -167,7 +167,3 @@ def prints(operators: Sequence[Operator], left: Complex, right: Complex) -> Comp
         for matrix, place in operator:
             out[i, :, place] += np.einsum("xp,xp->p", bra, matrix @ right)
     return out.reshape(-1, places)
-
-
-def sandwiches(operators: Sequence[Operator], left: Complex, right: Complex) -> sp.csr_matrix:
-    return sp.csr_matrix(prints(operators, left, right))

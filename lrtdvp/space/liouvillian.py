@@ -118,7 +118,8 @@ class Schroedinger(LinearEquation):
     """A closed system's ket, times exp(i energy t), as pairs of real and imaginary parts."""
 
     def __init__(self, equation: Lindbladian, seeds: Index, energy: float) -> None:
-        size, terms, self.energy = equation.size, {}, energy
+        size, self.energy = equation.size, energy
+        terms: dict[Label, list[tuple[Index, Index, Complex]]] = {}
         drift = drift_entries(equation, Orbits.trivial(size))
         self._restrict(drift, size, np.empty((0, size), np.int64), seeds)
         self.scale = abs(energy)
@@ -314,7 +315,7 @@ class Liouvillian(LinearEquation):
     def factors(self, y: Real, basis: Basis) -> Factors:
         """Eigenvectors and eigenvalues. The matrix must be block diagonal in `basis`."""
         values, orbits, parts = self._by_label(y), basis.orbits, Spectrum()
-        for key in map(tuple, np.argwhere(basis.dimensions).tolist()):
+        for key in [(c, k) for c, k in np.argwhere(basis.dimensions).tolist()]:
             inside = basis.group[self.states] == key[0]
             states = self.states[inside & orbits.allowed[orbits.orbit[self.states], key[1]]]
             if not len(states):
