@@ -19,11 +19,13 @@ from ..space.liouvillian import DENSE_PRODUCT, is_dense
 
 SECOND = 1.5e9  # Roughly.
 
+KRYLOV_OUTPUT = 3e4  # The small exponential for one output time.
+
 _FLOP = 1 / 30  # A real operation in a large dense product.
 _MULTIPLY_ADD = 0.5  # A complex one in the thin products of a factor.
 _EVALUATION = 9e4  # Python's share of one evaluation of the flow, with that of its stepper.
-_ORTHOGONALISING = 10  # For each number of y, in one product of Arnoldi's method.
-_PRODUCT = 1.5e4  # Python's share of that product.
+_ORTHOGONALISING = 5  # For each number of y, in one product of Arnoldi's method.
+_PRODUCT = 8e3  # That product's share of the step's small exponential.
 _MIXING = 5  # For each number of y, in one product of a Taylor series.
 _ASSEMBLY = 25  # For each entry of the whole equation's matrix.
 _REAL_ENTRIES = 1.2  # In a row, for a complex one. Those that are real or imaginary take one.

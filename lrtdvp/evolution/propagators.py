@@ -6,17 +6,21 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
-from ..kernels import memory, threads
+from ..kernels import compiled, memory, threads
 from ..kernels.arrays import Complex, Index, Real, dagger
+from ..kernels.tables import Terms
 from ..kernels.whole import add_sandwiches, multiply_rows
 from ..space.liouvillian import LinearEquation, Liouvillian, Schroedinger
 from . import costs
+from .exponential import Exponential
 from .pulses import Schedule, margin
 
 EPSILON = float(np.finfo(float).eps)
+#: A new Krylov vector is made orthogonal to this many before it. The residual's formula holds for
+#: any basis, and a fully orthogonal one takes twice the time for steps a tenth longer.
+_WINDOW = 3
 _CHUNK = 2**22  # Numbers in the outputs that are held at a time.
 
 
@@ -51,53 +55,6 @@ def upcoming(schedule: Schedule, t: float, size: int) -> Real:
 
 def stored(times: Real, ys: Real, wanted: Real) -> Real:
     return ys if len(wanted) == len(ys) else ys[times.searchsorted(wanted)]
-
-
-class Exponential:
-    """exp(Aτ) of a dense matrix, at a cost that grows only as log τ."""
-
-    _SHORT = 1 / 16  # ‖A‖τ, below which a Taylor series of ...
-    _TERMS = 9  # ... this many terms is exact to rounding.
-
-    def __init__(self, matrix: Real) -> None:
-        self.matrix, self.norm = matrix, float(np.abs(matrix).sum(axis=1).max())
-        self._interval, self._over_interval = np.nan, matrix
-        self._powers: list[Real] = []
-
-    def along(self, y: Real, taus: Real, slack: float) -> Real:
-        """[τ, exp(Aτ)y] for rising τ, which count as evenly spaced if they are within `slack`."""
-        count, interval = len(taus), taus[-1] / len(taus)
-        if count > 1 and np.abs(taus - interval * np.arange(1, count + 1)).max() > slack:
-            return self.anywhere(y, taus)
-        if not abs(interval - self._interval) * count <= slack:
-            if count == 1 and self._interval >= 0:  # Single steps of changing length.
-                return self.anywhere(y, taus)
-            self._interval, self._over_interval = (
-                interval,
-                scipy.linalg.expm(interval * self.matrix),
-            )
-        out = np.empty((count, len(y)))
-        for row in out:
-            y = np.dot(self._over_interval, y, out=row)
-        return out
-
-    def anywhere(self, y: Real, taus: Real) -> Real:
-        """Each τ is written in binary, in short units, and the powers of two are shared."""
-        unit = self._SHORT / (self.norm or 1)
-        counts, rest = np.divmod(taus, unit)
-        terms = [y]
-        for order in range(1, self._TERMS):
-            terms.append(self.matrix @ terms[-1] * (unit / order))
-        out = np.vander(rest / unit, self._TERMS, increasing=True) @ np.array(terms)
-        for bit in range(int(counts[-1]).bit_length()):
-            if bit == len(self._powers):
-                last = self._powers[-1] if bit else None
-                self._powers.append(
-                    scipy.linalg.expm(unit * self.matrix.T) if last is None else last @ last
-                )
-            counts, odd = np.divmod(counts, 2)
-            out[odd > 0] = out[odd > 0] @ self._powers[bit]
-        return out
 
 
 class Dense:
@@ -173,68 +130,74 @@ class Krylov:
     """
 
     name = "Krylov"
-    _VECTORS = (40, 16)  # More take longer to orthogonalise than they save. The fewer save memory.
-    _FIRST = 0.25  # ‖H‖τ of the first interval in which the residual is integrated.
-    _INTERVALS = 12  # Of one length, before that doubles.
+    _VECTORS = (40, 16)  # More gain little. The fewer are taken where memory is short.
 
     def __init__(self, equation: LinearEquation) -> None:
         most, fewest = self._VECTORS
         count = most if memory.fits(2 * 8 * most * equation.size) else fewest
         self.equation, self.basis = equation, np.empty((count + 1, equation.size))
+        self.cost = costs.krylov_product(equation.work, equation.size)
 
-    def _arnoldi(self, y: Real, rate: float) -> Real:
+    def _arnoldi(self, rate: float) -> Real:
         """Fill the basis, and return H with β below it. A β below `rate` ends it early."""
-        basis, matrix = self.basis, self.equation.matrix
+        basis, terms = self.basis, self.equation.terms
         hessenberg = np.zeros((len(basis), len(basis) - 1))
-        parts = threads.count(costs.multiply_adds(matrix.nnz))
-        cuts, tables = (
-            np.linspace(0, len(y), parts + 1).astype(int),
-            (matrix.indptr, matrix.indices, matrix.data),
-        )
-        basis[0] = y
+        parts = threads.count(costs.multiply_adds(len(terms.value)))
+        if parts == 1:
+            m = _arnoldi(terms, basis, hessenberg, rate)
+            return hessenberg[: m + 1, :m]
+        cuts = np.linspace(0, basis.shape[1], parts + 1).astype(int)
         for m in range(1, len(basis)):
-            old, new = basis[m - 1], basis[m]
-            threads.run(lambda i: multiply_rows(*tables, cuts[i], cuts[i + 1], old, new), parts)  # noqa: B023
-            if len(self.equation.terms.sandwiches):
-                add_sandwiches(self.equation.terms, 0, old, new)
-            hessenberg[:m, m - 1] = components = basis[:m] @ new
-            new -= components @ basis[:m]
-            hessenberg[m, m - 1] = beta = math.sqrt(new @ new)
-            if beta <= rate:
+            threads.run(partial(self._multiply, cuts, m), parts)
+            if _orthonormalise(terms, basis, hessenberg, m) <= rate:
                 break
-            new /= beta
         return hessenberg[: m + 1, :m]
 
-    def _reach(
-        self, small: Exponential, beta: float, span: float, rate: float
-    ) -> tuple[float, float]:
-        """The time, up to `span`, for which the error stays within its rate; and that error."""
-        if beta <= rate:
-            return span, beta * span
-        width = self._FIRST / (small.norm or beta)
-        propagator, u = scipy.linalg.expm(width * small.matrix), np.eye(1, len(small.matrix))[0]
-        tau = error = 0.0
-        while True:
-            for _ in range(self._INTERVALS):
-                v = propagator @ u
-                more = beta * width * max(abs(u[-1]), abs(v[-1]))
-                if tau and not error + more <= rate * (tau + width):
-                    return tau, error
-                tau, error, u = tau + width, error + more, v
-                if tau >= span:
-                    return span, error
-            propagator, width = propagator @ propagator, 2 * width
+    def _multiply(self, cuts: Index, m: int, part: int) -> None:
+        rows = int(cuts[part]), int(cuts[part + 1])
+        multiply_rows(*self.equation.terms[:3], *rows, self.basis[m - 1], self.basis[m])
 
-    def _at(self, small: Exponential, size: float, t: float, times: Real) -> Real:
-        start = size * np.eye(1, len(small.matrix))[0]
+    def _at(self, small: Exponential, start: Real, t: float, times: Real) -> Real:
         return small.anywhere(start, times - t) @ self.basis[: len(start)]
 
     def step(self, t: float, y: Real, schedule: Schedule, stop: float, rate: float) -> Advance:
         size = math.sqrt(y @ y)
-        rate = max(rate / size, EPSILON * self.equation.norms[0])
-        hessenberg = self._arnoldi(y / size, rate)
-        small, products = Exponential(hessenberg[:-1]), hessenberg.shape[1]
-        tau, error = self._reach(small, hessenberg[-1, -1], stop - t, rate)
-        end, at = stop if tau >= stop - t else t + tau, partial(self._at, small, size, t)
-        work = products * costs.krylov_product(self.equation.work, len(y))
-        return Advance(end, at(np.array([end]))[0], size * error, products, work, at)
+        rate, self.basis[0] = max(rate / size, EPSILON * self.equation.norms[0]), y / size
+        hessenberg = self._arnoldi(rate)
+        small, beta, count = Exponential(hessenberg[:-1]), hessenberg[-1, -1], hessenberg.shape[1]
+        tau, integral = small.reach(stop - t, rate / beta) if beta > rate else (stop - t, stop - t)
+        end, start = stop if tau >= stop - t else t + tau, size * np.eye(1, count)[0]
+        weights = small.anywhere(start, np.array([end - t]))[0]
+        error = size * beta * integral + EPSILON * np.abs(weights).sum()
+        at = partial(self._at, small, start, t)
+        return Advance(end, weights @ self.basis[:count], error, count, count * self.cost, at)
+
+
+@compiled
+def _orthonormalise(terms: Terms, basis: Real, hessenberg: Real, m: int) -> float:
+    """basis[m] holds the sparse part of A basis[m - 1]. Returns β."""
+    new, first = basis[m], max(0, m - _WINDOW)
+    if len(terms.sandwiches):
+        add_sandwiches(terms, 0, basis[m - 1], new)
+    components = basis[first:m] @ new
+    removed, square = components @ basis[first:m], 0.0
+    for i in range(len(new)):
+        new[i] -= removed[i]
+        square += new[i] ** 2
+    for i in range(first, m):
+        hessenberg[i, m - 1] = components[i - first]
+    hessenberg[m, m - 1] = beta = np.sqrt(square)
+    for i in range(len(new) if beta else 0):
+        new[i] *= 1 / beta
+    return beta
+
+
+@compiled
+def _arnoldi(terms: Terms, basis: Real, hessenberg: Real, rate: float) -> int:
+    for m in range(1, len(basis)):
+        multiply_rows(
+            terms.pointer, terms.column, terms.value, 0, basis.shape[1], basis[m - 1], basis[m]
+        )
+        if _orthonormalise(terms, basis, hessenberg, m) <= rate:
+            break
+    return m

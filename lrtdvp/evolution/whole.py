@@ -21,6 +21,7 @@ from .run import Run
 #: Of the steps, over a run. These methods converge so fast that a looser one saves little.
 _ACCURACY = 1e-10
 _ALWAYS_DENSE, _LARGEST_DENSE = 64, 1024  # Between these, a state is dense if it is well filled.
+_FEW_ENTRIES, _MANY_PRODUCTS = 2000, 3000  # Otherwise no dense exponential is worth looking for.
 _DENSE_COPIES = 40  # Of a part's matrix, for its exponential and the powers of that.
 
 Matrix: TypeAlias = Factors | sp.csr_matrix | Complex
@@ -181,9 +182,17 @@ class Whole:
                 self.run, self.equation, linear, self.panels
             )
             return stepping
-        options, dense = {Krylov.name: stepping}, Dense(linear, self.y)
-        if not len(linear.terms.sandwiches) and memory.fits(
-            8 * _DENSE_COPIES * sum(len(part) ** 2 for part in dense.parts)
+        options, dense = {Krylov.name: stepping + costs.KRYLOV_OUTPUT * outputs}, None
+        if (
+            name == Dense.name
+            or linear.size < _FEW_ENTRIES
+            or stepping > _MANY_PRODUCTS * linear.work
+        ):
+            dense = Dense(linear, self.y)
+        if (
+            dense
+            and not len(linear.terms.sandwiches)
+            and memory.fits(8 * _DENSE_COPIES * sum(len(part) ** 2 for part in dense.parts))
         ):
             options[Dense.name] = dense.cost(span, outputs)
         if not any(term.matrix.nnz for jump in self.equation.jumps for term in jump):
@@ -193,7 +202,7 @@ class Whole:
             H = sum(term.matrix for term in self.equation.hamiltonian)
             self.propagator = (
                 dense
-                if name == Dense.name
+                if dense and name == Dense.name
                 else Krylov(linear)
                 if name == Krylov.name
                 else Spectral(linear, H)

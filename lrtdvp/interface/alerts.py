@@ -68,8 +68,8 @@ class Stopwatch:
         )
         if steps > _MANY_STEPS:
             cause = (
-                f"Its fastest rates or frequencies call for some {steps:.0e} more steps. A rotating "
-                "frame, a lower cut-off or steadystate would avoid them"
+                f"Its fastest rates or frequencies call for some {steps:.0e} more steps. A "
+                "rotating frame, a lower cut-off or steadystate would avoid them"
             )
         else:
             cause = (

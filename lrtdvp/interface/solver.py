@@ -223,7 +223,8 @@ class MESolver:
     def _missed(self, cause: str, t: float, rank: int) -> None:
         self._warned = True
         warn(
-            f"The tolerance is not met from t = {t:g} on, at rank {rank}: {cause}. error_bound still holds."
+            f"The tolerance is not met from t = {t:g} on, at rank {rank}: {cause}. "
+            "error_bound still holds."
         )
 
     def _update(self, args: dict[str, Any] | None) -> None:

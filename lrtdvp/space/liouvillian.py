@@ -77,7 +77,7 @@ class LinearEquation:
         keep = (row >= 0) & (column >= 0)
         return row[keep], column[keep], value[keep]
 
-    @property
+    @cached_property
     def size(self) -> int:
         return int(self.matrix.shape[1])
 
@@ -85,7 +85,7 @@ class LinearEquation:
     def terms(self) -> Terms:
         return Terms(self.matrix.indptr, self.matrix.indices, self.matrix.data, *self._dense)
 
-    @property
+    @cached_property
     def work(self) -> float:
         """Of a product with every term, counted in sparse entries."""
         table, n = self.terms.sandwiches, len(self.states)
@@ -201,19 +201,18 @@ class Liouvillian(LinearEquation):
         ]
         halved = phases / (1 + (table[:, 1] == table[:, 2]))
         table[:, 1:] = np.where(table[:, 1:], used.searchsorted(table[:, 1:]), -1)
-        orbit = np.abs(self.label) - 1
+        self._dense = table, halved, np.array(operators), *self._lookup
+
+    @cached_property
+    def _lookup(self) -> tuple[Index, Real]:
+        return self._places(self.label)
+
+    def _places(self, labels: Index) -> tuple[Index, Real]:
+        """[..., part]: where in y these entries' real and imaginary parts lie, and their factors."""
+        orbit, sign = np.abs(labels) - 1, np.sign(labels)
         is_complex, slot = self.orbits[orbit, 2], self.slot[orbit]
-        weights = (
-            np.stack([np.ones(shape), is_complex * np.sign(self.label)], -1)
-            / self.root[orbit, None]
-        )
-        self._dense = (
-            table,
-            halved,
-            np.array(operators),
-            np.stack([slot, slot + is_complex], -1),
-            weights,
-        )
+        weights = np.stack([abs(sign), is_complex * sign], -1) / self.root[orbit, None]
+        return np.stack([slot, slot + is_complex], -1), weights
 
     @staticmethod
     def _sandwiches(
@@ -294,14 +293,8 @@ class Liouvillian(LinearEquation):
         return self._traces(self.label, inside.T).real.copy()
 
     def unpack(self, y: Real) -> Complex:
-        return self._by_label(y)[self.label]
-
-    def _by_label(self, y: Real) -> Complex:
-        """The value of an entry, to be looked up by its label."""
-        values = (
-            y[self.slot] + 1j * self.orbits[:, 2] * np.append(y, 0)[self.slot + 1]
-        ) / self.root
-        return np.concatenate([[0], values, values[::-1].conj()])
+        places, weights = self._lookup
+        return (y[places] * weights).view(complex)[..., 0]
 
     def dense(self, y: Real) -> Complex:
         """The N x N matrix."""
@@ -314,7 +307,7 @@ class Liouvillian(LinearEquation):
 
     def factors(self, y: Real, basis: Basis) -> Factors:
         """Eigenvectors and eigenvalues. The matrix must be block diagonal in `basis`."""
-        values, orbits, parts = self._by_label(y), basis.orbits, Spectrum()
+        orbits, parts = basis.orbits, Spectrum()
         for key in [(c, k) for c, k in np.argwhere(basis.dimensions).tolist()]:
             inside = basis.group[self.states] == key[0]
             states = self.states[inside & orbits.allowed[orbits.orbit[self.states], key[1]]]
@@ -322,7 +315,10 @@ class Liouvillian(LinearEquation):
                 continue
             rows, place = np.unique(basis.row[states], return_inverse=True)
             leaders = basis.leaders[basis.start[key[0]] + rows]
-            block = values[self.label[np.ix_(self.local[leaders], self.local[states])]]
+            places, factors = self._places(
+                self.label[np.ix_(self.local[leaders], self.local[states])]
+            )
+            block = (y[places] * factors).view(complex)[..., 0]
             phases = orbits.characters[key[1], orbits.element[states]].conj()
             lift = sp.csr_matrix((orbits.amplitude[states] * phases, (range(len(states)), place)))
             block = block @ lift / orbits.amplitude[leaders, None]
