@@ -113,8 +113,7 @@ def test_a_ket_keeps_its_phase_across_a_switch(monkeypatch):
 
 def test_a_lattice_that_heats_up_goes_whole_by_itself():
     model = models.xyz(7, 1, 1.3, hx=0.5)
-    H = model.H + model.c_ops[0].dag() * model.c_ops[0]
-    result = assert_like_qutip(H, model.psi0, [0, 0.5, 2], model.c_ops, 1e-3)
+    result = assert_like_qutip(model.H, model.psi0, [0, 0.5, 2], model.c_ops, 1e-3, {"symmetries": []})
     assert result.stats["way"] == "moving, whole"
 
 

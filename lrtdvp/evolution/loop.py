@@ -120,6 +120,7 @@ class Evolution:
 
     def interrupt(self) -> None:
         """The operators have changed, from the present time on."""
+        self.run.generator.forget_time()
         if self.anchor and not self._pending:
             self.way.settle(review=False)
             self.moving.interrupt()

@@ -11,7 +11,7 @@ from .recording import Recording
 
 _LOOSEST = 0.1  # The first tol. The bound is often a hundred times the error of one observable.
 _BOUND_PER_ERROR = 100
-_RUNG = 6  # From one tol to the next, so that two runs do not agree by having the same states.
+_RUNG = 4  # From one tol to the next, so that two runs do not agree by having the same states.
 _BLIND_RUNG = 100  # Likewise, while an observable is still lost in the truncation.
 _RESOLVED = 30  # Times the aim: a cautious estimate above this may hide what both runs have missed.
 _SURE = 0.5  # Of the aim: an estimate this low needs no second run.

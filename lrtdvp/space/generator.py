@@ -89,7 +89,9 @@ class Table:
         self.varies = bool(self.ket.any() or self.bra.any())
         self.sizes = np.array([np.bincount(t.row, np.abs(t.value), 1).max() for t in terms])
         if self.varies:
-            self.term = np.repeat(np.arange(len(terms)), [len(t.row) for t in terms])[order]
+            term = np.repeat(np.arange(len(terms)), [len(t.row) for t in terms])[order]
+            self.varying = np.flatnonzero((self.bra + self.ket)[term])
+            self.term = term[self.varying]
         self.sparse = kernels.Sparse(
             offsets(np.bincount(line, minlength=lines)),
             basis.row[column].astype(np.int32),
@@ -99,8 +101,16 @@ class Table:
 
     def update(self, coefficients: Complex) -> None:
         if self.varies:
-            factors = coefficients[self.bra].conj() * coefficients[self.ket]
-            np.multiply(self.base, factors[self.term], out=self.sparse.value)
+            places = self.varying, self.term, self.bra, self.ket
+            _scale(self.base, *places, coefficients, self.sparse.value)
+
+
+@kernels.compiled
+def _scale(
+    base: Complex, entries: Index, term: Index, bra: Index, ket: Index, f: Complex, out: Complex
+) -> None:
+    for i in range(len(entries)):
+        out[entries[i]] = base[entries[i]] * (f[bra[term[i]]].conjugate() * f[ket[term[i]]])
 
 
 def _joined(arrays: list[np.ndarray], dtype: type) -> np.ndarray:
@@ -154,7 +164,7 @@ class Generator:
         self.permutations: list[Index] = []
         #: A bound on the error per unit of time from a declared symmetry that is not exact.
         self.asymmetry = 0.0
-        self._time = 0.0
+        self._time = np.nan
         self._build(drift, jumps)
         # Threads get equal shares of the work, which is not equal numbers of rows.
         channels = self.channels
@@ -188,7 +198,9 @@ class Generator:
         )
 
     def at(self, t: float) -> None:
-        self._time = t
+        if t == self._time:
+            return
+        self._time = np.nan  # Until all is in place.
         if self.equation.snapshot:
             now = self.equation.snapshot(t)
             self._build(drift_entries(now, self.basis.orbits), jump_entries(now))
@@ -198,6 +210,11 @@ class Generator:
                 check(coefficients, t)
             self.drift.update(coefficients)
             self.jumps.update(coefficients)
+        self._time = t
+
+    def forget_time(self) -> None:
+        """The operators have changed, so the next `at` has work to do even at the same time."""
+        self._time = np.nan
 
     def signal(self, times: Real) -> Complex:
         """[time, term]: numbers that follow K(t), in its units."""
