@@ -133,6 +133,7 @@ def eager_to_freeze(monkeypatch):
 @pytest.mark.parametrize("seed", [0, 1, 3])
 def test_the_bound_holds_in_a_frozen_basis(seed, tol):
     H, rho, c_ops = random_system(seed, 2, parity=seed % 2) if seed else idle_cat(20)
+    c_ops = [2 * c.unit(norm="max") for c in c_ops] if seed else c_ops  # So that oscillations die.
     times = np.append(0, np.geomspace(0.1, 1e5, 7))
     result = lrtdvp.mesolve(H, rho, times, c_ops, options={"tol": tol})
     assert "frozen" in result.stats["way"]
