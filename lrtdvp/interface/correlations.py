@@ -17,7 +17,7 @@ from ..subspace import regression
 from ..subspace.spectral_lines import Delays, Frequencies, Question
 from . import handover, steady, two_times
 from . import options as option_checks
-from .checks import AccuracyWarning, checked_times, require_state
+from .checks import checked_times, require_state, warn
 
 Options = Mapping[str, Any] | None
 
@@ -188,7 +188,7 @@ def spectrum(
         return np.asarray(qutip.spectrum(L, wlist, [], a_op, b_op, solver))
     if not all(isinstance(operator, Qobj) for operator in chain):
         raise TypeError("a_op and b_op must be constant for a spectrum.")
-    return _stationary(given, chain, Frequencies(frequencies.astype(float)), checked, depth=3)
+    return _stationary(given, chain, Frequencies(frequencies.astype(float)), checked)
 
 
 def _pair(a_op: Any, b_op: Any, reverse: bool) -> list[tuple[str, Any]]:
@@ -267,7 +267,7 @@ def _correlation(
     try:
         given, chain = _read(H, c_ops, args, named)
         if state0 is None and all(isinstance(operator, Qobj) for operator in chain):
-            return wanted * _stationary(given, chain, Delays(delays - delays[0]), checked, depth=4)
+            return wanted * _stationary(given, chain, Delays(delays - delays[0]), checked)
         if state0 is not None:
             require_state(state0, given.H)
         rows = two_times.Rows(given, chain, checked)
@@ -289,9 +289,8 @@ def _stationary(
     chain: Sequence[Qobj],
     question: Question,
     options: Mapping[str, Any],
-    depth: int,
 ) -> np.ndarray:
-    """The values in the steady state. `depth` is the number of frames up to the user's."""
+    """The values in the steady state."""
     settings, rho = option_checks.settings(options), steady.solve(given, options)
     tol = settings.tol or option_checks.DEFAULT_TOL
     matrices = regression.Chain(*(operators.sparse(operator, "An operator") for operator in chain))
@@ -307,10 +306,8 @@ def _stationary(
             finally:
                 bar.finish()
     if not found.meets(tol):
-        warnings.warn(
+        warn(
             f"The estimated error is {found.error:.2g}, and the largest value {found.size:.2g}, so "
-            f"tol = {tol:g} is not met: {found.obstacle}.",
-            AccuracyWarning,
-            stacklevel=depth,
+            f"tol = {tol:g} is not met: {found.obstacle}."
         )
     return found.values

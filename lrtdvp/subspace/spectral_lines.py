@@ -11,7 +11,7 @@ import numpy as np
 
 from ..kernels import memory
 from ..kernels.arrays import Complex, Real
-from .reduced import Reduced, Ritz
+from .reduced import Reduced
 
 _ALL_AT_ONCE = 130  # Up to this length, diagonalising L is quicker than building a model.
 _MOST_LINES = 800  # Diagonalising a larger model takes seconds, at every check.
@@ -23,6 +23,8 @@ _SLOWEST = 1e-6  # A hidden mode is looked for down to this share of the known o
 _DIMMEST = 1e-6  # A response is resolved down to this share of what B could see.
 _DAMPING = 0.02  # Keeps the rough inverse away from its own poles, in typical rates.
 _FAINT = 1e-9  # Fluctuations below this share of the coherent part need less and less care.
+_CANCELLING = 1e9  # Lines this much stronger than their sum leave it too few digits.
+_EPSILON = float(np.finfo(float).eps)
 _NOISE = 1e-13  # Relative: rounding, as some hundred operations amplify it.
 
 ROUNDING = "the values may be zero, or lost in rounding"
@@ -127,24 +129,33 @@ class _Model:
 
     def improve(self, reduced: Reduced, shift: complex) -> bool:
         vectors, images, r = reduced.vectors, reduced.images, self.response
-        shifted = (shift + _NOISE * r.rate) * vectors - images
+        shifted = (shift + _EPSILON * r.rate) * vectors - images
         y = np.linalg.solve(vectors.T @ shifted, np.array(self.overlaps)[:, 0])
         residual = shifted @ y - vectors @ (vectors.T @ (shifted @ y))
         step = r.invert(shift + _DAMPING * r.rate, reduced.expand(residual))
         return reduced.add(self._traceless(step))
 
-    def examine(self, ritz: Ritz, modes: Complex, seen: Complex) -> tuple[Answer, Complex, Real]:
-        """The answer, the shifts that matter to it, and a weighted relative residual at each.
+    def _modes(self, matrix: Real, source: Complex) -> tuple[Complex, Complex, Complex]:
+        """Poles, modes and the source's shares. Where modes merge, a slight change parts them."""
+        for nudge in (0, _NOISE):
+            nudged = matrix * (1 + nudge * np.random.default_rng(0).normal(size=matrix.shape))
+            poles, modes = (x.astype(complex) for x in np.linalg.eig(nudged))
+            shares = np.linalg.solve(modes, source)
+            if np.abs(shares).max() < _CANCELLING * self.strength:
+                break
+        # A projection can make modes grow. They are mirrored, and then show in the residual.
+        damping = np.maximum(np.abs(poles.real), _EPSILON * self.response.rate)
+        return 1j * poles.imag - damping, modes, shares
 
-        `modes` are the Ritz vectors in terms of those whose `overlaps` are `seen`.
-        """
-        r, question = self.response, self.question
-        poles, shares = ritz.values - _NOISE * r.rate, np.linalg.solve(modes, seen[:, 0])
-        weights, shifts = (seen[:, 1] @ modes) * shares, question.shifts(poles)
+    def examine(self, vectors: Real, images: Real) -> tuple[Answer, Complex, Real]:
+        """The answer, the shifts that matter to it, and a weighted relative residual at each."""
+        question, (source, readout) = self.question, np.array(self.overlaps).T
+        poles, modes, shares = self._modes(vectors.T @ images, source)
+        weights, shifts = (readout @ modes) * shares, question.shifts(poles)
         times = 1 / (shifts - poles[:, None])
         solutions, residuals = (
             np.linalg.norm((x * shares) @ times, axis=0) / self.strength
-            for x in (modes, ritz.residuals)
+            for x in (modes, images @ modes - vectors @ modes * poles)
         )
         # Near s = 0, a slow mode that is still hidden in the residual would be magnified.
         residuals /= np.clip(np.abs(shifts) * solutions, _SLOWEST, 1)
@@ -156,7 +167,8 @@ class _Model:
         coherent, unit = (self.coherent, 1.0) if isinstance(question, Delays) else (0j, lifetime)
         scale = (reach + abs(self.coherent)) * unit
         found = Answer(question.values(poles, weights), coherent, scale, lifetime, unit)
-        return found, shifts, residuals
+        blur = _EPSILON * self.response.rate * lifetime * np.abs(found.fluctuation).max()
+        return found.at_least(blur, "a line is too narrow for rounding"), shifts, residuals
 
 
 def answer(response: Response, question: Question, tol: float) -> Answer:
@@ -167,18 +179,14 @@ def answer(response: Response, question: Question, tol: float) -> Answer:
         return Answer.nothing(question)._replace(coherent=coherent)
     if length <= _ALL_AT_ONCE:
         matrix = np.column_stack([model.apply(x) for x in np.eye(length)])
-        poles, modes = (x.astype(complex) for x in np.linalg.eig(matrix))
-        ritz = Ritz(poles, modes, matrix @ modes - modes * poles)
-        found, _, residuals = model.examine(ritz, modes, np.array(model.overlaps))
-        if residuals.max() <= tol**2:  # Or else the modes are too nearly parallel.
+        found, _, residuals = model.examine(np.eye(length), matrix)
+        if residuals.max() <= tol:  # Or else the modes are too nearly parallel.
             return found
         model.overlaps.clear()
     reduced, previous = Reduced(model.apply, length), np.full(len(question.points), np.inf)
     reduced.add(model.source)
     while True:
-        ritz = reduced.ritz()
-        modes = reduced.vectors.T @ ritz.vectors
-        found, shifts, residuals = model.examine(ritz, modes, np.array(model.overlaps))
+        found, shifts, residuals = model.examine(reduced.vectors, reduced.images)
         change, worst = np.abs(found.fluctuation - previous).max(), residuals.max()
         size = min(found.size, np.abs(found.fluctuation).max())
         size = max(size, _DIMMEST * model.reach * found.unit)
