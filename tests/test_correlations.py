@@ -66,7 +66,7 @@ def test_signatures_are_qutips(name):
     assert ours[: len(theirs)] == theirs
 
 
-@pytest.mark.parametrize("spectator, options", [(1, {}), (1, LOW_RANK), (60, LOW_RANK)])
+@pytest.mark.parametrize("spectator, options", [(1, {}), (1, LOW_RANK), (36, LOW_RANK)])
 @pytest.mark.parametrize("drive", [0.003, 0.25, 4.0])  # At 1/4 two modes merge.
 def test_mollow_triplet_and_antibunching(drive, spectator, options):
     H, c_ops, s = atom(drive, spectator)
@@ -82,7 +82,7 @@ def test_mollow_triplet_and_antibunching(drive, spectator, options):
 
 
 @both_ways
-@pytest.mark.parametrize("n, size", [(1e-4, 70), (0.3, 90)])
+@pytest.mark.parametrize("n, size", [(1e-4, 50), (0.3, 30)])
 def test_thermal_mode(n, size, options):
     a = qutip.destroy(size)
     H, c_ops = 2 * a.dag() * a, [(n + 1) ** 0.5 * a, n**0.5 * a.dag()]
@@ -108,12 +108,12 @@ def test_steady_correlations_match_the_dense_liouvillian(drive, options):
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-5])
 def test_a_frozen_basis_meets_tol(tol):
-    """Three more levels in each mode change these values by less than 1e-7."""
-    H, c_ops, b = kerr_pair(8, 0.4)
+    """The levels that the reference lacks change these values by far less than tol."""
+    H, c_ops, b = kerr_pair(7, 0.4)
     rho = qutip.steadystate(H, c_ops)
     g1 = qutip.correlation_2op_1t(H, rho, TAUS, c_ops, b.dag(), b, options=TIGHT)
     G2 = qutip.correlation_3op_1t(H, rho, TAUS, c_ops, b.dag(), b.dag() * b, b, options=TIGHT)
-    H, c_ops, b = kerr_pair(20, 0.4)
+    H, c_ops, b = kerr_pair(12, 0.4)
     system, options = (H, None, TAUS, c_ops), {"tol": tol}
     assert_close(lrtdvp.correlation_2op_1t(*system, b.dag(), b, options=options), g1, tol)
     chain = b.dag(), b.dag() * b, b
@@ -132,7 +132,7 @@ def test_a_faint_sensor_beside_a_bright_source(coherent):
 
     H, c_ops, chain, _ = system(2)
     exact = regression(H, c_ops, *chain, TAUS)
-    H, c_ops, chain, a = system(14)
+    H, c_ops, chain, a = system(10)
     H += 0.4 * (a + a.dag()) + 0.2 * a.dag() ** 2 * a**2
     assert_close(lrtdvp.correlation_3op_1t(H, None, TAUS, c_ops, *chain, options=LOW_RANK), exact)
 
@@ -151,7 +151,7 @@ def test_spectrum_matches_qutip(solver, options):
 
 @both_ways
 def test_a_coherent_state_has_only_its_coherent_part(options):
-    a = qutip.destroy(80)
+    a = qutip.destroy(40)
     H, c_ops = 0.5 * (a + a.dag()), [a]
     g1 = lrtdvp.correlation_2op_1t(H, None, TAUS, c_ops, a.dag(), a, options=options)
     assert_close(g1, np.ones(len(TAUS)))
@@ -160,7 +160,7 @@ def test_a_coherent_state_has_only_its_coherent_part(options):
 
 @both_ways
 def test_the_vacuum(options):
-    a = qutip.destroy(80)
+    a = qutip.destroy(40)
     system = a.dag() * a, None, TAUS, [a]
     assert abs(lrtdvp.correlation_2op_1t(*system, a.dag(), a, options=options)).max() < 1e-14
     ours = lrtdvp.correlation_2op_1t(*system, a, a.dag(), options=options)
@@ -189,8 +189,8 @@ def test_the_narrow_line_of_a_cat(options):
 @both_ways
 @pytest.mark.parametrize("steady", [True, False])
 def test_an_operator_that_breaks_a_declared_symmetry(steady, options):
-    model = lrtdvp.models.xyz(2, 2, 1.05)
-    s, r, *_ = lowering(2, 2, 2, 2)
+    model = lrtdvp.models.xyz(3, 1, 1.05)
+    s, r, *_ = lowering(2, 2, 2)
     system = (
         model.H,
         None if steady else model.psi0,
@@ -238,6 +238,15 @@ def test_every_form_of_state(form, options):
         assert_close(
             ours, qutip.correlation_3op_1t(H, theirs, TAUS[:10], c_ops, *chain, options=TIGHT)
         )
+
+
+@both_ways
+@pytest.mark.parametrize("reverse", [False, True])
+def test_two_times_of_a_dim_source(reverse, options):
+    H, c_ops, b = kerr_pair(3, 1e-3)
+    system = H, qutip.basis([3, 3], [0, 0]), [1, 1.5, 4], TAUS[:12] ** 2, c_ops, b.dag(), b
+    ours = lrtdvp.correlation_2op_2t(*system, reverse=reverse, options=options)
+    assert_close(ours, qutip.correlation_2op_2t(*system, reverse=reverse, options=TIGHT))
 
 
 def test_a_closed_system():

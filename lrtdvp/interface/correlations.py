@@ -1,6 +1,5 @@
 """Two-time correlations and spectra, with QuTiP's interface."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -258,10 +257,8 @@ def _correlation(
     checked, delays = _checked_options(options), checked_times(taulist, "taulist")
     times = checked_times([0] if tlist is None else tlist)
     if delays[0]:
-        warnings.warn(
-            f"taulist should start at 0. As in QuTiP, delays count from its first entry, "
-            f"{delays[0]:g}.",
-            stacklevel=3,
+        warn(
+            f"taulist should start at 0. As in QuTiP, delays count from {delays[0]:g}.", UserWarning
         )
     wanted = delays <= (np.inf if latest is None else latest) - times[:, None]
     try:

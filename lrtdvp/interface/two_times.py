@@ -11,16 +11,22 @@ import numpy as np
 import scipy.sparse as sp
 from qutip import Qobj, QobjEvo
 
+from ..evolution.exponential import Exponential
 from ..kernels.arrays import Complex, Mask, Real, dagger
 from ..objects import operators, states
 from ..objects.private_qutip import dims_of
 from ..space.factors import Factors
+from ..space.lindbladian import Lindbladian
+from ..space.liouvillian import Liouvillian
+from ..subspace.regression import packed
 from . import options as option_checks
 from . import steady
 from .solver import MESolver
 
 _NOT_PASSED_ON = ("tol", "progress_bar", "store_states", "store_final_state")
 _FAINTEST = 1e-6  # The least weight in a steady state that time-dependent kicks may select.
+_SMALL = 32  # Past this dimension the Liouvillian is seldom small, and is not built to see.
+_DENSE = 200  # The exponential of a matrix of this size takes as long as one small evolution.
 _SAME = np.eye(2)
 _FROM_UPPER_RIGHT = np.array([[0, 0], [1, 0]])  # Tr[(this ⊗ B) R] is Tr(B R₀₁).
 
@@ -53,6 +59,22 @@ def _sandwich(kicks: Sequence[sp.csr_matrix], rho: Qobj) -> tuple[Any, Real]:
     return S @ m if factored else S @ m @ dagger(S), weights
 
 
+def _liouvillian(equation: Lindbladian, seeds: Mask, rows: int) -> Liouvillian | None:
+    """For these entries, if its dense exponential costs less than so many evolutions."""
+    left, right = np.nonzero(seeds)
+    L = Liouvillian(equation, left, right)
+    return L if L.size**3 <= rows * _DENSE**3 else None
+
+
+def _evolved(matrix: sp.spmatrix, y: Complex, times: Real) -> Complex:
+    """[time, y], from the first time on."""
+    if times[-1] == times[0]:
+        return np.tile(y, (len(times), 1))
+    exponential = Exponential(matrix.toarray(order="C"))
+    real, imag = (exponential.anywhere(part.copy(), times - times[0]) for part in (y.real, y.imag))
+    return real + 1j * imag
+
+
 class Rows:
     """Evolves C(t)ρA(t) through the delays, for one t at a time."""
 
@@ -82,11 +104,32 @@ class Rows:
         if state0 is None:
             tight = max(self.tol * _FAINTEST, option_checks.LEAST_TOL)
             return [steady.solve(self.given, {**self.options, "tol": tight})] * len(times)
-        if times[-1] == times[0]:
+        if times[-1] == times[0] and not self.options.get("symmetries"):
             return [state0] * len(times)
         H, *jumps = self.given.named.values()
         solver = MESolver(H, jumps, options=self._passed_on | {"store_states": True})
         return list(solver.run(state0, times, e_ops=[A * A.dag(), C.dag() * C, A * B * C]).states)
+
+    def _at_once(self, state0: Qobj, times: Real, delays: Real) -> Complex | None:
+        """For a small constant problem, B evolves in the Heisenberg picture, once for all t."""
+        equation, settings = self.given.equation, option_checks.settings(self.options)
+        constant = equation.constant and all(isinstance(x, Qobj) for x in self.chain)
+        asked = settings.moving_only or settings.cap or self.options.get("symmetries")
+        if not constant or asked or equation.size > _SMALL:
+            return None
+        rho = operators.sparse(state0.proj() if state0.isket else state0, "state0").toarray()
+        A, B, C = (operators.sparse(x, "An operator") for x in self.chain)
+        if not rho.any() or (L := _liouvillian(equation, rho != 0, len(times))) is None:
+            return None
+        ys = _evolved(L.matrix, packed(L, rho), times)
+        kicked = [C @ (L.dense(y.real) + 1j * L.dense(y.imag)) @ A for y in ys]
+        if (
+            not np.any(kicked)
+            or (L := _liouvillian(equation, np.any(kicked, 0), len(times))) is None
+        ):
+            return None
+        readouts = _evolved(L.matrix.T, L.functional(B), delays)
+        return np.array([packed(L, X) for X in kicked]) @ readouts.T
 
     def all(
         self,
@@ -98,6 +141,8 @@ class Rows:
         map_kw: dict[str, Any] | None,
     ) -> Complex:
         """The array [t, τ], with zeros where it is not `wanted`."""
+        if state0 is not None and (values := self._at_once(state0, times, delays)) is not None:
+            return wanted * values
         bar = {"progress_bar": self.options["progress_bar"]}
         if len(times) == 1:  # The one evolution shows its own progress.
             self._passed_on, bar = self._passed_on | bar, {"progress_bar": ""}

@@ -80,6 +80,11 @@ def _forbidden(equation: Lindbladian, chain: Chain) -> bool:
     return not (blocks & B.T).any()
 
 
+def packed(L: Liouvillian, X: Complex) -> Complex:
+    """Any matrix, as its Hermitian part plus i times another Hermitian one."""
+    return L.pack((X + dagger(X)) / 2) + 1j * L.pack((X - dagger(X)) / 2j)
+
+
 def whole(
     equation: Lindbladian,
     rho: Complex,
@@ -96,17 +101,16 @@ def whole(
     narrow = L.size**2 < equation.size**3  # Roughly the costs of an LU and of a no-jump inverse.
     modes = cache(lambda: Modes.of(_one_block(equation).full_matrix().toarray()))
 
-    def pack(X: Complex) -> Complex:
-        return L.pack((X + dagger(X)) / 2) + 1j * L.pack((X - dagger(X)) / 2j)
-
     def invert(shift: complex, y: Complex) -> Complex:
         if narrow or (factorable and next(steps) > _PATIENCE):
             shifted = (shift * sp.identity(L.size) - L.matrix).tocsc()
             return splu(shifted, "MMD_AT_PLUS_A", _PIVOT).solve(y)
-        return pack(modes().resolve(shift, L.dense(y.real) + 1j * L.dense(y.imag)))
+        return packed(L, modes().resolve(shift, L.dense(y.real) + 1j * L.dense(y.imag)))
 
     rate, readout = -L.matrix.diagonal().mean(), L.functional(chain.B)
-    response = Response(L.matrix.dot, invert, L.pack(rho), L.trace, pack(X), readout, rate or 1.0)
+    response = Response(
+        L.matrix.dot, invert, L.pack(rho), L.trace, packed(L, X), readout, rate or 1.0
+    )
     return answer(response, question, _WHOLE_SHARE * tol)
 
 
