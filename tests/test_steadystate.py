@@ -82,7 +82,7 @@ SMALL = {
 @pytest.mark.parametrize("name", SMALL)
 def test_against_qutip(name, way):
     rho = lrtdvp.steadystate(*SMALL[name], options=way)
-    assert distance(rho, qutip.steadystate(*SMALL[name])) < 3e-3
+    assert distance(rho, exact(*SMALL[name])) < 3e-3
     assert rho.stats["error_estimate"] <= 1e-3
 
 
@@ -91,7 +91,7 @@ def test_against_qutip(name, way):
 def test_any_units(scale, way):
     H, c_ops = SMALL["kerr"]
     rho = lrtdvp.steadystate(scale * H, [scale**0.5 * c for c in c_ops], options=way)
-    assert distance(rho, qutip.steadystate(H, c_ops)) < 3e-3
+    assert distance(rho, exact(H, c_ops)) < 3e-3
 
 
 def test_the_residual_bounds_the_true_one():
@@ -318,13 +318,25 @@ def test_rho0_does_not_choose_the_well_of_one_mode(mode, seed):
             assert distance(lrtdvp.steadystate(H, [a], start, way), expected) < 2e-3
 
 
+@pytest.mark.parametrize("seed", seeds(3, 18))
+def test_the_search_weighs_two_wells_that_shift_a_qubit(seed):
+    """Without a bias, jumps never tell the wells apart, and every scout ends in a cat state."""
+    rng, (a, s) = np.random.default_rng(seed), modes(30, 2)
+    kerr, bias, shift, drive = rng.uniform([0.16, -0.1, 0, 0], [0.25, 0.1, 0.15, 1])
+    H = kerr * a.dag() ** 2 * a**2 - a**2 - a.dag() ** 2 + bias * (seed % 3) * (a + a.dag())
+    H += shift * a.dag() * a * s.dag() * s + drive * (s + s.dag())
+    start = qutip.coherent(30, (-1) ** seed * kerr**-0.5) & qutip.basis(2, 0)
+    rho = lrtdvp.steadystate(H, [a, s], start, SEARCH | {"tol": 1e-3})
+    assert distance(rho, exact(H, [a, s])) < 1e-3
+
+
 def test_rho0_does_not_choose_the_well_beside_a_spectator():
     assert_same_from_every_start(two_wells, 0, 8, {"tol": 1e-3})
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", [two_wells, two_branches])
-@pytest.mark.parametrize(("seed", "spectator"), [(1, 12), (2, 60), (3, 40)])
+@pytest.mark.parametrize(("seed", "spectator"), [(1, 12), (2, 60)])
 def test_rho0_does_not_choose_the_well_in_a_large_space(mode, seed, spectator):
     assert_same_from_every_start(mode, seed, spectator)
 

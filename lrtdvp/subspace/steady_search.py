@@ -201,6 +201,7 @@ class Search:
         """Aim higher if that is nearly free, and say whether it is."""
         progress.stalls += progress.aim < 1 and 2 * progress.estimate > before
         small = layout.rank <= _SMALL_RANK and layout.size <= _SMALL_FACTOR
+        small &= not progress.slow  # Its solves are long, and its tail is already resolved.
         cheap = (small or layout.rank <= _TINY_RANK) and not progress.capped
         if not cheap or progress.estimate <= _FINEST or progress.stalls >= _STALLS:
             return False
@@ -296,6 +297,9 @@ class Search:
             subspace.refill = B  # Returned evenly, the leak would give every useless state weight.
         if progress.metastable:
             return self._weigh_wells(subspace, B, progress, rng)
+        leaky = progress.slow and progress.chi * progress.relaxation_time > self.tol
+        if leaky and not progress.capped and progress.chi > _NEAR * _ROUNDING * progress.rate:
+            return self._settle_wells(subspace, B, progress)
         B = self._stationary(subspace, B, progress)
         if not self._time_matters(subspace.layout.rank, progress):
             return B
@@ -337,20 +341,24 @@ class Search:
         progress.chi = abs(subspace.trace(subspace.leaking(B)))
         return B
 
+    def _settle_wells(self, subspace: Subspace, B: Complex, progress: Progress) -> Complex:
+        """An implicit step, too short to move weight between wells, and so far cheaper."""
+        source = subspace.derivative(B)
+        aim = _MIXTURE_REDUCTION * float(np.linalg.norm(source))
+        B = B + subspace.resolve(progress.rate / _MIXTURE_STEP, source, aim)[0]
+        B /= subspace.trace(B)
+        progress.chi = subspace.leak(B)
+        progress.unsolved = trace_norm(subspace.layout.squares(subspace.derivative(B)))
+        return B
+
     def _weigh_wells(
         self, subspace: Subspace, B: Complex, progress: Progress, rng: np.random.Generator
     ) -> Complex:
-        """Let the mixture settle inside each well, by an implicit step.
-
-        Once it leaks far more slowly than the slowest mode decays, return the stationary state.
-        """
-        source, noise = subspace.derivative(B), _ROUNDING * progress.rate
-        left = _MIXTURE_REDUCTION * float(np.linalg.norm(source))
-        B = B + subspace.resolve(progress.rate / _MIXTURE_STEP, source, left)[0]
-        B /= subspace.trace(B)
-        progress.chi = chi = subspace.leak(B)
-        stuck = chi < noise or (progress.capped and progress.change < progress.discarded)
-        if not (stuck or chi * progress.relaxation_time < _RESOLVED / _NEAR):
+        """The mixture, until it leaks far more slowly than the slowest mode decays."""
+        B, chi = self._settle_wells(subspace, B, progress), progress.chi
+        at_cap = progress.capped and progress.change < progress.discarded
+        stuck = at_cap or chi < _ROUNDING * progress.rate
+        if not (stuck or 2 * chi * progress.relaxation_time < _RESOLVED):
             return B
         stationary = self._stationary(subspace, B, progress)
         self._time(subspace, stationary, progress, rng)

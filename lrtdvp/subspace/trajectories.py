@@ -26,6 +26,7 @@ _LATE = 0.25  # once this share of the time is over, and most have arrived.
 _MOST_STEPS = 30_000  # If a scout needed more, the damping is raised until it does not.
 _TURN = 3.0  # The largest phase in one step from K's couplings, or between the states they couple.
 _JUMPS = 0.5  # The most that are expected in one step.
+_OUTCOMES = 8  # Of a jump, in each block. Channels that had to share one would blur the wells.
 _TERMS = 24  # Of the Taylor series, which at that phase has converged by then.
 _ROUGHNESS = 1e-3  # Its last term, at most. It is also well below the damping in one step.
 _LOOKS = 128  # How often the scouts are compared with the state found, and with each other.
@@ -74,7 +75,7 @@ class Scouts:
 
     def __init__(self, generator: Generator, adjoint: kernels.Sparse, duration: float) -> None:
         self.generator, self.duration, self.rng = generator, duration, np.random.default_rng(0)
-        self._jumps: dict[Key, Couplings] = {}
+        self._jumps: dict[Key, tuple[Couplings, Complex]] = {}
         #: Multiply-adds, so far.
         self.spent = 0.0
         diagonal, self.couplings, limit = self._split(generator.drift.sparse)
@@ -126,21 +127,32 @@ class Scouts:
         turn(x)
         return x
 
-    def _jump(self, scout: Scout) -> None:
-        """A random combination of the jump operators, and then one block drawn by its weight."""
-        generator, basis = self.generator, self.generator.basis
+    def _outcomes(self, scout: Scout) -> tuple[Couplings, Complex]:
+        """The shape of the states that a jump can give, and which channels go into each."""
         if scout.key not in self._jumps:
-            everywhere = Layout(basis, (basis.dimensions > 0).astype(int))
+            generator, occupied = self.generator, self.generator.basis.dimensions > 0
+            targets = generator.channels.target[generator.channels.source == scout.key[0]]
+            counts = np.bincount(targets, minlength=len(occupied)).clip(max=_OUTCOMES)
             here = _columns(generator, [(scout.key, scout.psi)])[0]
-            self._jumps[scout.key] = generator.couplings(everywhere, here)
-        shape = self._jumps[scout.key]
-        phases = np.exp(2j * np.pi * self.rng.random(shape.size))
-        image = generator.expand(shape, phases, np.ascontiguousarray(scout.psi))
-        weights = np.cumsum(kernels.column_norms(shape.left.grid, image))
-        if weights[-1] > 0:
-            key = shape.left.keys[int(np.searchsorted(weights, self.rng.random() * weights[-1]))]
-            psi = shape.left.matrix(image, key[0])[:, shape.left.within(key).start]
-            scout.key, scout.psi = key, psi / np.linalg.norm(psi)
+            shape = generator.couplings(Layout(generator.basis, occupied * counts[:, None]), here)
+            dealt = np.zeros(shape.size, complex)
+            for rows in shape.blocks(dealt).values():
+                channels = np.arange(rows.shape[1])
+                rows[channels % len(rows), channels] = 1
+            self._jumps[scout.key] = shape, dealt
+        return self._jumps[scout.key]
+
+    def _jump(self, scout: Scout) -> None:
+        """One outcome is drawn by its weight. Channels that share one add with random phases."""
+        shape, dealt = self._outcomes(scout)
+        phases = dealt * np.exp(2j * np.pi * self.rng.random(shape.size))
+        image = self.generator.expand(shape, phases, np.ascontiguousarray(scout.psi))
+        weights = kernels.column_norms(shape.left.grid, image)
+        if weights.any():
+            drawn = np.searchsorted(weights.cumsum(), self.rng.random() * weights.sum())
+            key, columns = next(item for item in shape.left.columns.items() if drawn < item[1].stop)
+            block = shape.left.matrix(image, key[0])[:, shape.left.within(key)]
+            scout.key, scout.psi = key, block[:, drawn - columns.start] / weights[drawn] ** 0.5
         scout.until_jump += self.rng.exponential()
 
     def _travel(self, scouts: list[Scout], time: float) -> None:
@@ -179,25 +191,29 @@ class Scouts:
         scouts = self._set_out(blocks)
         heavy = np.searchsorted(np.cumsum(np.sort(found.weights)[::-1]), _HOME) + 1
         home, arrived = found.heaviest(int(heavy)).blocks, max(0.5, _ARRIVED - doubt)
+        meetings: list[tuple[Key, Complex]] = []
         for look in range(_LOOKS):
             scouts = [s for s in scouts if np.linalg.norm(s.part_in(home)) ** 2 <= arrived]
             if not scouts:
-                return None
+                break
             if look > _LATE * _LOOKS:
-                scouts = _merged(scouts, home)
+                scouts = _merged(scouts, home, meetings)
             self._travel(scouts, self.duration / _LOOKS)
             if 2 * look >= _LOOKS and (_LOOKS - 1 - look) % len(scouts) == 0:
                 for scout in scouts:
                     scout.trail.append((scout.key, scout.psi.copy()))
-        layout, z = _columns(self.generator, [step for scout in scouts for step in scout.trail])
+        if not (snapshots := meetings + [step for scout in scouts for step in scout.trail]):
+            return None
+        layout, z = _columns(self.generator, snapshots)
         mixture = Factors(layout, z, np.ones(layout.rank)).normalised().diagonal()
-        return mixture.select(mixture.weights > _FAINT / len(scouts))
+        return mixture.select(mixture.weights > _FAINT / max(len(scouts), 1))
 
 
-def _merged(scouts: list[Scout], home: Blocks) -> list[Scout]:
+def _merged(scouts: list[Scout], home: Blocks, meetings: list[tuple[Key, Complex]]) -> list[Scout]:
     """One of each group that has met in the same state, and of that only the part away from home.
 
     The state may be a superposition of two wells, which must not fall back into the known one.
+    It is added to the `meetings`, since it counts as long-lived even if the last scout escapes.
     """
     kept: list[Scout] = []
     for scout in scouts:
@@ -207,4 +223,5 @@ def _merged(scouts: list[Scout], home: Blocks) -> list[Scout]:
         else:
             away = other.psi - other.part_in(home)
             other.psi = away / np.linalg.norm(away)
+            meetings.append((other.key, other.psi))
     return kept
