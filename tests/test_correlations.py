@@ -249,6 +249,15 @@ def test_two_times_of_a_dim_source(reverse, options):
     assert_close(ours, qutip.correlation_2op_2t(*system, reverse=reverse, options=TIGHT))
 
 
+@both_ways
+def test_a_faint_pulse(options):
+    H, c_ops, b = kerr_pair(3, 0)
+    H = [H, [1e-3 * (c_ops[0] + c_ops[0].dag()), lambda t: np.exp(-((t - 1) ** 2))]]
+    system = H, qutip.basis([3, 3], [0, 0]), [0, 1, 2], TAUS[:20], c_ops, b.dag(), b
+    ours = lrtdvp.correlation_2op_2t(*system, options=options)
+    assert_close(ours, qutip.correlation_2op_2t(*system, options=TIGHT | {"atol": 1e-18}))
+
+
 def test_a_closed_system():
     H, _, b = kerr_pair(4)
     system = H, qutip.basis([4, 4], [1, 1]), TAUS, [], b.dag(), b

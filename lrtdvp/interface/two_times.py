@@ -25,6 +25,7 @@ from .solver import MESolver
 
 _NOT_PASSED_ON = ("tol", "progress_bar", "store_states", "store_final_state")
 _FAINTEST = 1e-6  # The least weight in a steady state that time-dependent kicks may select.
+_WEAK = 0.1  # Below this share of its fluctuations, expect_tol takes a value for zero.
 _SMALL = 32  # Past this dimension the Liouvillian is seldom small, and is not built to see.
 _DENSE = 200  # The exponential of a matrix of this size takes as long as one small evolution.
 _SAME = np.eye(2)
@@ -38,25 +39,36 @@ def _with_qubit(operator: Qobj | QobjEvo, on_qubit: np.ndarray) -> Qobj | QobjEv
     return Qobj(matrix, dims=[_stacked_dims(operator)] * 2)
 
 
-def _stacked_dims(like: Qobj) -> list[int]:
+def _stacked_dims(like: Qobj | QobjEvo) -> list[int]:
     sites = like.dims[0]  # With restricted excitations, they do not multiply to the size.
     return [2, *(sites if np.prod(sites) == like.shape[0] else like.shape[:1])]
 
 
-def _sandwich(kicks: Sequence[sp.csr_matrix], rho: Qobj) -> tuple[Any, Real]:
-    """SρS† as factors or a matrix, with each kick scaled to unit weight; and their weights."""
-    factored = rho.isket or isinstance(rho.data, states.LowRank)
-    if factored:
-        held = states.factors_of(rho)
-        m = held.columns() * np.sqrt(held.weights.clip(0))
-        weights = np.array([np.linalg.norm(kick @ m) ** 2 for kick in kicks])
-    else:
-        m = operators.sparse(rho, "state0")
-        weights = np.abs([(kick @ m).multiply(kick.conj()).sum() for kick in kicks])
-    if not weights.all():
-        return None, weights
-    S = sp.vstack([kick / weight**0.5 for kick, weight in zip(kicks, weights, strict=True)], "csr")
-    return S @ m if factored else S @ m @ dagger(S), weights
+def _held(rho: Qobj) -> Any:
+    """A dense factor m, with ρ = mm†; or, if ρ was given as a matrix, that matrix as sparse."""
+    if rho.isket or isinstance(rho.data, states.LowRank):
+        factors = states.factors_of(rho)
+        return factors.columns() * np.sqrt(factors.weights.clip(0))
+    return operators.sparse(rho, "state0")
+
+
+def _norm(kick: sp.csr_matrix, held: Any) -> float:
+    """√⟨kick† kick⟩."""
+    if sp.issparse(held):
+        return float(abs((kick @ held).multiply(kick.conj()).sum())) ** 0.5
+    return float(np.linalg.norm(kick @ held))
+
+
+def _sandwich(S: sp.csr_matrix, held: Any, dims: Any) -> Qobj:
+    if sp.issparse(held):
+        return Qobj(S @ held @ dagger(S), dims=dims)
+    return states.State.of(Factors.plain(S @ held, np.ones(held.shape[1])), dims)
+
+
+def _at(operator: Qobj | QobjEvo, t: float) -> sp.csr_matrix:
+    return operators.sparse(
+        operator(t) if isinstance(operator, QobjEvo) else operator, "An operator"
+    )
 
 
 def _liouvillian(equation: Lindbladian, seeds: Mask, rows: int) -> Liouvillian | None:
@@ -155,19 +167,25 @@ class Rows:
         )
         return out
 
+    def _measured(self, stacked: bool, start: Qobj, times: Real) -> Complex:
+        """⟨B⟩. If that is far below B's fluctuations, the state must be as much more accurate."""
+        solver, B = self._solver(stacked)
+        result, held, b = solver.run(start, times, e_ops=[B]), _held(start), _at(B, times[0])
+        share = np.abs(result.expect[0]).max() / (max(_norm(b, held), _norm(b.conj().T, held)) or 1)
+        tight = max(self.tol * share, option_checks.LEAST_TOL)
+        if option_checks.LEAST_TOL < share < _WEAK and result.error_bound[-1] > tight:
+            usual, solver.options = dict(solver.options), {"expect_tol": None, "tol": tight}
+            result = solver.run(start, times, e_ops=[B])
+            solver.options = {"tol": None} | usual
+        return np.asarray(result.expect[0], complex)
+
     def __call__(self, task: tuple[float, Qobj, Real]) -> Complex:
         t, rho, times = task
-        A, _, C = (x(t) if isinstance(x, QobjEvo) else x for x in self.chain)
-        kicks = [operators.sparse(C, "c_op"), operators.sparse(A, "a_op").conj().T.tocsr()]
-        positive = not (kicks[0] != kicks[1]).nnz
-        start, weights = _sandwich(kicks[: 2 - positive], rho)
-        if start is None or not len(times):
+        kicks, held = [_at(self.chain[2], t), _at(self.chain[0], t).conj().T.tocsr()], _held(rho)
+        norms = [_norm(kick, held) for kick in kicks]
+        if not (all(norms) and len(times)):
             return np.zeros(len(times), complex)
-        solver, B = self._solver(stacked=not positive)
-        dims = dims_of(C) if positive else [_stacked_dims(C)] * 2
-        if sp.issparse(start):
-            start = Qobj(start, dims=dims)
-        else:
-            start = states.State.of(Factors.plain(start, np.ones(start.shape[1])), dims)
-        values = solver.run(start, times, e_ops=[B]).expect[0]
-        return np.sqrt(weights[0]) * np.sqrt(weights[-1]) * np.asarray(values, complex)
+        stacked = bool((kicks[0] != kicks[1]).nnz)  # Or else CρA is itself positive.
+        S = sp.vstack([kicks[i] / norms[i] for i in range(1 + stacked)], "csr")
+        dims = [_stacked_dims(self.given.H)] * 2 if stacked else dims_of(self.given.H)
+        return norms[0] * norms[1] * self._measured(stacked, _sandwich(S, held, dims), times)

@@ -145,7 +145,7 @@ class _Model:
                 break
         # A projection can make modes grow. They are mirrored, and then show in the residual.
         damping = np.maximum(np.abs(poles.real), _EPSILON * self.response.rate)
-        return 1j * poles.imag - damping, modes, shares
+        return 1j * poles.imag - damping, modes, shares.astype(complex)
 
     def examine(self, vectors: Real, images: Real) -> tuple[Answer, Complex, Real]:
         """The answer, the shifts that matter to it, and a weighted relative residual at each."""
