@@ -124,6 +124,12 @@ def test_a_low_cutoff_shows_in_the_stats(options):
     assert high["top_level_weight"][0] < 1e-7
 
 
+def test_a_rate_that_a_lab_frame_drowns_is_flagged():
+    (a,) = ladders(30)
+    with pytest.warns(AccuracyWarning, match="rounding"):
+        slow_modes(3e10 * a.dag() * a, [1e-3 * a])
+
+
 def test_a_mode_may_break_a_declared_symmetry():
     model = models.xyz(4, 1, 0.98)
     plain = slow_modes(model.H, model.c_ops, 4)

@@ -2,7 +2,6 @@
 
 import numbers
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -18,19 +17,19 @@ from ..objects.private_qutip import dims_of
 from ..objects.result import ProgressBar
 from ..space import preparation
 from ..space.factors import Factors
+from ..space.generator import Generator
 from ..space.settings import Settings
 from ..subspace import modes_whole, projected
 from ..subspace.all_states import banded
-from ..subspace.modes_search import Search, first_basis
+from ..subspace.modes_search import Search
+from ..subspace.modes_start import first_basis, rough_steady_state
 from . import options as option_checks
-from . import steady
-from .checks import AccuracyWarning, warn
+from .checks import warn
 
 _ROUNDS = 40  # Twice what eight digits take.
-_DENSE = 400  # Up to this dimension, a dense steady state is cheap to diagonalise.
 _ALL_STATES = 100  # Up to this dimension the basis is the whole space, where nothing can hide.
 _ALL_BANDED = 200  # Or up to this one, if a sparse LU is cheap, as for a single mode.
-_SEED_TOL = 0.01  # For the steady state, which only has to show where the system dwells.
+_ZERO = 1e-9  # Of the fastest decay. Where rounding hides more than this, a zero is not trusted.
 _NOT_HERE = ("eps_max", "stepper", "expect_tol", "checkpoint_file", "rank")
 
 
@@ -74,23 +73,28 @@ def slow_modes(
     given, settings = _checked(H, c_ops, k, options)
     size, tol = given.equation.size, settings.tol or option_checks.DEFAULT_TOL
     low_rank = settings.moving_only or (settings.max_rank or size) < size
+    unitaries = operators.unitaries(options.get("symmetries", []), given)
     with threads.claimed():
+        in_blocks = preparation.prepare(given.equation, None, settings, unitaries, np.zeros(1))[0]
         if not low_rank and (whole := modes_whole.solve(given.equation, k)):
             values, errors, matrices, rounding = whole
             modes = [Qobj(X / np.linalg.norm(X), dims=dims_of(given.H)) for X in matrices]
             stats, cause = {"way": "whole", "rank": size, "rounds": 0}, ""
         else:
-            search = _searched(given, k, options, settings, low_rank)
+            search = _searched(in_blocks, given.H.dims[0], k, options, low_rank)
             values, errors, modes = _slowest(search, given)
             rank, rounding = search.subspace.layout.rank, search.rounding
             stats = {"way": "frozen", "rank": rank, "rounds": len(search.history)}
             cause = search.shortfall
     # A rate that is zero as far as rounding can tell belongs to another steady state or a cycle.
     undamped = np.maximum(errors, np.abs(values.real)) <= rounding
+    undamped &= rounding < _ZERO * in_blocks.loss_rates().max()
     errors = np.where(undamped, rounding, errors)
     values = np.where(undamped, 0, values.real) + 1j * values.imag
     if not cause and (errors > -tol * values.real)[~undamped].any():
         cause = "rounding errors are that large"
+    if len(values) < k:
+        cause = f"the basis holds only {len(values)} modes"
     if cause:
         worst = np.argmax(errors + tol * values.real)
         warn(
@@ -127,41 +131,17 @@ def _checked(
             f"k must be a whole number from 1 to {most} (the square of the dimension or of "
             f"max_rank, less one), not {k!r}."
         )
-    if unitaries := operators.unitaries(options.get("symmetries", []), given):
-        preparation.prepare(equation, None, settings, unitaries, np.zeros(1))  # Checks them.
     return given, settings
 
 
-def _steady_state(given: operators.Operators, options: Mapping[str, Any], cap: int) -> Factors:
-    """Roughly, in a single block. If the search for it fails, wherever that has got to."""
-    size = given.equation.size
-    rough = {name: options[name] for name in ("symmetries", "blocks") if name in options}
-    rough |= {"tol": _SEED_TOL, "max_rank": cap, "equations": "factor" if size > _DENSE else None}
-    try:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            rho = steady.solve(given, option_checks.checked(rough))
-    except RuntimeError as error:
-        rho = getattr(error, "partial_result", None)
-    if rho is None:
-        return Factors.plain(np.eye(size, 1, dtype=complex), np.ones(1))
-    state = states.factors_of(rho)
-    state = state.select(state.weights > _SEED_TOL**2 * state.weights.max())
-    return Factors.plain(state.columns(), state.weights).normalised()
-
-
 def _searched(
-    given: operators.Operators,
-    k: int,
-    options: Mapping[str, Any],
-    settings: Settings,
-    low_rank: bool,
+    in_blocks: Generator, dims: list[int], k: int, options: Mapping[str, Any], low_rank: bool
 ) -> Search:
-    equation, dims = given.equation, given.H.dims[0]
+    equation, settings = in_blocks.equation, option_checks.settings(options)
     size, cap = equation.size, min(equation.size, settings.max_rank or equation.size)
     plain = replace(settings, blocks=False)
     generator = preparation.prepare(equation, None, plain, [], np.zeros(1))[0]
-    steady_state = _steady_state(given, options, cap)
-    basis = first_basis(generator, dims, steady_state, k).heaviest(cap)
+    basis = first_basis(generator, dims, rough_steady_state(in_blocks, dims, cap), k).heaviest(cap)
     if not projected.fits(generator, basis.layout):
         raise memory.MemoryLimitError(
             f"There is not enough memory for {basis.layout.rank} states in dimension {size}. "

@@ -31,7 +31,9 @@ class AllStates(Subspace):
         size = generator.basis.size
         super().__init__(generator, Factors.plain(np.eye(size, dtype=complex), np.zeros(size)))
         self._k = k = generator.matrix()
-        self._jumps = [sum(term.matrix for term in jump) for jump in generator.equation.jumps]
+        self._jumps: list[sp.csr_matrix] = [
+            sum(term.matrix for term in jump) for jump in generator.equation.jumps
+        ]
         self._matrix: sp.csr_matrix | None = None
         self._solvers: dict[complex, Callable[[Complex], Complex]] = {}
         if banded(generator):
@@ -43,7 +45,7 @@ class AllStates(Subspace):
 
     def jumps(self, B: Complex) -> Complex:
         square = B.reshape(self._k.shape)
-        return sum(c.conj() @ (c @ square).T for c in self._jumps).T.ravel()
+        return np.ravel(sum(c.conj() @ (c @ square).T for c in self._jumps), order="F")
 
     def resolve(
         self,

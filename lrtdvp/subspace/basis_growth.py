@@ -283,7 +283,7 @@ def _used(
     for key, z in subspace.state.blocks.items():
         first = fixed.layout.ranks[key] if fixed else 0
         stack = np.hstack([blocks[key][first:] for blocks in squares])
-        vectors, sizes, _ = np.linalg.svd(dagger(np.linalg.qr(dagger(stack), mode="r")))
+        vectors, sizes, _ = np.linalg.svd(dagger(np.asarray(np.linalg.qr(dagger(stack), "r"))))
         rates = least + np.linalg.norm(subspace.k[key][:, first:] @ vectors, axis=0)
         states = np.hstack([z[:, :first], z[:, first:] @ vectors])
         parts[key] = states, np.append(np.full(first, np.inf), sizes * rates)

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..kernels.arrays import Complex, Real, dagger, noise
-from ..space import onsite
 from ..space.basis import Layout
 from ..space.factors import Factors
 from ..space.generator import Generator
@@ -24,8 +23,6 @@ _BLOCK = (0, 0)
 _GUARD = 8  # Contenders beyond those asked for. A conjugate pair counts once.
 _FREQUENCIES = 6  # Beyond one for each mode asked for, that are probed.
 _PROBE_WIDTH = 1e-4  # Of a typical rate: what is slower than this, a probe brings out alike.
-_SEEDS = 16  # States of each kind that join the steady state's, beyond two for each mode.
-_EXCITED = 4  # The heaviest states, whose excitations are among them.
 _NEARER = 0.9  # The shift's share of a mode's decay. All of it would make the solve singular.
 _SPREAD = 3.0  # A residual's trace norm over its mode's, in units of the Frobenius ratio.
 _INSIDE = 0.15  # The share of an error that is left to the reduced model.
@@ -60,21 +57,6 @@ def _last_wanted(rates: Real, values: Complex, count: int) -> float:
     """The count-th smallest rate, where an oscillating mode counts twice."""
     ranked = np.sort(np.repeat(rates, 1 + (values.imag > 0)))
     return float(ranked[count - 1]) if len(ranked) >= count else np.inf
-
-
-def first_basis(generator: Generator, dims: list[int], steady: Factors, count: int) -> Factors:
-    """The steady state's eigenvectors, their excitations, and the states that decay most slowly."""
-    z, number = steady.heaviest(_EXCITED).blocks[_BLOCK], _SEEDS + 2 * count
-    raised = [sum(dagger(term.matrix) @ z for term in jump) for jump in generator.equation.jumps]
-    part, size = onsite.find(generator, dims, 0.0), generator.basis.size
-    quiet = np.zeros((size, min(number, size)), complex)
-    quiet[np.argsort(-part.rates.real, kind="stable")[:number], range(quiet.shape[1])] = 1
-    layout, flat = Layout.pack(generator.basis, {_BLOCK: quiet})
-    part.rotate(layout, flat, flat)
-    basis = extended(steady, layout.blocks(flat))
-    # The heaviest state's excitations come first.
-    excited = np.stack(raised, axis=-1)[:, ::-1].reshape(size, -1)[:, : max(number, len(raised))]
-    return extended(basis, {_BLOCK: excited})
 
 
 class Search:
@@ -151,7 +133,7 @@ class Search:
         quiet = anywhere = noise(self.rng, rank**2) + subspace.identity * rank**0.5
         for _ in range(2):
             quiet = subspace.between_jumps(shift, quiet)
-        x = sum(part / np.linalg.norm(part) for part in (occupied, quiet, anywhere))
+        x = np.sum([part / np.linalg.norm(part) for part in (occupied, quiet, anywhere)], axis=0)
         y = subspace.pack(x, hermitian=False) if frequency else subspace.pack(x, False).real
         for _ in range(2):
             y = subspace.towards(model, shift, y / (np.linalg.norm(y) or 1))
@@ -314,6 +296,10 @@ class Search:
         strays = scouts.strays(home, np.ones((1, 1), bool), 0.0)
         if strays is None or not strays.layout.rank:
             return False
+        if not (room := self.cap - subspace.layout.rank):
+            self.done, self.shortfall = True, "max_rank leaves no room for a long-lived state"
+            return True
+        strays = strays.heaviest(room)
         self._move(Subspace(self.generator, extended(subspace.state, strays.blocks)))
         well = Subspace(self.generator, strays)
         B = self.subspace.carry(well, well.diagonal(strays.weights))

@@ -123,7 +123,7 @@ class Subspace:
         self.rate = -2 * sum(np.trace(block).real for block in k) / layout.rank
         self._lab_frame = max(np.abs(block).max() for block in k) > _LAB_FRAME * self.rate
         places = layout.squares(np.arange(layout.square_size))  # type: ignore[arg-type]
-        self._transposed = self.flat({key: block.T for key, block in places.items()})
+        self._transposed: np.ndarray = self.flat({key: block.T for key, block in places.items()})
         #: The multiply-adds of one `derivative`, and of all that have been done so far.
         self.cost = cost(generator, layout)
         self._products = self.shape.size * int(layout.ranks.max())
@@ -178,7 +178,7 @@ class Subspace:
     def adjoint(self, B: Complex) -> Complex:
         return B[self._transposed].conj()
 
-    def halves(self, B: Complex, both: bool = True) -> list[Complex]:
+    def halves(self, B: Complex, both: bool = True) -> list[np.ndarray]:
         """The Hermitian A and A' of B = A + iA', or only A."""
         return [0.5 * (x + self.adjoint(x)) for x in ([B, -1j * B] if both else [B])]
 
