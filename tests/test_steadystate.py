@@ -171,6 +171,23 @@ def test_a_cap_is_not_silent(option):
     assert not rho.stats["converged"]
 
 
+@pytest.mark.parametrize("symmetries", [[], models.xyz(3, 3).symmetries])
+def test_a_dark_state_that_fills_its_block(symmetries):
+    model = models.xyz(3, 3, 0.9)
+    rho = lrtdvp.steadystate(model.H, model.c_ops, options=SEARCH | {"symmetries": symmetries})
+    assert distance(rho, model.psi0) < 1e-9
+
+
+@pytest.mark.parametrize("jy", [1.05, pytest.param(1.07, marks=pytest.mark.slow)])
+def test_a_search_that_cycles_at_a_cap_ends(jy):
+    model, rho = models.xyz(4, 3, jy), None
+    for cap in (100, 60, 36, 21):
+        with pytest.warns(lrtdvp.AccuracyWarning, match="cap"):
+            options = {"max_rank": cap, "symmetries": model.symmetries}
+            rho = lrtdvp.steadystate(model.H, model.c_ops, rho, options)
+    assert rho.stats["rounds"] < 30
+
+
 def test_running_out_of_rounds_is_not_silent():
     model = models.xyz(3, 3, 1.02)
     with pytest.raises(RuntimeError, match="not converged") as caught:
@@ -476,7 +493,7 @@ def test_a_large_liouvillian_is_not_handed_over_silently():
 
 
 def test_a_search_that_drags_on_gives_way_to_the_lu():
-    a = qutip.destroy(200)
+    a = qutip.destroy(350)
     rho = lrtdvp.steadystate(a + a.dag(), [3 * a, 2.8 * a.dag()])
     assert rho.stats["way"] == "whole"
     assert rho.stats["rounds"] > 0

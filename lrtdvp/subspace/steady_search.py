@@ -8,7 +8,7 @@ to the well that the subspace holds best, and so lose the others. The search the
 all of them until the subspace leaks far more slowly than they exchange weight.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +43,9 @@ _NEARLY_ALL = 1.6  # A subspace that would be extended to the whole space, or ne
 _LEAST_EFFECT = 0.01  # Corrections that fail are taken to achieve this share of what is needed.
 _FASTEST_CUT, _SLOWEST_CUT = 0.1, 0.7  # The factor on the discarded weight, in one round.
 
+# At a cap, states may replace each other for ever. So the search ends after this many rounds in
+# which neither the change nor the leak has fallen by this factor.
+_RELAPSES, _FALLING = 4, 0.9
 _RESTING = 3  # A state is at rest if it changes by less than this many times its error.
 _NEAR = 10  # The factor that "far more" and "far less" stand for.
 # A larger subspace may hold a slower mode. It is timed again at the end if it has grown by the
@@ -96,7 +99,8 @@ class Progress:
     scouted: bool = False
     hurried: bool = False  # The scouts had to use a stronger damping.
     aim: float = 1.0  # The error sought, where that is less than tol.
-    stalls: int = 0
+    stalls: int = 0  # Rounds in which aiming higher has not halved the estimate.
+    relapses: int = 0  # Rounds at the cap in which neither change nor leak has fallen.
     hard: bool = False  # The usual corrections have failed.
     rate: float = 1.0  # A typical decay rate in the subspace.
     spent: float = 0.0  # Multiply-adds.
@@ -113,7 +117,7 @@ class Progress:
 
     def mix_wells(self) -> None:
         self.metastable = self.unresolved = True
-        self.spare, self.chi = _MIXTURE_SPARE, np.inf
+        self.spare, self.chi, self.relapses = _MIXTURE_SPARE, np.inf, 0
 
     def converged(self, tol: float) -> bool:
         """Why a state counts as the steady state. A small residual alone would not show it.
@@ -162,15 +166,17 @@ class Search:
 
     def advance(self, state: Factors, progress: Progress) -> Factors:
         """Do one round, and decide how to go on."""
-        before = progress.estimate
+        before = replace(progress)
         computed, state = self._round(state, progress)
+        gained = progress.change < _FALLING * before.change or progress.chi < _FALLING * before.chi
+        progress.relapses = progress.relapses + (not gained) if progress.capped else 0
         self._discard_less(progress)
         if progress.metastable or not self._settled(progress):
             return state
         if not progress.scouted and (strays := self._scout(state, progress)):
             progress.mix_wells()
             return state.joined(strays).normalised().diagonal()
-        if self.generous and self._tighten(state.layout, progress, before):
+        if self.generous and self._tighten(state.layout, progress, before.estimate):
             return state
         progress.done = True
         if self.generous and not progress.capped:
@@ -183,7 +189,8 @@ class Search:
             return progress.timed and (progress.capped or not self.fixed)
         # The state has stopped changing, on the scale of any of the errors that are left.
         still = max(0.3 * self.tol, 0.5 * progress.discarded, 0.05 * progress.leak_error)
-        return progress.capped and progress.change < still and progress.timed_at_rank > 0
+        ended = progress.change < still or progress.relapses >= _RELAPSES
+        return progress.capped and ended and progress.timed_at_rank > 0
 
     def _discard_less(self, progress: Progress) -> None:
         """If the state has come to rest with too large a leak, let the rank rise."""
@@ -254,9 +261,10 @@ class Search:
         rank = state.layout.rank
         if max(_NEARLY_ALL * rank, rank + _CORRECTIONS + _LEAKS) >= self.size:
             while state.layout.rank < self.size:
-                missing = Layout(self.generator.basis, self.room - state.layout.ranks)
-                state = extended(state, missing.blocks(leakage.random_columns(missing, rng)))
+                state = self._with_random(state, self.size, rng)
             return state, np.inf
+        if self.room[self.generator.reachable(state.layout.widths > 0)].sum() == rank:
+            return self._with_random(state, 1, rng), 1.0  # It fills its groups, like a dark state.
         corrections = max(_CORRECTIONS, rank // _GROWING)
         leaks = max(_LEAKS, rank // (_GROWING if progress.growing else _SETTLING))
         demanding = progress.slow or progress.metastable or progress.hard
@@ -267,6 +275,11 @@ class Search:
         new = self.growth.directions(state, corrections, leaks, rng)
         progress.hard |= self.growth.unsolved > _HARD
         return extended(state, new), max(1 - self.growth.unsolved, _LEAST_EFFECT)
+
+    def _with_random(self, state: Factors, count: int, rng: np.random.Generator) -> Factors:
+        """With up to this many more states in each block."""
+        new = Layout(self.generator.basis, np.minimum(self.room - state.layout.ranks, count))
+        return extended(state, new.blocks(leakage.random_columns(new, rng)))
 
     @cached_property
     def _bright(self) -> BrightStates:
@@ -315,6 +328,7 @@ class Search:
         if progress.slow and progress.timed:  # More states do not change a resolved exchange.
             return False
         near = progress.change < _NEAR * max(self.tol, progress.discarded)
+        near |= progress.relapses >= _RELAPSES
         if rank >= self.size or (near and rank > _OUTGROWN * progress.timed_at_rank):
             return True
         progress.timed &= progress.scouted or (near and rank < _UNGROWN * progress.timed_at_rank)
@@ -357,7 +371,7 @@ class Search:
         """The mixture, until it leaks far more slowly than the slowest mode decays."""
         B, chi = self._settle_wells(subspace, B, progress), progress.chi
         at_cap = progress.capped and progress.change < progress.discarded
-        stuck = at_cap or chi < _ROUNDING * progress.rate
+        stuck = at_cap or progress.relapses >= _RELAPSES or chi < _ROUNDING * progress.rate
         if not (stuck or 2 * chi * progress.relaxation_time < _RESOLVED):
             return B
         stationary = self._stationary(subspace, B, progress)

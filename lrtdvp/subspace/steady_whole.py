@@ -17,11 +17,12 @@ from ..space.liouvillian import Liouvillian
 from .uniqueness import NotUniqueError, Reach
 
 # Costs are in the complex multiply-adds of dense products that take as long.
-#: What a search costs at the least, with its scouts. An LU that costs less is done at once.
-CHEAP = 2e9
+#: What a search of a few rounds costs, with its scouts. An LU that costs less is done at once.
+CHEAP = 5e9
 #: Past this dimension, the dense matrix that is returned is itself a burden.
 LARGEST = 4096
 SPARSE_COST = 2.5  # Of each multiply-add inside the envelope of the matrix, after reordering.
+_DISSECTED_COST = 45  # Times the cube of its width. On a plane of entries, that is less.
 _DENSE_COST = 0.08  # Times the cube of the number of unknowns, for a dense real LU.
 _ENTRY_COST = 3000  # No sparse LU takes less for each entry; it spares building a large matrix.
 _BYTES = 24  # For each entry of the envelope: both factors, with their indices.
@@ -81,8 +82,9 @@ class Whole:
     @property
     def _costs(self) -> tuple[float, float]:
         """Of a dense and of a sparse LU."""
-        widths = self._envelope
-        return _DENSE_COST * len(widths) ** 3, SPARSE_COST * float(widths @ widths)
+        widths, size = self._envelope, len(self._envelope)
+        dissected = _DISSECTED_COST * widths.max() * max(size, widths.max() ** 2)
+        return _DENSE_COST * size**3, float(min(SPARSE_COST * widths @ widths, dissected))
 
     def costs_less(self, budget: float) -> bool:
         return (
