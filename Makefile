@@ -3,8 +3,9 @@ PYTHON ?= python3
 CORES ?= all
 CONFIG ?= config/config.yaml
 BIN := .venv/bin
-# Through -m, because a script's first line cannot hold a path with spaces.
-SNAKEMAKE := $(BIN)/python -m snakemake --cores $(CORES) --configfile "$(CONFIG)"
+# Snakemake, taught to read UTF-16 configs. Through python, since a script's first line cannot
+# hold a path with spaces.
+SNAKEMAKE := $(BIN)/python -P notebooks/paper/launch.py --cores $(CORES) --configfile "$(CONFIG)"
 
 .PHONY: figures check tutorial publish redraw report test lint lab benchmarks
 

@@ -217,7 +217,7 @@ def solver(problem: Problem, exact: Any, library: str, **options: Any) -> Solve:
             "dimension": problem.psi0.shape[0],
             "error": lambda: relative_error(values, exact),
             "last_error": lambda: float(abs(values[-1] / exact[len(values) - 1] - 1)),
-            **{key: stats[key] for key in ("method", "peak_rank", "error_bound") if key in stats},
+            **{key: stats[key] for key in ("way", "peak_rank", "error_bound") if key in stats},
         }
 
     return solve

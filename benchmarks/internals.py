@@ -85,16 +85,14 @@ def arrays() -> dict[str, float]:
         ("explicit", lrtdvp.models.xyz(7, 2)),
         ("exponential", lrtdvp.models.cavities(3, 10, cutoff=24)),
     ):
-        solver = lrtdvp.MESolver(
-            model.H,
-            model.c_ops,
-            options={"tol": 0.01, "blocks": False, "stepper": stepper, "symmetries": []},
+        options = {"tol": 0.01, "blocks": False, "stepper": stepper, "symmetries": []}
+        solver, size = lrtdvp.MESolver(model.H, model.c_ops, options=options), model.H.shape[0]
+        m = noise(np.random.default_rng(0), size, 64) * np.exp(-np.arange(size) / 300)[:, None]
+        few, rho = (
+            lrtdvp.state(z / np.linalg.norm(z), np.eye(z.shape[1]), model.H.dims)
+            for z in (m[:, :4], m)
         )
-        m = (
-            noise(np.random.default_rng(0), model.H.shape[0], 128)
-            * np.exp(-np.arange(model.H.shape[0]) / 300)[:, None]
-        )
-        rho = lrtdvp.state(m / np.linalg.norm(m), np.eye(128), model.H.dims)
+        solver.run(few, [0, 2e-5], e_ops=[model.H])  # Loading the kernels is not to be traced.
         tracemalloc.start()
         rank = solver.run(rho, [0, 2e-5], e_ops=[model.H]).stats["peak_rank"]
         figures[stepper] = tracemalloc.get_traced_memory()[1] / (16 * len(m) * rank)
