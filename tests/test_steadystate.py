@@ -493,11 +493,11 @@ def test_a_large_liouvillian_is_not_handed_over_silently():
 
 
 def test_a_search_that_drags_on_gives_way_to_the_lu():
-    a = qutip.destroy(350)
-    rho = lrtdvp.steadystate(a + a.dag(), [3 * a, 2.8 * a.dag()])
+    a = qutip.destroy(260)
+    rho = lrtdvp.steadystate(a.dag() * a + a + a.dag(), [3 * a, 2.8 * a.dag()])
     assert rho.stats["way"] == "whole"
     assert rho.stats["rounds"] > 0
-    assert qutip.expect(a, rho) == pytest.approx(-2j / (9 - 2.8**2), rel=1e-6)
+    assert qutip.expect(a, rho) == pytest.approx(-2j / (2j + 9 - 2.8**2), rel=1e-6)
 
 
 def test_a_whole_state_is_checkpointed_too(tmp_path):

@@ -14,6 +14,7 @@ from ..space.factors import Factors
 from ..space.generator import Generator
 from .basis_growth import Residual
 from .steady_whole import SPARSE_COST, envelope
+from .uniqueness import total
 
 _AFFORDABLE = 2e8  # Multiply-adds for one state: as many as its share of a round may take.
 _TALLEST = 2**15  # No block with more rows has so narrow a band, unless it is a single mode.
@@ -27,7 +28,7 @@ class BrightStates:
         #: Multiply-adds for one state.
         self.cost = np.inf
         if basis.orbits.order == 1 and basis.heights.max() <= _TALLEST:
-            jumps = (sum(term.matrix for term in jump) for jump in generator.equation.jumps)
+            jumps = map(total, generator.equation.jumps)
             self.drift = generator.matrix()
             self.jumps = [jump[basis.leaders][:, basis.leaders] for jump in jumps]
             widths = envelope(sum(map(abs, self.jumps), abs(self.drift)))

@@ -113,7 +113,7 @@ class Scouts:
         """exp(Kh) x, with the diagonal of K split off. `factors` is its exponential for h/2."""
 
         def turn(x: Complex) -> None:
-            for group in np.flatnonzero(layout.widths):
+            for group in np.flatnonzero(layout.widths).tolist():
                 layout.matrix(x, group)[:] *= factors[layout.basis.rows(group), None]
 
         turn(x)

@@ -13,7 +13,7 @@ from ..kernels.arrays import Complex, Index, Key, Real, dagger, noise
 from ..space.basis import Orbits
 from ..space.factors import Factors
 from ..space.generator import Entries, drift_entries, jump_entries
-from ..space.lindbladian import Lindbladian
+from ..space.lindbladian import Lindbladian, Operator
 
 #: Up to this dimension a dense eigendecomposition, of some seconds, may look for sectors.
 LARGEST = 2048
@@ -43,6 +43,11 @@ def tied_blocks(state: Factors, error: float) -> list[Key]:
     return [key for key, (_, weights) in state.parts.items() if weights.max() > largest - margin]
 
 
+def total(operator: Operator) -> sp.csr_matrix:
+    """The matrix of a constant operator."""
+    return sum((term.matrix for term in operator[1:]), operator[0].matrix)
+
+
 def _matrix(terms: list[Entries], size: int) -> sp.csr_matrix:
     row, column, value = (np.concatenate([term[i] for term in terms]) for i in range(3))
     return sp.csr_matrix((value, (row, column)), (size, size))
@@ -70,7 +75,7 @@ class Reach:
 
     def operators(self) -> list[sp.csr_matrix]:
         """H and the jump operators, on the states that are reached."""
-        wholes = (sum(term.matrix for term in terms) for terms in self.equation.operators)
+        wholes = map(total, self.equation.operators)
         return [whole[self.states][:, self.states] for whole in wholes]
 
     def twins(self, labels: Index, group: int) -> np.ndarray:
@@ -103,8 +108,8 @@ class Reach:
 
         def mixture() -> sp.csr_matrix:
             terms = (f * A for f, A in zip(noise(rng, len(operators)), operators, strict=True))
-            total = sum(terms, sp.csr_matrix((size, size)))
-            return total + total.conj().T
+            mixed = sum(terms, sp.csr_matrix((size, size)))
+            return mixed + mixed.conj().T
 
         product = mixture() + (1 + 1j) * mixture() @ mixture()
         vectors = np.linalg.eigh((product + product.conj().T).toarray())[1]
