@@ -38,6 +38,10 @@ def _machine() -> dict[str, Any]:
     }
 
 
+def _read(path: Path) -> Any:
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
 def _write(path: Path, content: Any) -> None:
     text = json.dumps(content, indent=1, ensure_ascii=False, default=lambda x: x.item())
     path.write_text(text + "\n", encoding="utf-8")
@@ -50,6 +54,7 @@ def _arguments() -> argparse.Namespace:
     add("--problem", default="", help="only print the rows whose problem contains this text")
     add("--solver", default="", help="only print the rows whose solver contains this text")
     add("--save", action="store_true", help="keep the rows chosen by --problem or --solver")
+    add("--minutes", type=float, default=21, help="start no row after this time")
     add("--tune", nargs="+", default=[], choices=tune.TUNED, help="first search their settings")
     return parser.parse_args()
 
@@ -74,7 +79,7 @@ def main() -> None:
     exact.complete(parts.EXACT)
     _retune(arguments.tune, arguments.problem)
     saving = arguments.save or not (arguments.problem or arguments.solver)
-    results = json.loads(RESULTS.read_text(encoding="utf-8")) if RESULTS.exists() else {}
+    results, deadline = _read(RESULTS), time.perf_counter() + 60 * arguments.minutes
     for name in arguments.only:
         began, runs = time.perf_counter(), list(parts.PARTS[name]())
         earlier = {
@@ -82,15 +87,19 @@ def main() -> None:
         }
         rows = [earlier.get((run.problem, run.solver, str(run.settings))) for run in runs]
         for index, run in enumerate(runs):
-            if arguments.problem in run.problem and arguments.solver in run.solver:
-                _show(row := measure(run))
-                rows[index] = row
-                if saving:
-                    results |= {name: [row for row in rows if row], "machine": _machine()}
-                    _write(RESULTS, results)
+            if arguments.problem not in run.problem or arguments.solver not in run.solver:
+                continue
+            if time.perf_counter() > deadline:
+                print(f"Out of time, not measured: {name}, {run.problem}, {run.solver}")
+                continue
+            _show(row := measure(run))
+            rows[index] = row
+            if saving:
+                results |= {name: [row for row in rows if row], "machine": _machine()}
+                _write(RESULTS, results)
         print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
     if saving:
-        report.write(results)
+        report.write(_read(RESULTS))
 
 
 if __name__ == "__main__":

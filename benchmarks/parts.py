@@ -97,10 +97,10 @@ PARTS: dict[str, Callable[[], Iterator[Run]]] = {
     "no-options": no_options,
     "long-times": long_times,
     "tuned": tuned,
-    "steady": steady_states,
-    "symmetries": symmetries,
     "spectra": correlations,
     "modes": slow_modes,
+    "steady": steady_states,
+    "symmetries": symmetries,
     "trade-off": trade_off,
     "costs": costs,
 }
