@@ -22,7 +22,7 @@ DEFAULT = yaml.safe_load((ROOT / "config/config.yaml").read_text(encoding="utf-8
 
 def changed(**changes):
     return DEFAULT | {
-        key: DEFAULT[key] | value if isinstance(value, dict) else value
+        key: DEFAULT.get(key, {}) | value if isinstance(value, dict) else value
         for key, value in changes.items()
     }
 
