@@ -92,7 +92,7 @@ def _child(run: Run, pipe: Any) -> None:
 
 def measure(run: Run) -> Row:
     """Never raises. A figure that is a function is evaluated after the timing."""
-    row = {"problem": run.problem, "solver": run.solver, "settings": run.settings}
+    row: Row = {"problem": run.problem, "solver": run.solver, "settings": run.settings}
     row |= {"outcome": "over the limit", "limit": run.limit}
     context: Any = multiprocessing.get_context("spawn")
     if "forkserver" in multiprocessing.get_all_start_methods():

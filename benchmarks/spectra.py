@@ -66,6 +66,7 @@ def ours(count: int, quantity: str) -> Solve:
     H, b = kerr_chain(a), a[-1]
 
     def solve(share: float) -> Row:
+        values: np.ndarray
         if quantity == "correlation":
             values = lrtdvp.correlation_2op_1t(H, None, DELAYS, a, b.dag(), b)
         else:

@@ -32,6 +32,11 @@ def cavities(
     √η a². The Fock cut-off is by default the paper's, max(10, 5G/√(U² + η²)) rounded up.
 
     The observables are ``n1`` = a₁†a₁ and, for n > 1, ``a1_dag_a2``. Their ratio is g₁₂.
+
+    Examples
+    --------
+    >>> lrtdvp.models.cavities(2, G=30).H.dims[0]
+    [15, 15]
     """
     require_rate(gamma=gamma, eta=eta)
     if cutoff is None:
@@ -106,6 +111,12 @@ def cat_gate(
     From "+" the observable is ``p_z``, the projector on even parity in every mode. From "0" they
     are the factors of the bit-flip figure 1 - ⟨O ⊗ ... ⊗ O⟩, each on one mode: ``sign`` for
     sgn(x), and ``conserved`` for J₊₋ + J₋₊. Their tensor products are dense, and so not built.
+
+    Examples
+    --------
+    >>> model = lrtdvp.models.cat_gate(2, alpha2=4)
+    >>> model.H.dims[0], round(model.gate_time, 3)
+    ([20, 20], 3.927)
     """
     if modes not in (1, 2, 3) or start not in ("+", "0") or not (alpha2 > 0 and epsilon > 0):
         raise ValueError(

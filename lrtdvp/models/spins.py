@@ -40,6 +40,12 @@ def xyz(
 
     The observables are ``mz``, the magnetisation per spin, and ``my2`` = Σ_j σʸ_0 σʸ_j / N.
     In a translation-invariant state ``my2`` gives ⟨M_y²⟩, from N terms instead of N².
+
+    Examples
+    --------
+    >>> model = lrtdvp.models.xyz(3, 2, jy=0.98)
+    >>> model.H.shape, round(qutip.expect(model.observables["mz"], model.psi0), 6)
+    ((64, 64), -1.0)
     """
     require_count(nx=nx, ny=ny)
     require_rate(gamma=gamma)
@@ -69,5 +75,11 @@ def xyz(
 
 
 def ising(nx: int, ny: int, hx: float = 0.75, *, jz: float = 1.0, gamma: float = 1.0) -> Model:
-    """The transverse-field Ising model: `xyz` with jx = jy = 0 and a field hx Σσˣ."""
+    """The transverse-field Ising model: `xyz` with jx = jy = 0 and a field hx Σσˣ.
+
+    Examples
+    --------
+    >>> lrtdvp.models.ising(1, 1, hx=0.5).H == 0.5 * qutip.sigmax()
+    True
+    """
     return xyz(nx, ny, 0.0, jx=0.0, jz=jz, hx=hx, gamma=gamma)
