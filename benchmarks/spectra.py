@@ -87,10 +87,10 @@ def theirs(count: int, quantity: str, **options: Any) -> Solve:
     return solve
 
 
-def cats(count: int, cutoff: int, hopping: float = 0) -> tuple[Qobj, list[Qobj]]:
+def cats(count: int, cutoff: int, alpha2: float = 4, hopping: float = 0) -> tuple[Qobj, list[Qobj]]:
     a = _modes(count, cutoff)
     H = sum((hopping * x.dag() * y for x, y in pairwise(a)), 0 * a[0])
-    return H + H.dag(), [c for x in a for c in (x**2 - 4, 0.1 * x, 0.03 * x.dag() * x)]
+    return H + H.dag(), [c for x in a for c in (x**2 - alpha2, 0.1 * x, 0.03 * x.dag() * x)]
 
 
 def spins() -> tuple[Qobj, list[Qobj]]:
@@ -100,7 +100,7 @@ def spins() -> tuple[Qobj, list[Qobj]]:
 
 MODES: dict[str, Callable[[], tuple[Qobj, list[Qobj]]]] = {
     "two cats": partial(cats, 2, 26),
-    "three coupled cats": partial(cats, 3, 20, 0.01),
+    "three coupled cats": partial(cats, 3, 20, alpha2=3, hopping=0.01),
     "XYZ 3×3, Jy = 0.98": spins,
 }
 
