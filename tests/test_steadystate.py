@@ -358,6 +358,23 @@ def test_rho0_does_not_choose_the_well_in_a_large_space(mode, seed, spectator):
     assert_same_from_every_start(mode, seed, spectator)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kerr", [0.05, 0.04])
+def test_wells_too_deep_to_weigh_are_flagged(kerr):
+    """They exchange weight in 1e12 decay times, or more."""
+    a, b = modes(72, 12)
+    H = (
+        kerr * a.dag() ** 2 * a**2
+        - a**2
+        - a.dag() ** 2
+        + 0.02 * (a + a.dag())
+        + 0.2 * (b + b.dag())
+    )
+    with pytest.raises((RuntimeError, lrtdvp.AccuracyWarning), match=r"too slowly|rounding"):
+        lrtdvp.steadystate(H, [a, b], qutip.coherent(72, kerr**-0.5) & qutip.basis(12, 0))
+
+
 @both_ways
 @pytest.mark.parametrize("drive", [0, 0.5])
 def test_a_cavity_in_the_laboratory_frame(drive, way):

@@ -28,6 +28,7 @@ from .checks import require_state
 
 _ROUNDS = 100
 _RIVAL = 2  # A search gives way to an LU that costs this many times what it has spent so far.
+_BY_ROUNDING = "rounding, over a long relaxation time"
 _OUTSIDE = 1e-9  # The weight that rho0 may have outside its sector, from rounding.
 
 
@@ -104,7 +105,7 @@ class Problem:
             "rounds": rounds,
             "run time": time.perf_counter() - self.began,
         }
-        self.shortfall = "" if rho.stats["converged"] else "rounding, over a long relaxation time"
+        self.shortfall = "" if rho.stats["converged"] else _BY_ROUNDING
         return rho
 
     def _described(self, state: Factors, progress: Progress) -> Qobj:
@@ -173,6 +174,7 @@ class Problem:
         rho = self._described(state, progress)
         rho.stats["residual"] = float(Residual(search.generator, state).norm())
         cause = "there is no memory for more" if progress.out_of_memory else "the cap on the rank"
+        cause = cause if progress.capped else _BY_ROUNDING
         self.shortfall = "" if rho.stats["converged"] else cause
         return rho
 

@@ -8,6 +8,7 @@ from .projected import Subspace, trace_norm
 _SWEEPS = 6  # Of inverse iteration, at most.
 _REDUCTION = 0.03  # Of the residual in each: only the order of magnitude of the time matters.
 _STALLED = 0.7  # A solve that leaves this share of its source has met a mode that does not decay.
+_AMPLIFIED = 1e8  # Past this gain, in decay times, what a solve leaves may be mere rounding.
 _SETTLED = 1.5  # The iteration ends when the time has grown by less than this factor.
 _LONGEST = 1e13  # In typical decay times. Rounding alone makes a mode decay faster than that.
 
@@ -31,11 +32,13 @@ def slowest_mode(subspace: Subspace, B: Complex, rng: np.random.Generator) -> tu
         x, left = subspace.resolve(0, source, tolerance)
         if left > _STALLED * size:
             return np.inf, B
-        if left > 2 * tolerance and 2 * sweep < _SWEEPS:  # What is left is the slow part.
-            x = source + subspace.derivative(x)
+        amplified = np.linalg.norm(x) * subspace.rate > _AMPLIFIED * size
+        if left > 2 * tolerance and not amplified and 2 * sweep < _SWEEPS:
+            x = source + subspace.derivative(x)  # What is left is the slow part.
             continue
         x -= subspace.trace(x) * B
-        previous, time = time, trace_norm(layout.squares(x))
+        previous, time = time, max(time, trace_norm(layout.squares(x)))
         if sweep > 1 and time < _SETTLED * previous:
             break
-    return time if time * subspace.rate < _LONGEST else np.inf, subspace.magnitude(x / time)
+    wells = subspace.magnitude(x)
+    return time if time * subspace.rate < _LONGEST else np.inf, wells / subspace.trace(wells)

@@ -55,6 +55,7 @@ _LEAST_TIME = 3  # The relaxation time before it is measured, in typical decay t
 _HARD = 0.25  # Corrections that leave this share of the squared residual have failed.
 
 _SLOW = 300  # A mode that outlasts this many typical decay times is an exchange between wells.
+_DEEP = 1e6  # One that outlasts this many is no artefact of a poor subspace.
 _BY_LEAKING = 0.1  # If this share of its decay is the leak, its true time may be far longer.
 _RESOLVED = 0.02  # A mixture of wells is resolved if it leaks this weight in a relaxation time.
 _MIXTURE_SPARE = 1e-3  # Until then it discards this weight, or less, and
@@ -184,7 +185,10 @@ class Search:
         return state
 
     def _settled(self, progress: Progress) -> bool:
-        """Within tol, or as close to it as a cap on the rank allows."""
+        """Within tol, or as close to it as rounding or a cap on the rank allows."""
+        floor = _RESTING * _ROUNDING * progress.rate * progress.relaxation_time
+        if progress.slow and self.tol < progress.estimate < floor:
+            return True
         if progress.estimate <= self.tol:
             return progress.timed and (progress.capped or not self.fixed)
         # The state has stopped changing, on the scale of any of the errors that are left.
@@ -340,7 +344,9 @@ class Search:
     ) -> Complex:
         """Measure the relaxation time. Returns the states between which the slowest mode flows."""
         time, wells = slowest_mode(subspace, B, rng)
-        if time == np.inf:
+        # A slow mode cannot vanish from a mixture of its wells, but rounding can hide it.
+        known = progress.relaxation_time * progress.metastable
+        if time == np.inf or (known * progress.rate > _DEEP and _NEAR * time < known):
             raise NotUniqueError
         progress.relaxation_time, progress.slow = time, bool(time * progress.rate > _SLOW)
         progress.timed, progress.timed_at_rank = True, subspace.layout.rank
