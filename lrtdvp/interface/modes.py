@@ -89,7 +89,7 @@ def slow_modes(
     # A rate that is zero as far as rounding can tell belongs to another steady state or a cycle.
     undamped = np.maximum(errors, np.abs(values.real)) <= rounding
     undamped &= rounding < _ZERO * in_blocks.loss_rates().max()
-    errors = np.where(undamped, rounding, errors)
+    errors = np.where(undamped, rounding, errors.clip(np.spacing(np.abs(values))))
     values = np.where(undamped, 0, values.real) + 1j * values.imag
     if not cause and (errors > -tol * values.real)[~undamped].any():
         cause = "rounding errors are that large"
