@@ -97,6 +97,7 @@ class Progress:
     unresolved: bool = False  # The relaxation time is only a lower bound.
     done: bool = False
     slow: bool = False  # The relaxation time is that of an exchange between wells.
+    timed_leak: float = 0.0  # χ when the relaxation time was measured.
     scouted: bool = False
     hurried: bool = False  # The scouts had to use a stronger damping.
     aim: float = 1.0  # The error sought, where that is less than tol.
@@ -329,8 +330,8 @@ class Search:
 
     def _time_matters(self, rank: int, progress: Progress) -> bool:
         """Measuring the relaxation time costs several solves, so it waits until it decides."""
-        if progress.slow and progress.timed:  # More states do not change a resolved exchange.
-            return False
+        if progress.slow and progress.timed:  # Only a far better subspace may change an exchange.
+            return _NEAR**2 * max(progress.chi, _ROUNDING * progress.rate) < progress.timed_leak
         near = progress.change < _NEAR * max(self.tol, progress.discarded)
         near |= progress.relapses >= _RELAPSES
         if rank >= self.size or (near and rank > _OUTGROWN * progress.timed_at_rank):
@@ -350,6 +351,7 @@ class Search:
             raise NotUniqueError
         progress.relaxation_time, progress.slow = time, bool(time * progress.rate > _SLOW)
         progress.timed, progress.timed_at_rank = True, subspace.layout.rank
+        progress.timed_leak = progress.chi
         return wells
 
     def _stationary(self, subspace: Subspace, B: Complex, progress: Progress) -> Complex:
@@ -381,8 +383,9 @@ class Search:
         if not (stuck or 2 * chi * progress.relaxation_time < _RESOLVED):
             return B
         stationary = self._stationary(subspace, B, progress)
-        self._time(subspace, stationary, progress, rng)
-        progress.unresolved = chi * progress.relaxation_time > _RESOLVED
+        wells = self._time(subspace, stationary, progress, rng)
+        leak = max(chi, progress.chi, subspace.leak(wells))
+        progress.unresolved = leak * progress.relaxation_time > _RESOLVED
         if progress.unresolved and not stuck:
             progress.chi = chi
             return B
