@@ -14,6 +14,8 @@ from .pulses import Schedule
 from .run import Run
 
 _CHEAP = 0.4 * SECOND  # With no tol given, nobody minds this for an answer with no truncation.
+#: In a space this small, users expect every digit. QuTiP would take several times as long.
+_SMALL, _CHEAP_IF_SMALL = 64, 3 * SECOND
 _TRIVIAL = 0.03 * SECOND  # The moving basis takes this long to get going, whatever the problem.
 _LOOK = 0.006 * SECOND  # An assembly this short is worth trying, since A may fall into small parts.
 _LONG = 1e5  # A duration, in K's fastest times, at which that is worth `_CHEAP`.
@@ -70,7 +72,9 @@ class Choice:
 
     @property
     def cheap(self) -> float:
-        return _TRIVIAL if self.run.settings.tol_given else _CHEAP
+        if self.run.settings.tol_given:
+            return _TRIVIAL
+        return _CHEAP_IF_SMALL if self.run.generator.basis.size <= _SMALL else _CHEAP
 
     def worth_assembling(self, schedule: Schedule) -> bool:
         estimate, t, (span, outputs) = self.estimate, self.run.budget.t, self.ahead(schedule)

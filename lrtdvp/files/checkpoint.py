@@ -22,6 +22,7 @@ from . import fingerprints, legacy_checkpoints, storage
 
 _PAUSE = 1.0  # Seconds between writes, at least.
 _PAUSE_PER_WRITE = 20  # And this many times what a write takes.
+_MISTAKES = (FileNotFoundError, NotADirectoryError, IsADirectoryError, PermissionError, TypeError)
 _ADVICE = "Delete it, or choose another checkpoint_file."
 
 
@@ -104,14 +105,14 @@ class Checkpoint:
         return time.monotonic() >= self._due
 
     def write(self, so_far: Any, position: dict[str, Any]) -> None:
-        """Only a first write may fail, when nothing is lost yet. Later the run goes on without."""
+        """A mistake in the call fails the first write. After any other failure the run goes on."""
         began = time.monotonic()
         try:
             storage.write(
                 {"so_far": so_far, "problem": self.problem, "position": position}, self.path
             )
         except (OSError, TypeError) as error:
-            if not self._usable:
+            if not self._usable and isinstance(error, _MISTAKES):
                 raise
             if not self._failed:
                 self._failed = True
