@@ -113,7 +113,9 @@ def test_a_ket_keeps_its_phase_across_a_switch(monkeypatch):
 
 def test_a_lattice_that_heats_up_goes_whole_by_itself():
     model = models.xyz(7, 1, 1.3, hx=0.5)
-    result = assert_like_qutip(model.H, model.psi0, [0, 0.5, 2], model.c_ops, 1e-3, {"symmetries": []})
+    result = assert_like_qutip(
+        model.H, model.psi0, [0, 0.5, 2], model.c_ops, 1e-3, {"symmetries": []}
+    )
     assert result.stats["way"] == "moving, whole"
 
 
@@ -265,7 +267,7 @@ def test_an_operator_function_that_shows_new_terms_late():
 def test_steps_of_any_length_in_the_whole_way(driven):
     H, rho, c_ops = random_system(5, 2, driven)
     solver = lrtdvp.MESolver(qutip.QobjEvo(H), [qutip.QobjEvo(c) for c in c_ops])
-    times = np.cumsum([0, 0.1, 0.1, 0.1, 0.37, 0.001, 3, 3, 0.2])
+    times = np.cumsum([0, 1e-7, 0.1, 0.1, 0.1, 0.37, 0.001, 3, 3, 0.2])
     solver.start(rho, 0)
     for t, truth in zip(times, integrated(H, rho, times, c_ops).states, strict=True):
         assert distance(solver.step(t), truth) <= solver.stats["error_bound"] + 1e-11 < 1e-4

@@ -107,6 +107,13 @@ class Choice:
     def switched(self) -> None:
         self.window_t, self.pace, self.switch_after = None, 0.0, 2 * self.run.counts.work
 
+    def tried_freezing(self, work: float) -> None:
+        """The next attempt waits until the work has doubled, and has matched this one's."""
+        counts = self.run.counts
+        self.freeze_after = counts.work + work + max(work, counts.work)
+        counts.work += work
+        self.switched()
+
     def _whole_cost(self, schedule: Schedule) -> float:
         estimate = self.estimate
         if not estimate or not memory.fits(estimate.bytes):

@@ -15,12 +15,14 @@ class FrozenBasis:
 
     name, method = "frozen", "resolvent"
 
-    def __init__(self, run: Run, leap: Leap) -> None:
+    def __init__(self, run: Run, leap: Leap, end: float) -> None:
+        """`end` is the time that the leap was asked to reach."""
+        self.end = end
         self.run, self.leap, self.start, self.before = run, leap, run.budget.t, run.budget.bound
 
     def step(self, schedule: Schedule, limit: float) -> None:
         budget, span = self.run.budget, self.leap.span
-        budget.t = limit if span >= limit - self.start else self.start + span
+        budget.t = self.end if span >= self.end - self.start else self.start + span
         budget.truncation += self.leap.error(span)
 
     def outputs(self, times: Real, schedule: Schedule) -> Iterator[LowRankOutput]:
@@ -41,4 +43,4 @@ class FrozenBasis:
         """Nothing is left over from the step."""
 
     def variables(self) -> dict[str, Any]:
-        raise NotImplementedError("Another way takes over before there is a new anchor.")
+        return {"eigenstates": self.eigenstates()}

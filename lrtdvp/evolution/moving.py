@@ -93,6 +93,14 @@ class MovingBasis:
         self.y = variables.z
         self.choice.look(resumed=True)
 
+    def resume_larger(self, variables: Factors) -> None:
+        """For the paper's rewinding."""
+        assert isinstance(self.rule, rank.ThresholdRule)
+        self.resume(variables)
+        self.run.generator.at(self.run.budget.t)
+        state, self.rule.reviewed = self.point().state, self.run.counts.steps
+        self.adopt(self.rule.inflate(state) or state)
+
     def variables(self) -> dict[str, Any]:
         return {"variables": Factors(self.equations.layout, self.y, self._ones)}
 

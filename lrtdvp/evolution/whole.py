@@ -149,18 +149,24 @@ class Whole:
             else ys[:, w[0]] @ w[1]
         )
 
+    def _ket(self, y: Real, t: float) -> Complex:
+        psi = np.zeros((self.basis.size, 1), complex)
+        psi[self.linear.states, 0] = y.view(complex) * self._phase(t)
+        return psi
+
     def state(self, y: Real, t: float) -> Factors | Complex:
         size, states = self.basis.size, self.linear.states
         if self.run.ket:
-            psi = np.zeros((size, 1), complex)
-            psi[states, 0] = y.view(complex) * self._phase(t)
-            return psi
+            return self._ket(y, t)
         if size <= _ALWAYS_DENSE or size <= min(_LARGEST_DENSE, 4 * len(states)):
             return self._matrix.dense(y)
         return self._matrix.factors(y, self.basis)
 
     def eigenstates(self) -> Factors:
-        return self._matrix.factors(self._normalised(self.y), self.run.generator.basis)
+        y = self._normalised(self.y)
+        if self.run.ket:
+            return Factors.plain(self._ket(y, self.run.budget.t), np.ones(1))
+        return self._matrix.factors(y, self.run.generator.basis)
 
     def outputs(self, times: Real, schedule: Schedule) -> Iterator[WholeOutputs]:
         most = chunk(self.linear.size)
@@ -225,8 +231,8 @@ class Whole:
         wider = self.run.generator.equation.expanded(np.union1d([t, schedule.end], self._sampled))
         if wider is None:
             raise surprise
-        self.equation, state = wider, self.state(self.y, t)
-        self.begin(Factors.plain(state, np.ones(1)) if self.run.ket else state, self._energy)  # type: ignore[arg-type]
+        self.equation = wider
+        self.begin(self.eigenstates() if self.run.ket else self.state(self.y, t), self._energy)
         self.choose_propagator(schedule.end - t, 1)
 
     def step(self, schedule: Schedule, limit: float) -> None:

@@ -168,7 +168,8 @@ class RunCheckpoint:
         variables = {
             key: position[key] for key in ("variables", "whole", "eigenstates") if key in position
         }
-        self.evolution.restore(Anchor(variables, position["ledger"]), position["ways"])
+        self.evolution.restore(Anchor(variables, position["ledger"]))
+        self.evolution.ways.used = position["ways"]
         result.times, result.states, result._records = saved.times, saved.states, saved._records
         result._final_state = saved._final_state
         for key, values in saved.e_data.items():
@@ -188,7 +189,7 @@ class RunCheckpoint:
                 "variables": empty,  # The whole way has none, but the blocks must be the same.
                 **evolution.anchor.variables,
                 "ledger": evolution.anchor.numbers,
-                "ways": evolution.ways,
+                "ways": evolution.ways.used,
                 "used by e_ops": self._used,
                 "finished": self.result.expect_error is not None,
             }

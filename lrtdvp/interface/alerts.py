@@ -14,7 +14,7 @@ _MANY_STEPS = 1e4  # Still to take. Then their number is the trouble, and not th
 def shortfall(evolution: Evolution, bound: float) -> str | None:
     """Why the bound is above tol, if it is."""
     run, settings = evolution.run, evolution.run.settings
-    if evolution.moving.rule.out_of_memory:
+    if evolution.ways.moving.rule.out_of_memory:
         return "there is no memory for more states"
     if not settings.tol or bound <= settings.tol:
         return None
@@ -50,7 +50,9 @@ class Stopwatch:
             (now, run.budget.t, run.counts.steps),
             (self.end - run.budget.t) / (run.budget.t - t),
         )
-        hopeful = self.evolution.choice.may_freeze and not self.evolution.choice.freeze_after
+        hopeful = (
+            self.evolution.ways.choice.may_freeze and not self.evolution.ways.choice.freeze_after
+        )
         slow = share * (now - clock) > _LONG and not (
             hopeful and share > _MANY_STEPS and now < self.began + _TRANSIENT
         )

@@ -1,11 +1,13 @@
 """The option `expect_tol`: run again at ever lower `tol`, until the values of e_ops settle."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ..evolution.budget import TRUNCATION_SHARE
 from ..evolution.costs import SECOND
+from ..kernels.arrays import Mask, Real
 from .options import LEAST_TOL
 from .recording import Recording
 
@@ -24,7 +26,10 @@ class Study:
 
     expect_tol: float
     tol: float
-    previous: list[Any] | None = None  # The values of the last run.
+    # Of the last run: its values, the weight that it lost, and its bound.
+    previous: list[Any] = field(default_factory=list)
+    lost: float = 0.0
+    bound: float = 0.0
     first_work: float = 0.0
 
     @classmethod
@@ -32,40 +37,41 @@ class Study:
         """`tol` is the loosest to try, if the user has tightened atol or rtol."""
         return cls(expect_tol, min(_LOOSEST, _BOUND_PER_ERROR * expect_tol, tol or 1))
 
-    def _changes(self, values: list[Any]) -> np.ndarray:
-        pairs = zip(values, self.previous or [None] * len(values), strict=True)
-        return np.array(
-            [
-                np.inf if a is None or b is None or a.shape != b.shape else np.abs(a - b).max()
-                for a, b in pairs
-            ]
+    def _changes(self, recording: Recording, aims: Real) -> Real:
+        """Since the last run. They are infinite where the two runs were too alike to tell."""
+        changes = np.full(len(aims), np.inf)
+        for i, (new, old) in enumerate(zip(recording.values(), self.previous, strict=False)):
+            if new is not None and old is not None and new.shape == old.shape:
+                changes[i] = np.abs(new - old).max()
+        lost = recording.evolution.run.budget.truncation
+        cut_less = lost <= self.lost / 2 or recording.truncation_errors() <= _SURE * aims
+        return np.where(
+            cut_less & (recording.bound <= self.bound / 2) | (lost <= LEAST_TOL), changes, np.inf
         )
 
-    def unsettled(self, recording: Recording) -> np.ndarray:
+    def unsettled(self, recording: Recording) -> Mask:
         """Which observables need a lower tol. The others get their change as `expect_error`."""
-        result, values, sizes = recording.result, recording.values(), recording.sizes()
-        aims, estimates, changes = (
-            self.expect_tol * sizes,
-            result.expect_error,
-            self._changes(values),
-        )
-        resolved = ~(estimates > np.minimum(_RESOLVED * aims, sizes / 10))
+        result, sizes = recording.result, recording.sizes()
+        aims, estimates = self.expect_tol * sizes, result.expect_error
+        changes = self._changes(recording, aims)
+        resolved = ~(estimates > np.minimum(_RESOLVED * aims, sizes / 10)) & np.isfinite(changes)
         settled = (estimates <= _SURE * aims) | (resolved & (changes <= aims)) | np.isnan(sizes)
-        result.expect_error = np.where(
-            resolved & np.isfinite(changes), np.fmin(estimates, changes), estimates
-        )
+        result.expect_error = np.where(resolved, np.fmin(estimates, changes), estimates)
         return ~settled & (result.stats["way"] != "whole")
 
-    def go_on(self, recording: Recording, unsettled: np.ndarray) -> bool:
+    def go_on(self, recording: Recording, unsettled: Mask) -> bool:
         """Choose the next tol. False if no lower one can be expected to help."""
-        run, sizes = recording.evolution.run, recording.sizes()
-        blind = (recording.result.expect_error > sizes)[unsettled]
+        run, blind = recording.evolution.run, recording.result.expect_error > recording.sizes()
         self.first_work = self.first_work or run.counts.work
-        hopeless = blind.all() and run.counts.work > max(_PATIENCE, 10 * self.first_work)
+        hopeless = blind[unsettled].all() and run.counts.work > max(_PATIENCE, 10 * self.first_work)
         if hopeless or self.tol <= LEAST_TOL or recording.bound > self.tol:
             return False
-        self.previous = recording.values()
-        self.tol = max(
-            LEAST_TOL, min(self.tol, recording.bound) / (_BLIND_RUNG if blind.any() else _RUNG)
+        self.previous, self.lost, self.bound = (
+            recording.values(),
+            run.budget.truncation,
+            recording.bound,
         )
+        # A run may have cut far less than it was allowed to, and the next must cut less still.
+        used = min(self.tol, self.bound, max(self.lost / TRUNCATION_SHARE, self.tol / _BLIND_RUNG))
+        self.tol = max(LEAST_TOL, used / (_BLIND_RUNG if blind[unsettled].any() else _RUNG))
         return True

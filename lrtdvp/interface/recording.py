@@ -1,5 +1,6 @@
 """From the outputs of an evolution to a result: states, expectation values and their errors."""
 
+import math
 from contextlib import suppress
 from numbers import Number
 from typing import Any
@@ -80,6 +81,7 @@ class Recording:
         #: [observable, field of `Sensitivity`], the largest seen. None before the first look.
         self.sensitivity: Real | None = None
         self._stored_bytes = 0
+        self._looks = {1 + math.ceil((len(times) - 1) * (i + 1) / _LOOKS) for i in range(_LOOKS)}
 
     def begin(self, evolution: Evolution, trace: float, dims: Any) -> None:
         self.evolution, self.trace, self.dims = evolution, trace, dims
@@ -87,9 +89,7 @@ class Recording:
     @property
     def notes(self) -> dict[str, Any]:
         """What a checkpoint has to keep besides the result."""
-        if self.evolution.left_behind:
-            self.look(*self.evolution.left_behind)
-            self.evolution.left_behind = None
+        self._look_back()
         return {"sensitivity": self.sensitivity, "top weights": self.top_weights}
 
     @notes.setter
@@ -98,38 +98,34 @@ class Recording:
         self.top_weights = saved.get("top weights", self.top_weights)
 
     def add(self, outputs: Outputs) -> None:
-        result, count, trace = self.result, len(outputs.times), self.trace
-        values: dict[Any, list[Any]] = {}
+        result, times, values = self.result, outputs.times.tolist(), self._expect(outputs)
+        functions = {key: f for key, f in self.observables.items() if key not in values}
+        record = outputs.rank, outputs.chi * self.trace, outputs.bound * self.trace
+        if self.storing or functions:
+            for i, t in enumerate(times):
+                state = self._state(outputs, i)
+                now = {key: column[i : i + 1] for key, column in values.items()}
+                self._append([t], now | {k: [f(t, state)] for k, f in functions.items()}, record)
+        else:
+            self._append(times, values, record)
+            cheap = isinstance(outputs, LowRankOutput) or self.dims.shape[0] <= _CHEAP_STATE
+            last = len(result.times) == len(self.times)
+            if result.options["store_final_state"] and (cheap or last):
+                self._state(outputs, len(times) - 1)
+        if isinstance(outputs, LowRankOutput) and len(result.times) in self._looks:
+            self.look(times[0], outputs.factors)
+
+    def _expect(self, outputs: Outputs) -> dict[Any, list[Any]]:
+        """The values of the constant operators. This also notes the weights on the top levels."""
+        for site, projector in self.tops.items():
+            weight = float(outputs.expect(projector).real.max())
+            self.top_weights[site] = max(self.top_weights[site], weight)
+        values = {}
         for key, observable in self.observables.items():
             if observable.matrix is not None:
-                numbers = trace * outputs.expect(observable.matrix)
+                numbers = self.trace * outputs.expect(observable.matrix)
                 values[key] = (numbers.real if observable.e_op.isherm else numbers).tolist()
-        for site, projector in self.tops.items():
-            self.top_weights[site] = max(
-                self.top_weights[site], float(outputs.expect(projector).real.max())
-            )
-        functions = {key: f for key, f in self.observables.items() if key not in values}
-        record = outputs.rank, outputs.chi * trace, outputs.bound * trace
-        if self.storing or functions:
-            for i, t in enumerate(outputs.times.tolist()):
-                state = self._state(outputs, i)
-                now = {key: [f(t, state)] for key, f in functions.items()}
-                self._append(
-                    [t], now | {key: column[i : i + 1] for key, column in values.items()}, record
-                )
-        else:
-            self._append(outputs.times.tolist(), values, record)
-            cheap = isinstance(outputs, LowRankOutput) or self.dims.shape[0] <= _CHEAP_STATE
-            if result.options["store_final_state"] and (
-                cheap or len(result.times) == len(self.times)
-            ):
-                self._state(outputs, count - 1)
-        stage = _LOOKS * (len(result.times) - 1) // max(1, len(self.times) - 1)
-        if isinstance(outputs, LowRankOutput) and (
-            stage > _LOOKS * max(0, len(result.times) - 2) // max(1, len(self.times) - 1)
-            or len(self.times) == 1
-        ):
-            self.look(outputs.times[0], outputs.factors)
+        return values
 
     def _append(self, times: list[float], values: dict[Any, list[Any]], record: Any) -> None:
         self.result.times += times
@@ -171,11 +167,17 @@ class Recording:
             found if self.sensitivity is None else np.maximum(self.sensitivity, found)
         )
 
+    def _look_back(self) -> None:
+        """The whole way loses nothing itself, but carries on what the moving basis has lost."""
+        ways = self.evolution.ways
+        if ways.left_behind:
+            self.look(*ways.left_behind)
+            ways.left_behind = None
+
     def finish(self) -> None:
         """Set `expect_error`."""
         budget = self.evolution.run.budget
-        if self.evolution.left_behind:
-            self.look(*self.evolution.left_behind)
+        self._look_back()
         if self.sensitivity is None:  # Nothing was cut, and the bound is tiny.
             matrices = (o.matrix_at(self.times[-1]) for o in self.observables.values())
             errors = [np.nan if m is None else 2 * budget.bound * _norm(m) for m in matrices]
@@ -183,6 +185,16 @@ class Recording:
             lost, stepping, _ = self.sensitivity.T
             errors = lost * budget.truncation + stepping * (budget.stepping + budget.unavoidable)
         self.result.expect_error = self.trace * np.array(errors, float)
+
+    def truncation_errors(self) -> Real:
+        """The part of `expect_error` that is due to lost weight."""
+        lost = 0.0 if self.sensitivity is None else self.sensitivity[:, 0]
+        return (
+            np.ones(len(self.observables))
+            * lost
+            * self.trace
+            * self.evolution.run.budget.truncation
+        )
 
     @property
     def bound(self) -> float:

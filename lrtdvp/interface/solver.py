@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
 from ..evolution.budget import Budget
-from ..evolution.loop import Evolution, Start
+from ..evolution.loop import Evolution
 from ..evolution.run import Outputs, Run
+from ..evolution.ways import Start
 from ..files.checkpoint import Checkpoint, RunCheckpoint
 from ..kernels import threads
 from ..kernels.arrays import Real
@@ -208,8 +209,8 @@ class MESolver:
         counts, self._time = evolution.run.counts, float(outputs.times[-1])
         counts.peak_rank = max(counts.peak_rank, outputs.rank)
         self.stats.update(
-            way=", ".join(evolution.ways),
-            method=evolution.way.method,
+            way=", ".join(evolution.ways.used),
+            method=evolution.ways.current.method,
             steps=counts.steps,
             rejected=counts.rejected,
             evaluations=counts.evaluations,

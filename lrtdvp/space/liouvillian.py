@@ -208,7 +208,7 @@ class Liouvillian(LinearEquation):
         return self._places(self.label)
 
     def _places(self, labels: Index) -> tuple[Index, Real]:
-        """[..., part]: where in y these entries' real and imaginary parts lie, and their factors."""
+        """[..., part]: where in y these entries' real and imaginary parts lie, with factors."""
         orbit, sign = np.abs(labels) - 1, np.sign(labels)
         is_complex, slot = self.orbits[orbit, 2], self.slot[orbit]
         weights = np.stack([abs(sign), is_complex * sign], -1) / self.root[orbit, None]
