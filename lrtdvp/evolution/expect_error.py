@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.arrays import Complex, noise
+from ..kernels.arrays import Complex, Mask, noise
 from ..space import leakage
 from ..space.basis import Layout
 from ..space.factors import Factors
@@ -17,10 +17,12 @@ from ..space.generator import Generator
 
 _PROBES = 8  # Random columns whose mean is QJQ, in each group of rows.
 _SAMPLED = 24  # Columns of the state, at most, from which an operator's fluctuations are judged.
+_SAMPLE_SIZE = 2**20  # And their entries, at most.
 #: Of the lost weight, that may lie where a rare event has happened. That can be many jumps away
 #: from any kept state, where no probe sees it.
 _UNSEEN = 0.3
 _DYNAMIC = 0.5  # Of a standard deviation: what the evolution can make of misplaced weight.
+_ROUNDING = 1e-12
 _CANCELLED = 0.1  # Of its root mean square. A value with both signs that is below this counts as 0.
 
 
@@ -41,20 +43,14 @@ def _leaking(generator: Generator, state: Factors) -> Factors | None:
     jumped = generator.expand(shape, noise(np.random.default_rng(0), shape.size), state.root())
     before = np.vdot(jumped, jumped).real
     leaked = Factors(probes, leakage.project_out(state, probes, jumped), np.ones(probes.rank))
-    return leaked.normalised() if leaked.trace() > 1e-26 * before else None
-
-
-def _square(operator: sp.csr_matrix, columns: Complex) -> float:
-    """⟨O†O⟩ or ⟨OO†⟩, whichever is less."""
-    sides = operator @ columns, operator.T @ columns.conj()
-    return min(float(np.vdot(side, side).real) for side in sides)
+    return leaked.normalised() if leaked.trace() > _ROUNDING**2 * before else None
 
 
 def _sample(state: Factors) -> Complex:
     """A few columns c with c c† = ρ on average, in the user's basis."""
-    if state.layout.rank <= _SAMPLED and state.layout.basis.size * state.layout.rank < 2**20:
+    if state.layout.rank <= _SAMPLED and state.layout.basis.size * state.layout.rank < _SAMPLE_SIZE:
         return state.columns() * np.sqrt(state.weights.clip(0))
-    count = max(2, min(_SAMPLED, 2**20 // state.layout.basis.size))
+    count = max(2, min(_SAMPLED, _SAMPLE_SIZE // state.layout.basis.size))
     rng, out = np.random.default_rng(0), np.zeros((state.layout.basis.size, count), complex)
     for z, weights in state.chunks():
         phases = np.exp(2j * np.pi * rng.random((len(weights), count)))
@@ -71,20 +67,36 @@ def sensitivities(
     within_reach = generator.reachable(state.layout.widths > 0)[generator.basis.group]
     found = []
     for operator in operators:
-        mean, square = abs(state.expect(operator)), _square(operator, columns)
-        deviation = max(square - mean**2, 0) ** 0.5
+        mean = abs(state.expect(operator))
+        # ⟨O†O⟩ and ⟨OO†⟩. For a lowering operator near the vacuum they are far apart.
+        sides = operator @ columns, operator.T @ columns.conj()
+        squares = sorted(float(np.vdot(side, side).real) for side in sides)
+        least, most = (max(square - mean**2, 0) ** 0.5 for square in squares)
         # The flow puts leaked weight back evenly on the kept states.
         moved = abs(leaking.expect(operator) - refilled.expect(operator)) if leaking else 0.0
-        diagonal, norm = operator.diagonal(), float(np.linalg.norm(operator.data))
-        unseen = zero = 0.0
-        if abs(diagonal.sum()) < 0.99 * norm:  # So it has eigenvalues of both signs.
-            zero = _CANCELLED * square**0.5
-        elif (values := np.abs(diagonal[within_reach])).any():
-            # What one event adds: the least value that the operator takes, or its typical one.
-            typical = min(square / mean if mean else np.inf, norm**2 / abs(diagonal.sum()))
-            is_diagonal = np.count_nonzero(diagonal) == np.count_nonzero(operator.data)
-            unseen = _UNSEEN * (
-                values[values > 1e-12 * values.max()].min() if is_diagonal else typical
+        if (
+            event := _event(operator, within_reach, squares[0] / mean if mean else np.inf)
+        ) is not None:
+            found.append(Sensitivity(max(moved, _DYNAMIC * least, _UNSEEN * event), most))
+        elif mean or moved:
+            found.append(
+                Sensitivity(max(moved, _DYNAMIC * least), most, _CANCELLED * squares[0] ** 0.5)
             )
-        found.append(Sensitivity(max(moved, _DYNAMIC * deviation, unseen), deviation, zero))
+        else:  # A conserved quantity keeps it at zero.
+            found.append(Sensitivity())
     return found
+
+
+def _event(operator: sp.csr_matrix, within_reach: Mask, typical: float) -> float | None:
+    """What one event adds to an operator of one sign: its least value, or its typical one.
+
+    None if it has both signs, which shows in a trace below its Frobenius norm.
+    """
+    diagonal, norm = operator.diagonal(), float(np.linalg.norm(operator.data))
+    if abs(diagonal.sum()) < norm * (1 - _ROUNDING):
+        return None
+    if not (values := np.abs(diagonal[within_reach])).any():
+        return 0.0
+    if np.count_nonzero(diagonal) == np.count_nonzero(operator.data):
+        return float(values[values > _ROUNDING * values.max()].min())
+    return min(typical, norm**2 / abs(diagonal.sum()))
