@@ -21,6 +21,7 @@ EPSILON = float(np.finfo(float).eps)
 #: A new Krylov vector is made orthogonal to this many before it. The residual's formula holds for
 #: any basis, and a fully orthogonal one takes twice the time for steps a tenth longer.
 _WINDOW = 3
+_BELOW_ROUNDING = 1 / 16  # The residual is never held lower than this share of rounding.
 _CHUNK = 2**22  # Numbers in the outputs that are held at a time.
 
 
@@ -162,10 +163,15 @@ class Krylov:
 
     def step(self, t: float, y: Real, schedule: Schedule, stop: float, rate: float) -> Advance:
         size = math.sqrt(y @ y)
-        rate, self.basis[0] = max(rate / size, EPSILON * self.equation.norms[0]), y / size
-        hessenberg = self._arnoldi(rate)
+        rounding = EPSILON * self.equation.norms[0]  # Of a product.
+        rate, self.basis[0] = max(rate / size, _BELOW_ROUNDING * rounding), y / size
+        hessenberg = self._arnoldi(max(rate, rounding))
         small, beta, count = Exponential(hessenberg[:-1]), hessenberg[-1, -1], hessenberg.shape[1]
-        tau, integral = small.reach(stop - t, rate / beta) if beta > rate else (stop - t, stop - t)
+        tau, integral = (
+            small.reach(stop - t, rate / beta)
+            if beta > max(rate, rounding)
+            else (stop - t, stop - t)
+        )
         end, start = stop if tau >= stop - t else t + tau, size * np.eye(1, count)[0]
         weights = small.anywhere(start, np.array([end - t]))[0]
         error = size * beta * integral + EPSILON * np.abs(weights).sum()
