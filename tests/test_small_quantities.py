@@ -69,6 +69,34 @@ def test_expect_tol_makes_pairs_right(seed, levels):
     assert np.abs(result.expect[0] - truth).max() < 1e-2 * truth.max()
 
 
+@pytest.mark.parametrize("wrap", [float, lambda x: (x, 0.0), lambda x: qutip.Qobj([[x]])])
+def test_expect_tol_with_a_callable_that_starts_as_nan(wrap):
+    a = qutip.destroy(12)
+
+    def g2(t, rho):
+        n, pairs = qutip.expect([a.dag() * a, a.dag() ** 2 * a**2], rho)
+        return wrap(pairs / n**2 if t else np.nan)
+
+    options = {"expect_tol": 1e-2, "equations": "factor"}
+    result = lrtdvp.mesolve(0 * a, qutip.basis(12), TIMES, [a, 0.1 * a.dag()], g2, options=options)
+    last = result.e_data[0][-1]
+    assert np.ravel(last.full() if isinstance(last, qutip.Qobj) else last)[0] == pytest.approx(
+        2, 1e-2
+    )
+
+
+def test_errors_in_a_short_transient_are_seen():
+    a, times = qutip.destroy(30), np.linspace(0, 90, 91)
+    arguments = 0.2 * a.dag() ** 2 * a**2, qutip.coherent(30, 2.5), times, [a]
+    e_ops = [a, qutip.QobjEvo([a.dag() * a, lambda t: np.exp(-((t - 2) ** 2))])]
+    truth = exact(*arguments, e_ops=e_ops).expect
+    for options in ({}, {"expect_tol": 1e-3}):
+        result = lrtdvp.mesolve(*arguments, e_ops, options=options | {"equations": "factor"})
+        errors = np.abs(np.array(result.expect) - truth).max(axis=1)
+        assert (errors <= result.expect_error).all()
+        assert (errors <= 1e-3 * np.abs(truth).max(axis=1)).all()
+
+
 def test_a_space_too_large_to_be_solved_whole():
     H, psi, c_ops, pairs = dim_source(3, 200)
     with pytest.warns(lrtdvp.AccuracyWarning, match="spoilt e_ops"):

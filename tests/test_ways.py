@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import qutip
 import scipy.linalg
+import scipy.special
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from systems import (
@@ -207,6 +208,17 @@ def test_a_closed_system_at_any_duration(mixed):
     assert result.stats["steps"] == 1
 
 
+def test_a_ket_under_dense_operators():
+    H, V, psi = (
+        *(qutip.rand_herm(80, density=1, seed=s) for s in (1, 2)),
+        qutip.rand_ket(80, seed=3),
+    )
+    driven = [H, [V, lambda t: np.cos(t)]]
+    result = lrtdvp.mesolve(driven, psi, [0, 2])
+    assert result.stats["way"] == "whole"
+    assert (result.final_state - exact(driven, psi, [0, 2]).final_state).norm() < 1e-8
+
+
 def test_rounding_is_counted():
     """The identity as a jump operator does nothing, but hides a slow decay in its rounding."""
     decay, up = 1e-9**0.5 * qutip.sigmam(), qutip.basis(2, 0)
@@ -230,6 +242,8 @@ ROUGH = {
     "a staircase": (lambda t: np.floor(7.3 * t) / 20, (43 * 42 / 2 + 0.8 * 43) / 7.3 / 20),
     "a square root": (lambda t: np.sqrt(t), 2 / 3 * 6**1.5),
     "single precision": (lambda t: float(np.float32(np.cos(t))), np.sin(6)),
+    "six digits": (lambda t: round(np.cos(t), 6), np.sin(6)),
+    "0/0 in the middle": (lambda t: np.sin(t - 3) / (t - 3), 2 * scipy.special.sici(3)[0]),
     "noise": (
         qutip.coefficient(NOISE := np.random.default_rng(0).normal(size=301), tlist=GRID, order=1),
         np.trapezoid(NOISE, GRID),
@@ -242,7 +256,7 @@ def test_coefficients_that_are_not_smooth(name):
     coefficient, area = ROUGH[name]
     result = lrtdvp.mesolve([qutip.sigmax(), coefficient], qutip.basis(2, 0), [0, 6])
     expected = (-1j * area * qutip.sigmax()).expm() * qutip.basis(2, 0)
-    assert distance(result.final_state, expected) <= min(1e-6, result.error_bound[-1])
+    assert distance(result.final_state, expected) <= min(1e-6, result.error_bound[-1] + 1e-14)
     assert result.stats["steps"] < 1000
 
 

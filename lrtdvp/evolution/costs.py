@@ -15,7 +15,7 @@ from ..kernels.arrays import Mask, Real
 from ..space.basis import Layout
 from ..space.generator import Generator
 from ..space.lindbladian import Lindbladian
-from ..space.liouvillian import DENSE_PRODUCT, is_dense
+from ..space.liouvillian import DENSE_PRODUCT, is_dense, is_dense_for_kets
 
 SECOND = 1.5e9  # Roughly.
 
@@ -29,6 +29,7 @@ _PRODUCT = 8e3  # That product's share of the step's small exponential.
 _MIXING = 5  # For each number of y, in one product of a Taylor series.
 _ASSEMBLY = 25  # For each entry of the whole equation's matrix.
 _REAL_ENTRIES = 1.2  # In a row, for a complex one. Those that are real or imaginary take one.
+_WALK = 6  # The root of the number of entries in a row from which they start to cancel.
 _LABELLING = 10  # For each entry of ρ, whether kept or not.
 _DIAGONALISING = 1.0  # Times the cube of the dimension.
 _PADE_PRODUCTS = 8  # In a dense exponential, before its squarings.
@@ -95,11 +96,14 @@ class WholeEstimate:
         n, self.products = basis.size, 0.0
         row = {"assembled": 0.0, "dense": 0.0}  # Complex entries in a row of A.
         for left, right, count in _sandwiches(equation):
-            dense = not ket and is_dense(left, right, n)
+            dense = is_dense_for_kets(left, n) if ket else is_dense(left, right, n)
             row["dense" if dense else "assembled"] += count * left * right / n**2 / (1 + ket)
-            self.products += (
-                dense * count * DENSE_PRODUCT * self.states**3 * (0.5 if right == n else 2)
-            )
+            each = self.states**2 if ket else DENSE_PRODUCT * self.states**3
+            self.products += dense * count * each * (0.5 if right == n else 2)
+        # The entries of a full row have all signs, and add up like a random walk.
+        self._cancelling = min(
+            1, _WALK / max(1, len(generator.drift.base) / basis.start[-1]) ** 0.5
+        )
         most = self.size * sum(map(len, equation.operators))
         self.entries = self.size * min(_REAL_ENTRIES * row["assembled"], most)
         labelling = 0 if ket else _LABELLING * self.states**2
@@ -117,7 +121,7 @@ class WholeEstimate:
         sizes = drift.sizes
         if drift.varies:
             sizes = np.maximum(sizes, np.abs(self.generator.signal(np.array([t]))[0]))
-        return float(sizes.sum()) * (1 if self.ket else 1.5)
+        return float(sizes.sum()) * self._cancelling * (1 if self.ket else 1.5)
 
     def pace(self, t: float) -> float:
         """The cost of a unit of time, in steps."""

@@ -35,6 +35,7 @@ class Advance(NamedTuple):
     work: float
     at: Callable[[Real], Real]  # Output times within the step → [time, y].
     missed: float = 0.0  # The error from the coefficients, as a trace distance.
+    rounding: float = 0.0  # From that of the times, likewise.
 
 
 class Propagator(Protocol):
@@ -92,8 +93,8 @@ class Dense:
         ys, slack = np.zeros((len(times), len(y))), margin(t, times[-1]) / 4
         for part, exponential in zip(self.parts, self._exponentials, strict=True):
             ys[:, part] = exponential.along(y[part], times - t, slack)
-        error = slack * self.equation.norms[0]
-        return Advance(float(times[-1]), ys[-1].copy(), error, 0, 0.0, partial(stored, times, ys))
+        at, rounding = partial(stored, times, ys), slack * self.equation.norms[0]
+        return Advance(float(times[-1]), ys[-1].copy(), 0.0, 0, 0.0, at, rounding=rounding)
 
 
 class Spectral:

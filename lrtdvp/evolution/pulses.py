@@ -17,7 +17,7 @@ from ..space.lindbladian import Lindbladian
 #: Times → [time, term]: numbers that follow the operators, in units of a rate.
 Signal = Callable[[Real], np.ndarray]
 
-_DEGREE = 10  # Of a polynomial that sees about as much as a Runge-Kutta step does.
+_DEGREE = 11  # Of a polynomial that sees about as much as a Runge-Kutta step does.
 _MARGIN = 16  # Spacings of the time by which samples keep to their side of a discontinuity.
 _ROUNDING = 1e-13  # Of a signal's size, in a value that is computed from its Chebyshev series.
 
@@ -37,12 +37,13 @@ def margin(*times: float) -> float:
     return _MARGIN * math.ulp(max(map(abs, times)))
 
 
-def series(signal: Signal, t: float, end: float, degree: int) -> np.ndarray:
-    """The Chebyshev series [order, term] of a signal between t and `end`."""
-    nodes, transform = _interpolation(degree)
-    times, gap = t + (end - t) * nodes, min(margin(t, end), (end - t) / 2)
-    times[0], times[-1] = t + gap, end - gap
-    return transform @ signal(times)
+def series(signal: Signal, edges: Real, degree: int) -> np.ndarray:
+    """The Chebyshev series [panel, order, term] of a signal, from each edge to the next."""
+    (nodes, transform), starts = _interpolation(degree), edges[:-1, None]
+    widths = edges[1:, None] - starts
+    gaps = np.minimum(margin(edges[0], edges[-1]), widths / 2)
+    times = starts + gaps + (widths - 2 * gaps) * nodes
+    return transform @ signal(times.ravel()).reshape(*times.shape, -1)
 
 
 class Schedule:
@@ -78,8 +79,13 @@ class Schedule:
             self.points.searchsorted(t, side="right") : self.points.searchsorted(end)
         ]
 
+    def seen(self, signal: Signal, t: float, end: float) -> np.ndarray:
+        """The signal at the points inside. Or just past: a formula may be 0/0 at a round time."""
+        points = self.inside(t, end)
+        return signal(points + margin(t, end)) if len(points) else points
+
     def missed(self, smooth: np.ndarray, seen: np.ndarray, t: float, end: float) -> float:
-        """What a series leaves out, summed over time. `seen` is the signal at the points past t."""
+        """What a series leaves out, summed over time."""
         points, first = self.inside(t, end), self.points.searchsorted(t, side="right")
         if not len(points):
             return 0.0
@@ -92,9 +98,12 @@ class Schedule:
         """Move a step's end back until the operators are smooth at the points that it covers."""
         if not len(points := self.inside(t, end)):
             return end
-        seen = signal(points)
+        seen = self.seen(signal, t, end)
         while end > points[0]:
-            if self.missed(series(signal, t, end, _DEGREE), seen, t, end) <= tolerance:
+            if (
+                self.missed(series(signal, np.array([t, end]), _DEGREE)[0], seen, t, end)
+                <= tolerance
+            ):
                 break
             end = max(float(points[0]), (t + end) / 2)
         return end

@@ -45,6 +45,9 @@ class Run:
     budget: Budget
     counts: Counts = field(default_factory=Counts)
 
+    def planned_span(self, schedule: Schedule) -> float:
+        return (schedule.end if schedule.final else self.budget.horizon) - self.budget.origin
+
     def whole_share(self, schedule: Schedule) -> float:
         """The most that one source of error in the whole way may add, up to the plan's end."""
         tol = self.settings.tol or 1.0

@@ -13,9 +13,9 @@ from ..space.lindbladian import Lindbladian, OutsideSpan
 from ..subspace.long_steps import frozen_leap
 from . import costs
 from .choice import Choice
-from .driven import Panels
 from .frozen import FrozenBasis
 from .moving import MovingBasis
+from .panels import Panels
 from .pulses import Schedule
 from .run import Run, Way
 from .whole import Matrix, Whole

@@ -13,10 +13,11 @@ from ..space.factors import Factors
 from ..space.lindbladian import Lindbladian, OutsideSpan
 from ..space.liouvillian import Liouvillian, Schroedinger
 from . import costs
-from .driven import Panels, Taylor
+from .driven import Taylor
+from .panels import Panels
 from .propagators import EPSILON, Advance, Dense, Krylov, Propagator, Spectral, chunk
 from .pulses import Schedule
-from .run import Run
+from .run import Run, StepError
 
 #: Of the steps, over a run. These methods converge so fast that a looser one saves little.
 _ACCURACY = 1e-10
@@ -86,7 +87,7 @@ class Whole:
         self._functionals: dict[int, tuple[sp.csr_matrix, Any]] = {}
         self._seeds, self._energy, self.propagator = (rows, columns), energy, None
         if self.run.ket:
-            self.linear = Schroedinger(self.equation, rows, energy)
+            self.linear = Schroedinger(self.equation, rows, energy, self._products)
         else:
             self.linear = Liouvillian(
                 self.equation, rows, columns, self.run.generator.permutations, self._products
@@ -239,11 +240,15 @@ class Whole:
         run, budget, counts = self.run, self.run.budget, self.run.counts
         # A Frobenius norm times this bounds a trace distance. For a ket, the two are alike.
         to_distance = 1.0 if run.ket else len(self.linear.states) ** 0.5 / 2
-        span = (schedule.end if schedule.final else budget.horizon) - budget.origin
+        span = run.planned_span(schedule)
         accuracy = min(_ACCURACY, run.whole_share(schedule), run.settings.step_tolerance)
         self._last = step = self._advance(schedule, accuracy / span / to_distance)
+        if not np.isfinite(step.y).all():
+            raise StepError(f"Rounding has swamped the state by t = {step.end:g}. Try steadystate.")
         largest = max(self.linear.scale, self.linear.norms[0])
-        budget.unavoidable += EPSILON * (largest * (step.end - budget.t) + self.rank)
+        budget.unavoidable += (
+            EPSILON * (largest * (step.end - budget.t) + self.rank) + step.rounding
+        )
         budget.stepping += to_distance * step.error + step.missed
         budget.t, self.y = step.end, step.y
         counts.evaluations, counts.work = (

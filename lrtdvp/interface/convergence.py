@@ -8,7 +8,7 @@ import numpy as np
 from ..evolution.budget import TRUNCATION_SHARE
 from ..evolution.costs import SECOND
 from ..kernels.arrays import Mask, Real
-from .options import LEAST_TOL
+from .options import DEFAULT_TOL, LEAST_TOL
 from .recording import Recording
 
 _LOOSEST = 0.1  # The first tol. The bound is often a hundred times the error of one observable.
@@ -42,7 +42,7 @@ class Study:
         changes = np.full(len(aims), np.inf)
         for i, (new, old) in enumerate(zip(recording.values(), self.previous, strict=False)):
             if new is not None and old is not None and new.shape == old.shape:
-                changes[i] = np.abs(new - old).max()
+                changes[i] = np.fmax.reduce(np.abs(new - old))
         lost = recording.evolution.run.budget.truncation
         cut_less = lost <= self.lost / 2 or recording.truncation_errors() <= _SURE * aims
         return np.where(
@@ -55,13 +55,20 @@ class Study:
         aims, estimates = self.expect_tol * sizes, result.expect_error
         changes = self._changes(recording, aims)
         resolved = ~(estimates > np.minimum(_RESOLVED * aims, sizes / 10)) & np.isfinite(changes)
-        settled = (estimates <= _SURE * aims) | (resolved & (changes <= aims)) | np.isnan(sizes)
+        careful = recording.bound <= DEFAULT_TOL
+        settled = (careful & (estimates <= _SURE * aims)) | (resolved & (changes <= aims))
+        # Nothing tells what a callable depends on. Two loose runs may both have missed it.
+        settled &= ~np.isnan(estimates) | (careful & (sizes > 0))
+        settled |= np.isnan(sizes) & (recording.bound <= min(DEFAULT_TOL, self.expect_tol))
         result.expect_error = np.where(resolved, np.fmin(estimates, changes), estimates)
         return ~settled & (result.stats["way"] != "whole")
 
     def go_on(self, recording: Recording, unsettled: Mask) -> bool:
         """Choose the next tol. False if no lower one can be expected to help."""
-        run, blind = recording.evolution.run, recording.result.expect_error > recording.sizes()
+        run, blind = (
+            recording.evolution.run,
+            (recording.result.expect_error > recording.sizes()) | (recording.sizes() == 0),
+        )
         self.first_work = self.first_work or run.counts.work
         hopeless = blind[unsettled].all() and run.counts.work > max(_PATIENCE, 10 * self.first_work)
         if hopeless or self.tol <= LEAST_TOL or recording.bound > self.tol:

@@ -21,6 +21,7 @@ from ..objects.states import LowRank, State
 from ..space.factors import Factors
 
 _LOOKS = 3  # At the errors of the expectation values, in a run. Each costs a few evaluations.
+_GROWN, _MATTERS = 3, 3e-3  # Further looks: at this growth, once the bound is this share of tol.
 _SPOILT = 0.1  # Of an observable's largest magnitude: an error at which the user is warned.
 _CHEAP_STATE = 1024  # Up to this dimension, the whole way makes a state without diagonalising.
 
@@ -45,6 +46,7 @@ class Observable:
     def __init__(self, key: Any, e_op: Any, H: QobjEvo) -> None:
         self.name = f"e_ops[{key!r}]"
         self.matrix: sp.csr_matrix | None = None
+        self._largest: sp.csr_matrix | None = None
         self.e_op = (
             operators.observable(e_op, self.name, H) if isinstance(e_op, Qobj | QobjEvo) else e_op
         )
@@ -56,12 +58,12 @@ class Observable:
             return qutip.expect(self.e_op if isinstance(self.e_op, Qobj) else self.e_op(t), state)
         return self.e_op(t, state)
 
-    def matrix_at(self, t: float) -> sp.csr_matrix | None:
-        return (
-            operators.sparse(self.e_op(t), self.name)
-            if isinstance(self.e_op, QobjEvo)
-            else self.matrix
-        )
+    def largest(self, times: Real) -> sp.csr_matrix | None:
+        """The operator, where it is largest. None for a callable."""
+        if isinstance(self.e_op, QobjEvo) and self._largest is None:
+            matrices = (operators.sparse(self.e_op(t), self.name) for t in times)
+            self._largest = max(matrices, key=lambda matrix: np.linalg.norm(matrix.data))
+        return self.matrix if self._largest is None else self._largest
 
 
 class Recording:
@@ -81,6 +83,7 @@ class Recording:
         #: [observable, field of `Sensitivity`], the largest seen. None before the first look.
         self.sensitivity: Real | None = None
         self._stored_bytes = 0
+        self._looked_at = np.zeros(1)  # The largest bound, and values, at a look.
         self._looks = {1 + math.ceil((len(times) - 1) * (i + 1) / _LOOKS) for i in range(_LOOKS)}
 
     def begin(self, evolution: Evolution, trace: float, dims: Any) -> None:
@@ -90,11 +93,16 @@ class Recording:
     def notes(self) -> dict[str, Any]:
         """What a checkpoint has to keep besides the result."""
         self._look_back()
-        return {"sensitivity": self.sensitivity, "top weights": self.top_weights}
+        return {
+            "sensitivity": self.sensitivity,
+            "top weights": self.top_weights,
+            "looked at": self._looked_at,
+        }
 
     @notes.setter
     def notes(self, saved: dict[str, Any]) -> None:
         self.sensitivity = saved.get("sensitivity")
+        self._looked_at = saved.get("looked at", self._looked_at)
         self.top_weights = saved.get("top weights", self.top_weights)
 
     def add(self, outputs: Outputs) -> None:
@@ -112,8 +120,17 @@ class Recording:
             last = len(result.times) == len(self.times)
             if result.options["store_final_state"] and (cheap or last):
                 self._state(outputs, len(times) - 1)
-        if isinstance(outputs, LowRankOutput) and len(result.times) in self._looks:
+        if isinstance(outputs, LowRankOutput) and self._look_due(outputs.bound, values):
             self.look(times[0], outputs.factors)
+
+    def _look_due(self, bound: float, values: dict[Any, list[Any]]) -> bool:
+        """At even stages of the run, and whenever the bound or a value has grown much."""
+        now = np.abs([bound, *(column[0] for column in values.values())])
+        matters = bound > _MATTERS * self.evolution.run.settings.accuracy
+        due = matters and bool((now > _GROWN * self._looked_at).any())
+        if due := due or len(self.result.times) in self._looks:
+            self._looked_at = np.maximum(self._looked_at, now)
+        return due
 
     def _expect(self, outputs: Outputs) -> dict[Any, list[Any]]:
         """The values of the constant operators. This also notes the weights on the top levels."""
@@ -155,7 +172,7 @@ class Recording:
         matrices = {
             i: m
             for i, o in enumerate(self.observables.values())
-            if (m := o.matrix_at(t)) is not None
+            if (m := o.largest(self.times)) is not None
         }
         if not matrices:
             return
@@ -179,7 +196,7 @@ class Recording:
         budget = self.evolution.run.budget
         self._look_back()
         if self.sensitivity is None:  # Nothing was cut, and the bound is tiny.
-            matrices = (o.matrix_at(self.times[-1]) for o in self.observables.values())
+            matrices = (o.largest(self.times) for o in self.observables.values())
             errors = [np.nan if m is None else 2 * budget.bound * _norm(m) for m in matrices]
         else:
             lost, stepping, _ = self.sensitivity.T
@@ -207,7 +224,9 @@ class Recording:
 
     def sizes(self) -> Real:
         """What each observable's error is measured against: its largest magnitude."""
-        sizes = np.array([np.nan if v is None else np.abs(v).max() for v in self.values()])
+        sizes = np.array(
+            [np.nan if v is None else np.fmax.reduce(np.abs(v), None) for v in self.values()]
+        )
         if self.sensitivity is None:
             return sizes
         # A value that is zero by symmetry is only noise, and any error would be large beside it.
@@ -232,8 +251,24 @@ def _norm(matrix: sp.csr_matrix) -> float:
     return float(max(np.bincount(side, sizes, 1).max() for side in (rows, matrix.indices)))
 
 
+def _flat(value: Any) -> Complex:
+    if isinstance(value, Qobj) and not isinstance(value.data, LowRank):
+        return value.full().ravel()
+    if isinstance(value, list | tuple | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return np.concatenate([np.empty(0), *map(_flat, parts)])
+    if not isinstance(value, Number | np.ndarray):
+        raise TypeError
+    return np.ravel(value).astype(complex)
+
+
 def _numbers(column: list[Any]) -> Complex | None:
+    """All the numbers in an observable's values, with NaN for those that are not finite."""
     with suppress(TypeError, ValueError):
-        if all(isinstance(value, Number | np.ndarray) for value in column):
-            return np.array(column, complex)
+        numbers = (
+            np.array(column, complex) if isinstance(column[0], float | complex) else _flat(column)
+        )
+        return (
+            np.where(np.isfinite(numbers), numbers, np.nan) if np.isfinite(numbers).any() else None
+        )
     return None

@@ -211,7 +211,7 @@ def project_factor(
     overlaps(grid, span, m, m, small[0])
     overlaps(grid, span, m, out, small[1])
     couplings[:] = 0
-    couple(jumps, channels, place, span, grid, m, grid, m, couplings, np.bool_(False))
+    couple(jumps, channels, place, span, grid, m, grid, m, couplings, np.bool_(False))  # type: ignore[arg-type]
 
 
 @compiled
@@ -220,6 +220,6 @@ def expand_factor(
     m: Complex, weighted: Complex, mixing: Complex, out: Complex,
 ) -> None:
     """out += Σ (Γm) weighted† + m mixing, on these rows."""
-    couple(jumps, channels, place, span, grid, out, grid, m, weighted, np.bool_(True))
+    couple(jumps, channels, place, span, grid, out, grid, m, weighted, np.bool_(True))  # type: ignore[arg-type]
     add_mixed(grid, span, m, mixing, out)
 # fmt: on

@@ -48,4 +48,4 @@ class Terms(NamedTuple):
     phases: Complex
     operators: Complex  # [operator, row, column]
     places: Index  # [row, column, part]: where in y an entry's real and imaginary parts lie ...
-    weights: Real  # ... and with which factors.
+    weights: Real  # ... and with which factors. A ket has neither, and its sandwiches are Aψ.

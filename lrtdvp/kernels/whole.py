@@ -29,8 +29,22 @@ def multiply_rows(
 
 
 @compiled
+def _add_to_ket(terms: Terms, term: int, x: Real, out: Real) -> None:
+    psi = x.view(np.complex128)
+    for s in range(len(terms.sandwiches)):
+        if terms.sandwiches[s, 0] == term:
+            image = terms.operators[terms.sandwiches[s, 1]] @ psi
+            for i in range(len(psi)):
+                out[2 * i] += (terms.phases[s] * image[i]).real
+                out[2 * i + 1] += (terms.phases[s] * image[i]).imag
+
+
+@compiled
 def add_sandwiches(terms: Terms, term: int, x: Real, out: Real) -> None:
     """out += what the dense operators contribute to A_term x."""
+    if not len(terms.places):
+        _add_to_ket(terms, term, x, out)
+        return
     n, places, weights = (
         len(terms.places),
         terms.places.reshape(-1, 2),
@@ -137,21 +151,25 @@ def _series(
 
 @compiled
 def taylor_steps(
-    matrix: Terms, polynomials: Real, norms: Real,
-    limits: tuple[float, float, float, float, float, float], y: Real, times: Real, out: Real,
+    matrix: Terms, norms: Real, panels: tuple[Real, Real, Real],
+    limits: tuple[float, float, float], y: Real, times: Real, out: Real,
 ) -> tuple[float, float, int]:
-    """Advance y in place through a panel, on which c_j has `polynomials` in -1 ≤ x ≤ 1.
+    """Advance y in place through panels: their edges, the c_j as polynomials in -1 ≤ x ≤ 1, and
+    a bound on the spectral radius in each.
 
     No step is rejected: the last terms of a series tell for what part of it the series holds.
     `out` gets y at `times`. Returns the time reached, the error, and the products taken.
     """
-    start, end, stop, radius, rate, most = limits
+    (edges, polynomials, radii), (last, rate, most) = panels, limits
     terms, sizes, work = np.empty((_ORDER + 1, len(y))), np.ones(_ORDER + 1), np.empty((2, len(y)))
-    t, error, products, given = start, 0.0, 0, 0
-    while t < stop and products < most:
-        h = min(stop - t, _ORDER / radius)
+    t, error, products, given, panel = edges[0], 0.0, 0, 0, 0
+    while t < last and products < most:
+        panel += t >= edges[panel + 1]
+        start, end = edges[panel], edges[panel + 1]
+        width, stop = end - start, min(end, last)
+        h = min(stop - t, _ORDER / radii[panel])
         allowed = max(rate * h / 8, _ROUNDING)  # A series holds for an eighth of h, or more.
-        local = _recentred(polynomials, 2 * (t - start) / (end - start) - 1, 2 * h / (end - start))
+        local = _recentred(polynomials[panel], 2 * (t - start) / width - 1, 2 * h / width)
         for i in range(len(y)):
             terms[0, i] = y[i]
         count = _series(matrix, local, norms, h, allowed, terms, sizes, work)
@@ -159,7 +177,7 @@ def taylor_steps(
         for k in (count - 2, count - 1):
             if sizes[k] > allowed:
                 fraction = min(fraction, (allowed / sizes[k]) ** (1 / k))
-        reached = stop if fraction == 1 and h == stop - t else t + fraction * h
+        reached = stop if fraction == 1 and h == stop - t else min(stop, t + fraction * h)
         if not reached > t:
             break
         while given < len(times) and times[given] <= reached:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.arrays import Complex, Index, Real, hermitian_part, offsets
+from ..kernels.arrays import Complex, Index, Real, hermitian_part, noise, offsets
 from ..kernels.tables import Terms
 from . import entry_orbits
 from .basis import Basis, Orbits
@@ -37,6 +37,19 @@ _NO_SANDWICHES = (
 def is_dense(left: float, right: float, size: float) -> bool:
     """Whether AρB† is much cheaper as two matrix products, given the entries of A and B."""
     return left * right > 2 * DENSE_PRODUCT * size**3 + 20 * size**2
+
+
+def is_dense_for_kets(entries: float, size: float) -> bool:
+    return entries > DENSE_PRODUCT * size**2 + 20 * size
+
+
+def _largest_singular_value(matrix: Complex) -> float:
+    """From above, unless a few power iterations fall short by more than a quarter."""
+    x = noise(np.random.default_rng(0), len(matrix))
+    for _ in range(6):
+        x = (matrix @ (x / (np.linalg.norm(x) or 1))).conj() @ matrix
+        x = x.conj()
+    return 1.25 * float(np.linalg.norm(x)) ** 0.5
 
 
 def _stack(matrices: Sequence[tuple[Index, Index, Complex]], size: int) -> Stack:
@@ -89,7 +102,8 @@ class LinearEquation:
     def work(self) -> float:
         """Of a product with every term, counted in sparse entries."""
         table, n = self.terms.sandwiches, len(self.states)
-        return self.matrix.nnz + DENSE_PRODUCT * n**3 * (len(table) + (table[:, 2] >= 0).sum())
+        each = DENSE_PRODUCT * n**3 if len(self.terms.places) else n**2
+        return self.matrix.nnz + each * (len(table) + (table[:, 2] >= 0).sum())
 
     @cached_property
     def _label_arrays(self) -> Index:
@@ -109,7 +123,7 @@ class LinearEquation:
         norms = rows.reshape(len(self.labels), -1).max(axis=1)
         table, phases, operators = self._dense[:3]
         if len(table):
-            sizes = np.append(np.linalg.norm(operators, 2, axis=(1, 2)), 1)
+            sizes = np.array([*map(_largest_singular_value, operators), 1])
             np.add.at(norms, table[:, 0], 2 * abs(phases) * sizes[table[:, 1]] * sizes[table[:, 2]])
         return norms
 
@@ -117,7 +131,7 @@ class LinearEquation:
 class Schroedinger(LinearEquation):
     """A closed system's ket, times exp(i energy t), as pairs of real and imaginary parts."""
 
-    def __init__(self, equation: Lindbladian, seeds: Index, energy: float) -> None:
+    def __init__(self, equation: Lindbladian, seeds: Index, energy: float, products: bool) -> None:
         size, self.energy = equation.size, energy
         terms: dict[Label, list[tuple[Index, Index, Complex]]] = {}
         drift = drift_entries(equation, Orbits.trivial(size))
@@ -125,11 +139,21 @@ class Schroedinger(LinearEquation):
         self.scale = abs(energy)
         n = len(self.states)
         terms[0, 0, False] = [(np.arange(n), np.arange(n), np.full(n, 1j * energy))]
+        dense, operators = [], []
         for entries in drift:
             row, column, value = self._inside(*entries[:3])
+            if as_product := products and is_dense_for_kets(len(value), n):
+                operators.append(sp.coo_matrix((value, (row, column)), (n, n)).toarray())
             for label, phase in _labels(entries.bra, entries.ket):
-                terms.setdefault(label, []).append((row, column, phase * value))
+                terms.setdefault(label, []).extend(
+                    [(row, column, phase * value)] * (not as_product)
+                )
+                dense += [(list(terms).index(label), len(operators) - 1, phase)] * as_product
         self.labels = list(terms)
+        if dense:
+            table = np.array([(term, a, -1) for term, a, _ in dense])
+            phases = np.array([phase for _, _, phase in dense], complex)
+            self._dense = table, phases, np.array(operators), *_NO_SANDWICHES[3:]
         parts = [(j * n + r, c, v) for j, term in enumerate(terms.values()) for r, c, v in term]
         row, column, value = (np.concatenate(side) for side in zip(*parts, strict=True))
         rows = np.concatenate([2 * row, 2 * row, 2 * row + 1, 2 * row + 1])
