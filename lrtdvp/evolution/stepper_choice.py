@@ -36,7 +36,7 @@ class StepperChoice:
         """Find the stiff part of K, once. A resumed run finds the same part again."""
         if self._looked or not self._may_be_exponential:
             return
-        run = self.run
+        run, resumed = self.run, resumed or self.judged is not None
         t, energy = self.judged = self.judged or (run.budget.t, self.energy)
         run.generator.at(t)
         part = onsite.find(run.generator, run.dims, energy)

@@ -131,6 +131,8 @@ class MESolver:
     """
 
     name = "lrtdvp"
+    ExpectFeedback = staticmethod(qutip.MESolver.ExpectFeedback)
+    StateFeedback = staticmethod(qutip.MESolver.StateFeedback)
     _kets_stay_kets = False
 
     def __init__(
