@@ -168,7 +168,7 @@ def resumed_from_every_checkpoint(arguments, tmp_path, monkeypatch, every):
 def test_checkpoints_resume_across_switches(driven, tmp_path, monkeypatch):
     force_switches(monkeypatch)
     H, rho, c_ops = random_system(3, 2, driven)
-    arguments = H, rho, np.linspace(0, 10, 6), c_ops
+    arguments = H, rho, np.linspace(0, 25, 6), c_ops
     result = resumed_from_every_checkpoint(arguments, tmp_path, monkeypatch, 3)
     assert result.stats["way"].startswith("moving, whole, moving")
 

@@ -42,12 +42,12 @@ class Choice:
     window_steps: int = 0
     window_work: float = 0.0
     window_evaluations: int = 0
-    window_t: float | None = None
+    window_t: float = 0.0
     switch_after: float = 0.0  # Work before which the whole way is not left.
     freeze_after: float = 0.0  # Likewise, for an attempt at a frozen basis.
 
     def __init__(self, run: Run) -> None:
-        self.run = run
+        self.run, self.window_t = run, run.budget.t
         self.estimate: WholeEstimate | None = None  # None if the whole way is ruled out.
 
     def survey(self, equation: Lindbladian | None, groups: Mask) -> None:
@@ -91,21 +91,23 @@ class Choice:
 
     def measure(self) -> bool:
         """Whether a window of steps has just ended. `pace` is then up to date."""
-        counts, t = self.run.counts, self.run.budget.t
-        if self.window_t is not None:
-            if counts.steps < self.window_steps + _WINDOW + self.window_steps // _WINDOW:
-                return False
-            if t > self.window_t:
-                self.pace = (counts.work - self.window_work) / (t - self.window_t)
-                rate = (counts.evaluations - self.window_evaluations) / (t - self.window_t)
-                self.evaluation_rate = self.evaluation_rate if self.propagator else rate
-        ended = self.window_t is not None
-        self.window_t, self.window_steps = t, counts.steps
-        self.window_work, self.window_evaluations = counts.work, counts.evaluations
-        return ended
+        counts, elapsed = self.run.counts, self.run.budget.t - self.window_t
+        if counts.steps < self.window_steps + _WINDOW + self.window_steps // _WINDOW or not elapsed:
+            return False
+        self.pace = (counts.work - self.window_work) / elapsed
+        if not self.propagator:
+            self.evaluation_rate = (counts.evaluations - self.window_evaluations) / elapsed
+        self._open_window()
+        return True
+
+    def _open_window(self) -> None:
+        counts, self.window_t = self.run.counts, self.run.budget.t
+        self.window_steps, self.window_work = counts.steps, counts.work
+        self.window_evaluations = counts.evaluations
 
     def switched(self) -> None:
-        self.window_t, self.pace, self.switch_after = None, 0.0, 2 * self.run.counts.work
+        self.pace, self.switch_after = 0.0, 2 * self.run.counts.work
+        self._open_window()
 
     def tried_freezing(self, work: float) -> None:
         """The next attempt waits until the work has doubled, and has matched this one's."""

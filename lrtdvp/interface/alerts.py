@@ -7,7 +7,9 @@ from .checks import warn
 
 _PAUSE = 3.0  # Seconds over which the pace is measured.
 _LONG = 240.0  # Seconds left, at which a run without a progress bar says so.
-_TRANSIENT = 60.0  # Seconds for which a run that may yet take long steps is given credit.
+_STEADY = 0.8  # Of the last projection. One that falls faster is still in the first, short steps.
+_TRANSIENT = 30.0  # Seconds for which a run may yet speed up, unless it has hours to go.
+_HOURS = 7200.0
 _MANY_STEPS = 1e4  # Still to take. Then their number is the trouble, and not their cost.
 
 
@@ -39,34 +41,28 @@ class Stopwatch:
     def __init__(self, evolution: Evolution, end: float) -> None:
         self.evolution, self.end, self.began = evolution, end, time.monotonic()
         self.last = self.began, evolution.run.budget.t, evolution.run.counts.steps
-        self.alarms = 0
+        self.projected, self.warned = 0.0, False
 
     def __call__(self) -> None:
-        now, run = time.monotonic(), self.evolution.run
+        now, run, choice = time.monotonic(), self.evolution.run, self.evolution.ways.choice
         clock, t, steps = self.last
-        if now < clock + _PAUSE or run.budget.t <= t or self.alarms > 1:
+        if now < clock + _PAUSE or run.budget.t <= t or self.warned:
             return
-        self.last, share = (
+        self.last, windows = (
             (now, run.budget.t, run.counts.steps),
-            (self.end - run.budget.t) / (run.budget.t - t),
+            (self.end - t) / (run.budget.t - t),
         )
-        hopeful = (
-            self.evolution.ways.choice.may_freeze and not self.evolution.ways.choice.freeze_after
-        )
-        slow = share * (now - clock) > _LONG and not (
-            hopeful and share > _MANY_STEPS and now < self.began + _TRANSIENT
-        )
-        self.alarms = self.alarms + 1 if slow else 0  # Twice in a row: first steps are short.
-        if self.alarms > 1:
-            warn(
-                self._message(share * (now - clock), share * (run.counts.steps - steps)),
-                UserWarning,
-            )
+        before, self.projected = self.projected, windows * (now - clock)
+        hopeful = self.projected < _HOURS or (choice.may_freeze and not choice.freeze_after)
+        steady = _STEADY * before < self.projected and before > _LONG
+        if self.projected > _LONG and steady and not (hopeful and now < self.began + _TRANSIENT):
+            self.warned = True
+            warn(self._message(self.projected, windows * (run.counts.steps - steps)), UserWarning)
 
     def _message(self, seconds: float, steps: float) -> str:
         run = self.evolution.run
         duration = (
-            f"{seconds / 60:.0f} minutes" if seconds < 2 * 3600 else f"{seconds / 3600:.2g} hours"
+            f"{seconds / 60:.0f} minutes" if seconds < _HOURS else f"{seconds / 3600:.2g} hours"
         )
         if steps > _MANY_STEPS:
             cause = (

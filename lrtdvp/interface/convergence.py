@@ -34,7 +34,7 @@ class Study:
 
     @classmethod
     def of(cls, expect_tol: float, tol: float | None) -> "Study":
-        """`tol` is the loosest to try, if the user has tightened atol or rtol."""
+        """`tol` is the loosest to try, if there is a reason for one."""
         return cls(expect_tol, min(_LOOSEST, _BOUND_PER_ERROR * expect_tol, tol or 1))
 
     def _changes(self, recording: Recording, aims: Real) -> Real:
@@ -57,8 +57,9 @@ class Study:
         resolved = ~(estimates > np.minimum(_RESOLVED * aims, sizes / 10)) & np.isfinite(changes)
         careful = recording.bound <= DEFAULT_TOL
         settled = (careful & (estimates <= _SURE * aims)) | (resolved & (changes <= aims))
-        # Nothing tells what a callable depends on. Two loose runs may both have missed it.
-        settled &= ~np.isnan(estimates) | (careful & (sizes > 0))
+        settled &= ~np.isnan(estimates) | (
+            sizes > 0
+        )  # Both runs may have missed all of a callable.
         settled |= np.isnan(sizes) & (recording.bound <= min(DEFAULT_TOL, self.expect_tol))
         result.expect_error = np.where(resolved, np.fmin(estimates, changes), estimates)
         return ~settled & (result.stats["way"] != "whole")

@@ -45,16 +45,15 @@ class Observable:
 
     def __init__(self, key: Any, e_op: Any, H: QobjEvo) -> None:
         self.name = f"e_ops[{key!r}]"
+        self.is_operator = isinstance(e_op, Qobj | QobjEvo)
         self.matrix: sp.csr_matrix | None = None
         self._largest: sp.csr_matrix | None = None
-        self.e_op = (
-            operators.observable(e_op, self.name, H) if isinstance(e_op, Qobj | QobjEvo) else e_op
-        )
+        self.e_op = operators.observable(e_op, self.name, H) if self.is_operator else e_op
         if isinstance(e_op, Qobj) and not isinstance(e_op.data, LowRank):
             self.matrix = operators.sparse(e_op, self.name)
 
     def __call__(self, t: float, state: Qobj) -> Any:
-        if isinstance(self.e_op, Qobj | QobjEvo):
+        if self.is_operator:
             return qutip.expect(self.e_op if isinstance(self.e_op, Qobj) else self.e_op(t), state)
         return self.e_op(t, state)
 

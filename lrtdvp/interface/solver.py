@@ -275,9 +275,17 @@ class MESolver:
         self, state0: Qobj, times: Real, e_ops: Any, settings: Settings, file: Checkpoint | None
     ) -> Result:
         assert settings.expect_tol
-        tightened = settings.tol if settings.tol != option_checks.DEFAULT_TOL else None
+        kinds = Recording(e_ops, self.options, self._operators.H, times).observables.values()
+        if not kinds:
+            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
+        # A loose run is of no use if atol or rtol are tight, or for a callable, which it may break.
+        loose = settings.tol == option_checks.DEFAULT_TOL and all(o.is_operator for o in kinds)
         saved = file.position.get("study") if file else None
-        study = Study(**saved) if saved else Study.of(settings.expect_tol, tightened)
+        study = (
+            Study(**saved)
+            if saved
+            else Study.of(settings.expect_tol, None if loose else settings.tol)
+        )
         while True:
             recording = self._evolve(state0, times, e_ops, settings, file, study)
             unsettled = study.unsettled(recording)
@@ -313,8 +321,6 @@ class MESolver:
             Recording(e_ops, self.options, self._operators.H, times),
         )
         result, saved = recording.result, file.position if file else {}
-        if study and not result.e_ops:
-            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
         # A run goes on as it began, even if that was under the defaults of an earlier release.
         tol, look = study.tol if study else saved.get("tol") or asked.tol, saved.get("looked", True)
         evolution = self._begin(state0, times, replace(asked, tol=tol if asked.tol else None), look)
