@@ -155,8 +155,7 @@ def test_a_late_pulse_on_a_dark_state(name, stepper):
         H, VACUUM, times, c_ops, options=options | {"tol": 1e-4, "stepper": stepper}
     )
     truth = exact(H, VACUUM, [79.4, 82], c_ops, max_step=0.01).final_state
-    own_error = 1e-10 * (stepper == "auto")  # The whole way is more accurate than the reference.
-    assert distance(result.final_state, truth) - own_error <= result.error_bound[-1] <= 1e-4
+    assert distance(result.final_state, truth) <= result.error_bound[-1] <= 1e-4
     assert result.rank[-1] > 3
 
 

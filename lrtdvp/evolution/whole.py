@@ -249,7 +249,9 @@ class Whole:
         budget.unavoidable += (
             EPSILON * (largest * (step.end - budget.t) + self.rank) + step.rounding
         )
-        budget.stepping += to_distance * step.error + step.missed
+        # An estimate far below the aim is not to be trusted to its last digits.
+        aimed = accuracy * (step.end - budget.t) / span
+        budget.stepping += max(aimed, to_distance * step.error) + step.missed
         budget.t, self.y = step.end, step.y
         counts.evaluations, counts.work = (
             counts.evaluations + step.products,
