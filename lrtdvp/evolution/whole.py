@@ -31,7 +31,8 @@ Matrix: TypeAlias = Factors | sp.csr_matrix | Complex
 def _entries(rho: Matrix, permutations: list[Index]) -> tuple[Index, Index]:
     """Where ρ is not zero. Of the entries that permutations turn into each other, one will do."""
     if not isinstance(rho, Factors):
-        return rho.nonzero()
+        x, y = rho.nonzero()
+        return x, y
     filled = np.hstack([z != 0 for z, _ in rho.chunks()])
     rows = columns = np.flatnonzero(filled.any(axis=1))
     for image in permutations:

@@ -258,7 +258,7 @@ def _flat(value: Any) -> Complex:
         return np.concatenate([np.empty(0), *map(_flat, parts)])
     if not isinstance(value, Number | np.ndarray):
         raise TypeError
-    return np.ravel(value).astype(complex)
+    return np.array(value, complex).ravel()
 
 
 def _numbers(column: list[Any]) -> Complex | None:
