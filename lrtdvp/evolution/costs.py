@@ -19,11 +19,13 @@ from ..space.liouvillian import DENSE_PRODUCT, is_dense, is_dense_for_kets
 
 SECOND = 1.5e9  # Roughly.
 
+EXPONENTIAL_STEPPER = 2  # Its evaluations, with their rotations, over those of the explicit one.
+NEW_RANK = 20  # Evaluations that a change of rank is worth.
 KRYLOV_OUTPUT = 3e4  # The small exponential for one output time.
 
 _FLOP = 1 / 30  # A real operation in a large dense product.
 _MULTIPLY_ADD = 0.5  # A complex one in the thin products of a factor.
-_EVALUATION = 9e4  # Python's share of one evaluation of the flow, with that of its stepper.
+_EVALUATION = 1.5e5  # Python's share of one evaluation of the flow, with that of its stepper.
 _ORTHOGONALISING = 5  # For each number of y, in one product of Arnoldi's method.
 _PRODUCT = 8e3  # That product's share of the step's small exponential.
 _MIXING = 5  # For each number of y, in one product of a Taylor series.

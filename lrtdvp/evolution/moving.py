@@ -31,9 +31,10 @@ class _Derivative:
     gigabytes alive after the run.
     """
 
-    def __init__(self, equations: Equations, counts: Counts) -> None:
+    def __init__(self, equations: Equations, counts: Counts, exponential: bool) -> None:
         self.equations, self.counts, self.window = equations, counts, (-np.inf, np.inf)
         self.cost = costs.evaluation(equations.generator, equations.layout)
+        self.cost *= costs.EXPONENTIAL_STEPPER if exponential else 1
 
     def __call__(self, t: float, y: Complex, out: Complex) -> float:
         self.counts.evaluations += 1
@@ -121,7 +122,7 @@ class MovingBasis:
             self.equations = PrintedEquations(run.generator, layout, PseudoInverse.of(run.settings))
         else:
             self.equations = FactorEquations(run.generator, layout, gauge=not run.ket)
-        self._derivative, self._ones = _Derivative(self.equations, run.counts), np.ones(layout.rank)
+        self._ones = np.ones(layout.rank)
         run.counts.peak_rank = max(run.counts.peak_rank, layout.rank)
 
     def adopt(self, state: Factors) -> None:
@@ -137,6 +138,9 @@ class MovingBasis:
     def _enter(self, schedule: Schedule, limit: float) -> float:
         """Make the stepper ready at the present point; return how far it may go in one step."""
         budget = self.run.budget
+        if not hasattr(self, "stepper"):
+            self._derivative = _Derivative(self.equations, self.run.counts, self.choice.exponential)
+            self.stepper = self.choice.stepper(self.equations, self._derivative)
         if not self.run.generator.constant:
             before, after = schedule.stretch(budget.t)
             limit = min(limit, after, schedule.end)
@@ -145,8 +149,6 @@ class MovingBasis:
             self._ready &= before < budget.t
             self._derivative.window = (before + margin, min(after - margin, schedule.end))
         if not self._ready:
-            if not hasattr(self, "stepper"):
-                self.stepper = self.choice.stepper(self.equations, self._derivative)
             self.stepper.start(budget.t, self.y)
             self._ready = True
         return limit
@@ -192,6 +194,7 @@ class MovingBasis:
             moved = choice.energy_has_moved(self.equations.state(self.y), self.control.h)
             state = point.state if moved else None
         if state is not None:
+            self.run.counts.work += costs.NEW_RANK * self._derivative.cost
             self.adopt(state)
         if choice.changes(self.control):
             self._bind(self.equations.layout)

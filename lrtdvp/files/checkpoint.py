@@ -150,11 +150,11 @@ class RunCheckpoint:
                 ],
             }
 
-    def resume(self) -> bool:
-        """Restore the evolution and the result, if there is a file to do it from."""
+    def resume(self) -> dict[str, Any]:
+        """Restore the evolution and the result; return the saved position, or with no file {}."""
         content = self.file.read(self.evolution.run.generator.basis) if self.file else None
         if content is None:
-            return False
+            return {}
         saved, position, result = content["so_far"], content["position"], self.result
         t = position["ledger"]["t"]
         if not _same(self._used, position.get("used by e_ops", self._used)):
@@ -178,7 +178,7 @@ class RunCheckpoint:
             self.stats, result.expect_error = saved.stats, saved.expect_error
         else:  # Outputs past the anchor come again, from the same steps.
             result._truncate(int(np.searchsorted(self.times[:-1], t, side="right")))
-        return True
+        return position
 
     def _write(self) -> None:
         evolution = self.evolution

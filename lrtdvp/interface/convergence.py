@@ -8,6 +8,9 @@ import numpy as np
 from ..evolution.budget import TRUNCATION_SHARE
 from ..evolution.costs import SECOND
 from ..kernels.arrays import Mask, Real
+from ..space.settings import Settings
+from . import alerts
+from .checks import warn
 from .options import DEFAULT_TOL, LEAST_TOL
 from .recording import Recording
 
@@ -33,9 +36,33 @@ class Study:
     first_work: float = 0.0
 
     @classmethod
-    def of(cls, expect_tol: float, tol: float | None) -> "Study":
-        """`tol` is the loosest to try, if there is a reason for one."""
-        return cls(expect_tol, min(_LOOSEST, _BOUND_PER_ERROR * expect_tol, tol or 1))
+    def of(cls, settings: Settings, recording: Recording, saved: dict[str, Any]) -> "Study | None":
+        """A new one, or that of a checkpoint; None if the options ask for none."""
+        if not (settings.expect_tol and settings.tol):
+            return None
+        if not recording.observables:
+            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
+        if saved.get("study"):
+            return cls(**saved["study"])
+        # A loose run is of no use if atol or rtol are tight, or for a callable, which it may break.
+        operators = all(observable.is_operator for observable in recording.observables.values())
+        loosest = _LOOSEST if operators and settings.tol == DEFAULT_TOL else settings.tol
+        return cls(settings.expect_tol, min(loosest, _BOUND_PER_ERROR * settings.expect_tol))
+
+    def goes_on(self, recording: Recording) -> bool:
+        """Whether to run again, at the new `tol`. It warns if it gives up."""
+        unsettled = self._unsettled(recording)
+        if not unsettled.any():
+            return False
+        if self._lower_tol(recording, unsettled):
+            return True
+        names = np.array([observable.name for observable in recording.observables.values()])
+        cause = alerts.shortfall(recording.evolution, recording.bound)
+        warn(
+            f"expect_tol is not confirmed for {', '.join(names[unsettled])} at tol = "
+            f"{self.tol:.1e}: {cause or 'it is zero, or too small to resolve'}. See expect_error."
+        )
+        return False
 
     def _changes(self, recording: Recording, aims: Real) -> Real:
         """Since the last run. They are infinite where the two runs were too alike to tell."""
@@ -49,7 +76,7 @@ class Study:
             cut_less & (recording.bound <= self.bound / 2) | (lost <= LEAST_TOL), changes, np.inf
         )
 
-    def unsettled(self, recording: Recording) -> Mask:
+    def _unsettled(self, recording: Recording) -> Mask:
         """Which observables need a lower tol. The others get their change as `expect_error`."""
         result, sizes = recording.result, recording.sizes()
         aims, estimates = self.expect_tol * sizes, result.expect_error
@@ -64,7 +91,7 @@ class Study:
         result.expect_error = np.where(resolved, np.fmin(estimates, changes), estimates)
         return ~settled & (result.stats["way"] != "whole")
 
-    def go_on(self, recording: Recording, unsettled: Mask) -> bool:
+    def _lower_tol(self, recording: Recording, unsettled: Mask) -> bool:
         """Choose the next tol. False if no lower one can be expected to help."""
         run, blind = (
             recording.evolution.run,

@@ -1,8 +1,9 @@
 """`mesolve` and `MESolver`: QuTiP's interface to the time evolution."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,29 +11,21 @@ import qutip
 from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 
-from ..evolution.budget import Budget
-from ..evolution.loop import Evolution
-from ..evolution.run import Outputs, Run
-from ..evolution.ways import Start
 from ..files.checkpoint import Checkpoint, RunCheckpoint
 from ..kernels import threads
 from ..kernels.arrays import Real
-from ..objects import operators, states
+from ..objects import operators
 from ..objects.operators import NeedsQutip
-from ..objects.private_qutip import dims_of
-from ..objects.result import ProgressBar, Result
-from ..space import preparation
-from ..space.factors import Factors
+from ..objects.result import Result
 from ..space.settings import Settings
-from . import alerts, handover
+from . import handover
 from . import options as option_checks
-from .checks import AccuracyWarning, checked_times, require_state, warn
+from .checks import AccuracyWarning, checked_times, warn
 from .convergence import Study
-from .recording import Recording, as_qobj
+from .recording import Recording
+from .running import Running
 
 __all__ = ["AccuracyWarning", "MESolver", "mesolve"]
-
-_SYMMETRY_CHECKS = 100  # Output times at which declared symmetries are checked in advance.
 
 
 def mesolve(
@@ -150,7 +143,7 @@ class MESolver:
             self._operators = operators.Operators(H, jumps)
         except NeedsQutip as error:
             self._reason = error.with_traceback(None)
-        self._evolution: Evolution | None = None
+        self._running: Running | None = None
         self._handed_over: handover.Solver | None = None
         self.stats: dict[str, Any] = {}
         self._init_time = time.perf_counter() - began
@@ -172,71 +165,30 @@ class MESolver:
 
     def _hand_over(self, reason: Exception) -> handover.Solver:
         evos = [QobjEvo(operator, args=self._args or None) for operator in self._given]
-        self._evolution, self._handed_over = None, handover.Solver(reason, evos, self._options)
+        self._running, self._handed_over = None, handover.Solver(reason, evos, self._options)
         self.stats = handover.stats(reason, self._handed_over.size)
         return self._handed_over
 
-    def _begin(self, rho0: Qobj, times: Real, settings: Settings, look: bool = True) -> Evolution:
+    def _begin(self, rho0: Qobj, times: Real, settings: Settings, look: bool = True) -> Running:
         """Without `look`, no symmetries are sought."""
-        began, H, equation = time.perf_counter(), self._operators.H, self._operators.equation
-        require_state(rho0, H)
-        declared = self.options.get("symmetries", None if look and not settings.moving_only else [])
-        unitaries = None if declared is None else operators.unitaries(declared, self._operators)
-        self._evolution = self._handed_over = None
-        self._warned, self._time, ket = False, float(times[0]), self._kets_stay_kets and rho0.isket
-        self._dims = dims_of(rho0 if ket else H)
-        rho, self._trace = states.initial(rho0)
-        samples = times[:: 1 + len(times) // _SYMMETRY_CHECKS]
-        generator, state, dropped = preparation.prepare(
-            equation, rho, settings, unitaries, samples, dims=H.dims[0]
+        symmetries = self.options.get(
+            "symmetries", None if look and not settings.moving_only else []
         )
-        assert state is not None
-        if ket:  # Diagonalising has cost the ket its phase.
-            phase = np.vdot(state.columns(), rho0.full())
-            state = Factors(state.layout, state.z * phase / abs(phase), state.weights)
-        run = Run(generator, settings, H.dims[0], ket, Budget(self._time, self._time))
-        self._evolution = Evolution(run, Start(rho, state, dropped))
-        self.stats = {
-            "solver": "Low-rank Master Equation Evolution",
-            "num_collapse": len(equation.jumps),
-            "blocks": int(np.count_nonzero(generator.basis.dimensions)),
-            "init time": self._init_time,
-            "preparation time": time.perf_counter() - began,
-            "run time": 0.0,
-        }
-        return self._evolution
-
-    def _report(self, evolution: Evolution, outputs: Outputs) -> None:
-        """Keep `stats` and the user informed."""
-        counts, self._time = evolution.run.counts, float(outputs.times[-1])
-        counts.peak_rank = max(counts.peak_rank, outputs.rank)
-        self.stats.update(
-            way=", ".join(evolution.ways.used),
-            method=evolution.ways.current.method,
-            steps=counts.steps,
-            rejected=counts.rejected,
-            evaluations=counts.evaluations,
-            rank=outputs.rank,
-            peak_rank=counts.peak_rank,
-            error_bound=float(outputs.bound * self._trace),
+        self._running = self._handed_over = None
+        self._running = Running(
+            self._operators, rho0, times, settings, symmetries, self._kets_stay_kets
         )
-        if not self._warned and (cause := alerts.shortfall(evolution, outputs.bound)):
-            self._missed(cause, outputs.times[0], outputs.rank)
-
-    def _missed(self, cause: str, t: float, rank: int) -> None:
-        self._warned = True
-        warn(
-            f"The tolerance is not met from t = {t:g} on, at rank {rank}: {cause}. "
-            "error_bound still holds."
-        )
+        self.stats = self._running.stats
+        self.stats["init time"] = self._init_time
+        return self._running
 
     def _update(self, args: dict[str, Any] | None) -> None:
         if args:
             self._args = self._args | args
             if not self._reason:
                 self._operators.update(args)
-            if self._evolution and not self._evolution.run.generator.constant:
-                self._evolution.interrupt()
+            if self._running and not self._running.evolution.run.generator.constant:
+                self._running.evolution.interrupt()
 
     def run(
         self,
@@ -256,134 +208,45 @@ class MESolver:
         return self._hand_over(reason).run(state0, times, e_ops=e_ops)
 
     def _run(self, state0: Qobj, times: Real, e_ops: Any) -> Result:
+        """Once, or with `expect_tol` until the values settle."""
         settings, path = self._settings(), self.options.get("checkpoint_file")
         file = Checkpoint(path) if path else None
+        new_recording = partial(Recording, e_ops, self.options, self._operators.H, times)
+        recording = new_recording()
+        study = Study.of(settings, recording, file.position if file else {})
         with threads.claimed():
-            if settings.expect_tol:
-                return self._converge(state0, times, e_ops, settings, file)
-            recording = self._evolve(state0, times, e_ops, settings, file)
-        if spoilt := recording.spoilt():
-            remedy = (
-                "Raise the rank"
-                if settings.rank or settings.eps_max
-                else "Set options['expect_tol'], say to 1e-2"
-            )
-            warn(f"The truncation may have spoilt {', '.join(spoilt)}. {remedy}; or lower tol.")
-        return recording.result
-
-    def _converge(
-        self, state0: Qobj, times: Real, e_ops: Any, settings: Settings, file: Checkpoint | None
-    ) -> Result:
-        assert settings.expect_tol
-        kinds = Recording(e_ops, self.options, self._operators.H, times).observables.values()
-        if not kinds:
-            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
-        # A loose run is of no use if atol or rtol are tight, or for a callable, which it may break.
-        loose = settings.tol == option_checks.DEFAULT_TOL and all(o.is_operator for o in kinds)
-        saved = file.position.get("study") if file else None
-        study = (
-            Study(**saved)
-            if saved
-            else Study.of(settings.expect_tol, None if loose else settings.tol)
-        )
-        while True:
-            recording = self._evolve(state0, times, e_ops, settings, file, study)
-            unsettled = study.unsettled(recording)
-            if not unsettled.any() or not study.go_on(recording, unsettled):
-                break
-            file = file and file.afresh()
-        recording.result.stats["tol"] = self.stats["tol"] = study.tol
-        if unsettled.any():
-            names = [
-                o.name
-                for o, bad in zip(recording.observables.values(), unsettled, strict=True)
-                if bad
-            ]
-            cause = alerts.shortfall(recording.evolution, recording.bound)
-            warn(
-                f"expect_tol is not confirmed for {', '.join(names)} at tol = {study.tol:.1e}: "
-                f"{cause or 'it is zero, or too small to resolve'}. See expect_error."
-            )
+            self._evolve(state0, recording, settings, file, study)
+            while study and study.goes_on(recording):
+                recording = new_recording()
+                self._evolve(state0, recording, settings, file and file.afresh(), study)
+        if not study and (spoilt := ", ".join(recording.spoilt())):
+            fixed = settings.rank or settings.eps_max
+            remedy = "Keep more states" if fixed else "Set options['expect_tol'], say to 1e-2"
+            warn(f"The truncation may have spoilt {spoilt}. {remedy}.")
         return recording.result
 
     def _evolve(
         self,
         state0: Qobj,
-        times: Real,
-        e_ops: Any,
+        recording: Recording,
         asked: Settings,
         file: Checkpoint | None,
-        study: Study | None = None,
-    ) -> Recording:
-        """One run through `times`, from the start or from the checkpoint."""
-        began, recording = (
-            time.perf_counter(),
-            Recording(e_ops, self.options, self._operators.H, times),
-        )
-        result, saved = recording.result, file.position if file else {}
-        # A run goes on as it began, even if that was under the defaults of an earlier release.
-        tol, look = study.tol if study else saved.get("tol") or asked.tol, saved.get("looked", True)
-        evolution = self._begin(state0, times, replace(asked, tol=tol if asked.tol else None), look)
-        self._warned = study is not None
-        recording.begin(evolution, self._trace, self._dims)
-        checkpoint = RunCheckpoint(file, evolution, result, times, state0, asked)
-        checkpoint.notes = lambda: {
-            "tol": tol,
-            "looked": look,
-            "study": study and asdict(study),
-            **recording.notes,
-        }
-        if checkpoint.resume():
-            recording.notes = saved
-            self.stats |= checkpoint.stats
-            if (
-                result.times
-                and (cause := alerts.shortfall(evolution, recording.bound))
-                and not study
-            ):
-                self._missed(cause, result.times[-1], result.rank[-1])
-        try:
-            self._record(evolution, recording, checkpoint.offer)
-        except BaseException as error:
-            result._truncate(len(result._records))
-            error.partial_result = result  # type: ignore[attr-defined]
-            error.add_note(f"This exception's `partial_result` has {len(result.times)} outputs.")
-            raise
-        finally:
-            self.stats["run time"] = time.perf_counter() - began
-            result.stats.update(self.stats, top_level_weight=recording.top_weights)
-            checkpoint.close()
-        return recording
-
-    def _record(
-        self, evolution: Evolution, recording: Recording, offer: Callable[[], None]
+        study: Study | None,
     ) -> None:
-        times, done = recording.times, len(recording.result.times)
-        if done == len(times):  # From a finished checkpoint.
-            self._time = float(times[-1])
-            return
-        shown = self.options["progress_bar"] not in ("", False, "base")
-        progress, stopwatch = (
-            ProgressBar(self.options, len(times) - 1),
-            alerts.Stopwatch(evolution, times[-1]),
-        )
-
-        def between_steps() -> None:
-            offer()
-            if not shown:
-                stopwatch()
-
-        updates = 0
-        try:
-            for outputs in evolution.evolve(times[done:], True, between_steps):
-                self._report(evolution, outputs)
-                recording.add(outputs)
-                while shown and updates < len(recording.result.times) - 1:
-                    progress.update(outputs.rank)
-                    updates += 1
-        finally:
-            progress.finish()
-        recording.finish()
+        # A run goes on as it began, even if that was under the defaults of an earlier release.
+        saved, times = file.position if file else {}, recording.times
+        tol = study.tol if study else asked.tol and saved.get("tol", asked.tol)
+        notes: dict[str, Any] = {
+            "tol": tol,
+            "looked": saved.get("looked", True),
+            "study": study and asdict(study),
+        }
+        running = self._begin(state0, times, replace(asked, tol=tol), notes["looked"])
+        if study:
+            running.quiet, running.stats["tol"] = True, tol
+        checkpoint = RunCheckpoint(file, running.evolution, recording.result, times, state0, asked)
+        checkpoint.notes = lambda: notes | recording.notes
+        running.record(recording, checkpoint)
 
     def start(self, state0: Qobj, t0: float) -> None:
         """Set the state and the time from which `step` goes on."""
@@ -404,21 +267,10 @@ class MESolver:
         """
         if self._handed_over:
             return self._handed_over.theirs.step(t, args=args)
-        if self._evolution is None:
+        if (running := self._running) is None:
             raise RuntimeError("The `start` method must be called first.")
-        began, evolution = time.perf_counter(), self._evolution
-        ordinary = isinstance(t, float) and self._time <= t < np.inf
-        times = np.array([t]) if ordinary else checked_times([self._time, t], "t")[1:]
+        ordinary = isinstance(t, float) and running.time <= t < np.inf
+        times = np.array([t]) if ordinary else checked_times([running.time, t], "t")[1:]
         self._update(args)
         with threads.claimed():
-            try:
-                (outputs,) = evolution.evolve(times, False, alerts.Stopwatch(evolution, times[0]))
-            except BaseException:
-                if evolution.anchor:
-                    evolution.restore(evolution.anchor)  # A step may have been left halfway.
-                self._time = max(self._time, evolution.run.budget.t)
-                raise
-            state = as_qobj(outputs.state(0), self._trace, self._dims)
-        self.stats["run time"] += time.perf_counter() - began
-        self._report(evolution, outputs)
-        return state
+            return running.step(times)

@@ -1,0 +1,148 @@
+"""One time evolution as the user sees it: set up from QuTiP's objects, with its `stats`."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from qutip import Qobj
+
+from ..evolution.budget import Budget
+from ..evolution.loop import Evolution
+from ..evolution.run import Outputs, Run
+from ..evolution.ways import Start
+from ..files.checkpoint import RunCheckpoint
+from ..kernels.arrays import Real
+from ..objects import operators, states
+from ..objects.private_qutip import dims_of
+from ..objects.result import ProgressBar
+from ..space import preparation
+from ..space.factors import Factors
+from ..space.settings import Settings
+from . import alerts
+from .checks import require_state, warn
+from .recording import Recording, as_qobj
+
+_SYMMETRY_CHECKS = 100  # Output times at which declared symmetries are checked in advance.
+
+
+class Running:
+    """`symmetries` is None to look for them. With `kets`, a ket stays a ket."""
+
+    def __init__(
+        self,
+        given: operators.Operators,
+        rho0: Qobj,
+        times: Real,
+        settings: Settings,
+        symmetries: list[Qobj] | None,
+        kets: bool,
+    ) -> None:
+        began, H, equation = time.perf_counter(), given.H, given.equation
+        require_state(rho0, H)
+        unitaries = None if symmetries is None else operators.unitaries(symmetries, given)
+        self.time, ket = float(times[0]), kets and rho0.isket
+        self.dims = dims_of(rho0 if ket else H)
+        rho, self.trace = states.initial(rho0)
+        samples = times[:: 1 + len(times) // _SYMMETRY_CHECKS]
+        generator, state, dropped = preparation.prepare(
+            equation, rho, settings, unitaries, samples, H.dims[0]
+        )
+        assert state is not None
+        if ket:  # Diagonalising has cost the ket its phase.
+            phase = np.vdot(state.columns(), rho0.full())
+            state = Factors(state.layout, state.z * phase / abs(phase), state.weights)
+        run = Run(generator, settings, H.dims[0], ket, Budget(self.time, self.time))
+        self.evolution = Evolution(run, Start(rho, state, dropped))
+        #: Whether a missed tolerance has been warned about, or is not to be.
+        self.quiet = False
+        self.stats: dict[str, Any] = {
+            "solver": "Low-rank Master Equation Evolution",
+            "num_collapse": len(equation.jumps),
+            "blocks": int(np.count_nonzero(generator.basis.dimensions)),
+            "preparation time": time.perf_counter() - began,
+            "run time": 0.0,
+        }
+
+    def _report(self, outputs: Outputs) -> None:
+        ways, counts = self.evolution.ways, self.evolution.run.counts
+        self.time, counts.peak_rank = float(outputs.times[-1]), max(counts.peak_rank, outputs.rank)
+        self.stats.update(
+            way=", ".join(ways.used),
+            method=ways.current.method,
+            steps=counts.steps,
+            rejected=counts.rejected,
+            evaluations=counts.evaluations,
+            rank=outputs.rank,
+            peak_rank=counts.peak_rank,
+            error_bound=float(outputs.bound * self.trace),
+        )
+        self._check(outputs.times[0], outputs.rank, outputs.bound)
+
+    def _check(self, t: float, rank: int, bound: float) -> None:
+        if not self.quiet and (cause := alerts.shortfall(self.evolution, bound)):
+            self.quiet = True
+            warn(
+                f"The tolerance is not met from t = {t:g} on, at rank {rank}: {cause}. "
+                "error_bound still holds."
+            )
+
+    def step(self, times: Real) -> Qobj:
+        """To one time, with no end in sight."""
+        began, evolution = time.perf_counter(), self.evolution
+        try:
+            (outputs,) = evolution.evolve(times, False, alerts.Stopwatch(evolution, times[0]))
+        except BaseException:
+            if evolution.anchor:
+                evolution.restore(evolution.anchor)  # A step may have been left halfway.
+            self.time = max(self.time, evolution.run.budget.t)
+            raise
+        state = as_qobj(outputs.state(0), self.trace, self.dims)
+        self.stats["run time"] += time.perf_counter() - began
+        self._report(outputs)
+        return state
+
+    def record(self, recording: Recording, checkpoint: RunCheckpoint) -> None:
+        """Go through all the times. On a failure, the exception gets what was computed."""
+        began, result = time.perf_counter(), recording.result
+        recording.begin(self.evolution, self.trace, self.dims)
+        if position := checkpoint.resume():
+            recording.notes = position
+            self.stats |= checkpoint.stats
+        if result.times:
+            self.time = result.times[-1]
+            self._check(self.time, result.rank[-1], recording.bound)
+        try:
+            if len(result.times) < len(recording.times):
+                self._fill(recording, checkpoint.offer)
+        except BaseException as error:
+            result._truncate(len(result._records))
+            error.partial_result = result  # type: ignore[attr-defined]
+            error.add_note(f"This exception's `partial_result` has {len(result.times)} outputs.")
+            raise
+        finally:
+            self.stats["run time"] = time.perf_counter() - began
+            result.stats.update(self.stats, top_level_weight=recording.top_weights)
+            checkpoint.close()
+
+    def _fill(self, recording: Recording, offer_checkpoint: Callable[[], None]) -> None:
+        result, times, updates = recording.result, recording.times, 0
+        shown = result.options["progress_bar"] not in ("", False, "base")
+        progress = ProgressBar(result.options, len(times) - 1)
+        stopwatch = alerts.Stopwatch(self.evolution, times[-1])
+
+        def between_steps() -> None:
+            offer_checkpoint()
+            if not shown:
+                stopwatch()
+
+        try:
+            for outputs in self.evolution.evolve(times[len(result.times) :], True, between_steps):
+                self._report(outputs)
+                recording.add(outputs)
+                while shown and updates < len(result.times) - 1:
+                    progress.update(outputs.rank)
+                    updates += 1
+        finally:
+            progress.finish()
+        recording.finish()
