@@ -45,7 +45,12 @@ def lattice(spins: int, **changes: Any) -> dict[str, Any]:
 def fill(axes: Axes, x: Any, y: Any, capped: Any, extrapolated: Any, look: dict[str, Any]) -> None:
     """Fill the markers of the points that fell short of tol: in colour if extrapolated, or grey."""
     for chosen, colour in ((capped, "0.7"), (extrapolated, look["color"])):
-        filled = look | {"markerfacecolor": colour, "label": None, "linestyle": "", "zorder": 4}
+        filled: dict[str, Any] = look | {
+            "markerfacecolor": colour,
+            "label": None,
+            "linestyle": "",
+            "zorder": 4,
+        }
         axes.plot(x[chosen], y[chosen], **filled)
 
 
