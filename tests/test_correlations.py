@@ -158,6 +158,44 @@ def test_a_coherent_state_has_only_its_coherent_part(options):
     assert abs(lrtdvp.spectrum(H, OMEGAS, c_ops, a.dag(), a, options=options)).max() < 1e-9
 
 
+@pytest.mark.parametrize("drive", [1e-4, 1e-7, 1e-9])
+def test_a_spectrum_beside_a_far_larger_coherent_peak_is_right_or_flagged(drive):
+    """A weakly driven atom scatters only 2 drive² of its light incoherently."""
+    H, c_ops, s = atom(drive)
+    if drive > 1e-5:
+        exact = drive**4 / (0.25 + OMEGAS**2) ** 2
+        assert_close(lrtdvp.spectrum(H, OMEGAS, c_ops, s.dag(), s), exact)
+    else:
+        with pytest.warns(lrtdvp.AccuracyWarning, match="coherent peak"):
+            lrtdvp.spectrum(H, OMEGAS, c_ops, s.dag(), s)
+
+
+def test_faint_thermal_light_on_a_coherent_field_is_flagged():
+    a = qutip.destroy(30)
+    with pytest.warns(lrtdvp.AccuracyWarning, match="rounding"):
+        lrtdvp.spectrum(0.5 * (a + a.dag()), OMEGAS, [a, 3e-13**0.5 * a.dag()], a.dag(), a)
+
+
+def test_a_liouvillian_with_one_jump_operator_beside_it():
+    s = qutip.destroy(2)
+    L = qutip.liouvillian(0 * s)
+    assert_close(lrtdvp.correlation_2op_1t(L, None, TAUS, s, s, s.dag()), np.exp(-TAUS / 2))
+    assert_close(lrtdvp.spectrum([L], OMEGAS, s, s, s.dag()), 1 / (0.25 + OMEGAS**2))
+
+
+def test_a_spectrum_refuses_a_liouvillian_that_depends_on_time():
+    s = qutip.destroy(2)
+    L = qutip.QobjEvo([qutip.liouvillian(s + s.dag()), lambda t: np.sin(t)])
+    with pytest.raises(TypeError, match="must be constant"):
+        lrtdvp.spectrum(L, OMEGAS, [s], s.dag(), s)
+
+
+def test_none_is_not_taken_for_the_identity():
+    H, c_ops, s = atom(1)
+    with pytest.raises(TypeError, match="a_op"):
+        lrtdvp.spectrum(H, OMEGAS, c_ops, None, s)
+
+
 @both_ways
 def test_the_vacuum(options):
     a = qutip.destroy(40)

@@ -13,7 +13,7 @@ from ..kernels.arrays import Complex, Real
 from ..objects import operators, states
 from ..objects.result import ProgressBar
 from ..subspace import regression
-from ..subspace.spectral_lines import Delays, Frequencies, Question
+from ..subspace.spectral_lines import ROUNDING, Delays, Frequencies, Question
 from . import handover, steady, two_times
 from . import options as option_checks
 from .checks import checked_times, require_state, warn
@@ -183,7 +183,7 @@ def spectrum(
         given, chain = _read(H, c_ops, None, _pair(a_op, b_op, False))
     except operators.NeedsQutip as reason:
         handover.allow(reason, handover.dimension(H), checked)
-        L = qutip.MESolver(H, c_ops).rhs(0)
+        L = _constant(_qutip_solver(H, c_ops, None, checked))
         return np.asarray(qutip.spectrum(L, wlist, [], a_op, b_op, solver))
     if not all(isinstance(operator, Qobj) for operator in chain):
         raise TypeError("a_op and b_op must be constant for a spectrum.")
@@ -191,8 +191,8 @@ def spectrum(
 
 
 def _pair(a_op: Any, b_op: Any, reverse: bool) -> list[tuple[str, Any]]:
-    """A, B and C of ⟨A(t) B(t + τ) C(t)⟩, with their names. None is the identity."""
-    pair, identity = [("a_op", a_op), ("b_op", b_op)], [("", None)]
+    """A, B and C of ⟨A(t) B(t + τ) C(t)⟩, with their names. As in QuTiP, 1 is the identity."""
+    pair, identity = [("a_op", a_op), ("b_op", b_op)], [("", 1)]
     return pair + identity if reverse else identity + pair
 
 
@@ -218,7 +218,7 @@ def _read(
     H, *jumps = operators.read(H, c_ops, args)
     chain = []
     for name, operator in named:
-        if operator is None or (isinstance(operator, int) and operator == 1):
+        if isinstance(operator, int) and operator == 1:
             operator = qutip.qeye_like(H)
         if not isinstance(operator, Qobj | QobjEvo):
             operator = operators.evolving(operator, name, args, None)
@@ -271,14 +271,29 @@ def _correlation(
         return rows.all(state0, times, delays, wanted, _MAPS[map], map_kw)
     except operators.NeedsQutip as reason:
         handover.allow(reason, handover.dimension(H), checked)
-    H, c_ops = QobjEvo(H, args=args), [QobjEvo(c_op, args=args) for c_op in c_ops or []]
-    theirs = qutip.MESolver(H, c_ops, options=handover.qutip_options(checked))
+    theirs = _qutip_solver(H, c_ops, args, checked)
     if state0 is None:
-        if not theirs.rhs.isconstant:
-            raise TypeError("H and c_ops must be constant for a steady state. Give state0.")
-        state0 = qutip.steadystate(theirs.rhs(0))
+        state0 = qutip.steadystate(_constant(theirs))
     chain = [operator for _, operator in named]
     return np.asarray(wanted * qutip.correlation_3op(theirs, state0, times, delays, *chain))
+
+
+def _qutip_solver(
+    H: Any, c_ops: Any, args: dict[str, Any] | None, options: Mapping[str, Any]
+) -> qutip.MESolver:
+    if not isinstance(c_ops, list | tuple):
+        c_ops = [] if c_ops is None else [c_ops]
+    H, *jumps = (QobjEvo(operator, args=args) for operator in (H, *c_ops))
+    return qutip.MESolver(H, jumps, options=handover.qutip_options(options))
+
+
+def _constant(solver: qutip.MESolver) -> Qobj:
+    """Its Liouvillian."""
+    if not solver.rhs.isconstant:
+        raise TypeError(
+            "H and c_ops must be constant for a steady state. A correlation can start from state0."
+        )
+    return solver.rhs(0)
 
 
 def _stationary(
@@ -306,5 +321,10 @@ def _stationary(
         warn(
             f"The estimated error is {found.error:.2g}, and the largest value {found.size:.2g}, so "
             f"tol = {tol:g} is not met: {found.obstacle}."
+        )
+    elif found.buried(tol):
+        warn(
+            f"The spectrum is at most {found.size / found.peak:.2g} of the coherent peak that it "
+            f"leaves out, so tol = {tol:g} may not be met: {ROUNDING}."
         )
     return found.values

@@ -26,6 +26,8 @@ _FAINT = 1e-9  # Fluctuations below this share of the coherent part need less an
 _CANCELLING = 1e9  # Lines this much stronger than their sum leave it too few digits.
 _EPSILON = float(np.finfo(float).eps)
 _NOISE = 1e-13  # Relative: rounding, as some hundred operations amplify it.
+_BURIED = 1e-14  # Of the coherent peak: what taking it away leaves as an error in a spectrum.
+_COHERENT = 1e-3  # A kick that changes the state by less than this share may leave no spectrum.
 
 ROUNDING = "the values may be zero, or lost in rounding"
 
@@ -80,6 +82,7 @@ class Answer(NamedTuple):
     unit: float = 1.0  # The values that a correlation of size 1 gives.
     error: float = 0.0
     obstacle: str = ""  # What keeps the error from being smaller.
+    peak: float = 0.0  # The coherent part that a spectrum leaves out, on the scale of its values.
 
     @classmethod
     def nothing(cls, question: Question) -> "Answer":
@@ -102,6 +105,11 @@ class Answer(NamedTuple):
 
     def meets(self, tol: float) -> bool:
         return self.error <= tol * self.size + self.noise
+
+    def buried(self, tol: float) -> bool:
+        """Whether a spectrum is too faint beside its coherent peak. A coherent state has none."""
+        exists = self.size > self.noise or self.scale > (1 + _COHERENT) * self.peak
+        return exists and _BURIED * self.peak > tol * self.size
 
 
 class _Model:
@@ -166,7 +174,8 @@ class _Model:
         lifetime = float(np.abs(times).max(axis=1) @ sizes / (sizes.sum() or 1))
         coherent, unit = (self.coherent, 1.0) if isinstance(question, Delays) else (0j, lifetime)
         scale = (reach + abs(self.coherent)) * unit
-        found = Answer(question.values(poles, weights), coherent, scale, lifetime, unit)
+        peak = abs(self.coherent - coherent) * unit
+        found = Answer(question.values(poles, weights), coherent, scale, lifetime, unit, peak=peak)
         blur = _EPSILON * self.response.rate * lifetime * np.abs(found.fluctuation).max()
         return found.at_least(blur, "a line is too narrow for rounding"), shifts, residuals
 
