@@ -375,6 +375,16 @@ def test_wells_too_deep_to_weigh_are_flagged(kerr):
         lrtdvp.steadystate(H, [a, b], qutip.coherent(72, kerr**-0.5) & qutip.basis(12, 0))
 
 
+@pytest.mark.parametrize(("drive", "cause"), [(1.5, "may be missing"), (2.2, "rounding")])
+def test_weakly_damped_wells_are_flagged(drive, cause, monkeypatch):
+    """With the stronger drive, rounding also stops the leak from falling."""
+    monkeypatch.setattr("lrtdvp.subspace.trajectories._MOST_STEPS", 3000)
+    H, (a,) = bistable(60, 3, 0.1, drive)
+    with pytest.warns(lrtdvp.AccuracyWarning, match=cause):
+        rho = lrtdvp.steadystate(H, [0.1 * a], options=SEARCH | {"tol": 1e-3})
+    assert distance(rho, exact(H, [0.1 * a])) < max(1e-3, rho.stats["error_estimate"])
+
+
 @both_ways
 @pytest.mark.parametrize("drive", [0, 0.5])
 def test_a_cavity_in_the_laboratory_frame(drive, way):

@@ -65,7 +65,8 @@ def steadystate(
     Warns
     -----
     AccuracyWarning
-        If a cap on the rank or on memory keeps the estimate above ``tol``.
+        If a cap on the rank or on memory keeps the estimate above ``tol``, or if the damping is
+        too weak to look for all of several long-lived states.
 
     Raises
     ------
@@ -157,6 +158,11 @@ def solve(given: operators.Operators, options: Mapping[str, Any], rho0: Qobj | N
         warn(
             f"The steady state's estimated error is {rho.stats['error_estimate']:.2g}, above tol = "
             f"{problem.tol:g}, at rank {rho.stats['rank']} ({problem.shortfall})."
+        )
+    elif problem.may_miss_wells:
+        warn(
+            "There are several long-lived states, and the damping is too weak to look for them "
+            "all, so one may be missing. See whether a rho0 in each gives the same steady state."
         )
     return rho
 

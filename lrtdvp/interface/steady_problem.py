@@ -62,6 +62,7 @@ class Problem:
                 self.whole = steady_whole.Whole(self.reach)
         #: Why the result misses tol, if it does.
         self.shortfall = ""
+        self.may_miss_wells = False
 
     def _support(self) -> np.ndarray:
         if self.start is None:
@@ -176,6 +177,7 @@ class Problem:
         cause = "there is no memory for more" if progress.out_of_memory else "the cap on the rank"
         cause = cause if progress.capped else _BY_ROUNDING
         self.shortfall = "" if rho.stats["converged"] else cause
+        self.may_miss_wells = progress.may_miss_wells
         return rho
 
     def _shortcut(self, progress: Progress) -> Qobj | None:
@@ -205,6 +207,7 @@ class Problem:
         options.pop("checkpoint_file", None)
         smaller = Problem(operators.Operators(H, jumps), options, None)
         found, self.shortfall = smaller.solve(), smaller.shortfall
+        self.may_miss_wells = smaller.may_miss_wells
         rho = states.state(lift @ (parts := states.factors(found))[0], parts[1], self.dims)
         rho.stats = found.stats
         return rho

@@ -102,7 +102,7 @@ class Progress:
     hurried: bool = False  # The scouts had to use a stronger damping.
     aim: float = 1.0  # The error sought, where that is less than tol.
     stalls: int = 0  # Rounds in which aiming higher has not halved the estimate.
-    relapses: int = 0  # Rounds at the cap in which neither change nor leak has fallen.
+    relapses: int = 0  # Rounds at a limit in which neither change nor leak has fallen.
     hard: bool = False  # The usual corrections have failed.
     rate: float = 1.0  # A typical decay rate in the subspace.
     spent: float = 0.0  # Multiply-adds.
@@ -116,6 +116,16 @@ class Progress:
     def estimate(self) -> float:
         """Of the trace distance to the steady state."""
         return 1.0 if self.unresolved else self.change + self.discarded + self.leak_error
+
+    @property
+    def exhausted(self) -> bool:
+        """The wells are weighed and only rounding is discarded, so the rank has stopped rising."""
+        return self.slow and not self.metastable and self.spare < _ROUNDING / _NEAR
+
+    @property
+    def may_miss_wells(self) -> bool:
+        """There are several, and the scouts that would find more had to change the dynamics."""
+        return self.hurried and self.relaxation_time * self.rate > _DEEP
 
     def mix_wells(self) -> None:
         self.metastable = self.unresolved = True
@@ -171,7 +181,8 @@ class Search:
         before = replace(progress)
         computed, state = self._round(state, progress)
         gained = progress.change < _FALLING * before.change or progress.chi < _FALLING * before.chi
-        progress.relapses = progress.relapses + (not gained) if progress.capped else 0
+        limited = progress.capped or progress.exhausted
+        progress.relapses = progress.relapses + (not gained) if limited else 0
         self._discard_less(progress)
         if progress.metastable or not self._settled(progress):
             return state
@@ -192,6 +203,8 @@ class Search:
             return True
         if progress.estimate <= self.tol:
             return progress.timed and (progress.capped or not self.fixed)
+        if progress.exhausted and progress.relapses >= 2 * _RELAPSES:
+            return True
         # The state has stopped changing, on the scale of any of the errors that are left.
         still = max(0.3 * self.tol, 0.5 * progress.discarded, 0.05 * progress.leak_error)
         ended = progress.change < still or progress.relapses >= _RELAPSES
