@@ -7,6 +7,7 @@ import numpy as np
 #: Shares of the tolerance. The rest is kept back for steps past the planned end.
 TRUNCATION_SHARE, STEPPING_SHARE = 0.7, 0.25
 _OVERDRAFT = 0.01  # Of tol. A run that a cap has put over budget still needs an aim.
+_OVERSPENT = 0.1  # Of the planned rate of leaking, likewise.
 _RESERVE = 0.25  # Of the steps' budget, for kinks and new states. The rest is paid out evenly.
 _RESERVE_STEPS = 40  # One step may take this small a part of the reserve.
 
@@ -22,7 +23,8 @@ class Budget:
     stepping: float = 0.0  # The sum of the steps' error estimates.
     unavoidable: float = 0.0  # From rounding, and from a declared symmetry that is not exact.
 
-    # The plan: by `horizon`, the first two errors may reach their limits.
+    # The plan: from `planned_at` to `horizon`, each of the first two errors may grow by its
+    # `budget`, and so reach its `limit`.
     plans: int = 0
     planned_at: float = 0.0
     horizon: float = -np.inf
@@ -58,11 +60,11 @@ class Budget:
 
     @property
     def truncation_left(self) -> float:
-        """Once it is used up, a tenth of the planned rate is still allowed."""
+        """It stays positive even when the plan is overspent."""
         left = self.truncation_limit - self.truncation
         if left > 0:
             return left
-        return 0.1 * self.truncation_budget * max(self.time_left / self.span, _OVERDRAFT)
+        return _OVERSPENT * self.truncation_budget * max(self.time_left / self.span, _OVERDRAFT)
 
     def step_allowance(self, h: float) -> float:
         """The even share of a step, and a small part of the reserve.

@@ -69,8 +69,9 @@ class Equations(ABC):
 class FactorEquations(Equations):
     """ρ = m m†, and dm/dt = Km + Σ(Γm)a† - ½mA + (χ/2M) m G⁻¹ - mΩ.
 
-    G = m†m, a = G⁻¹m†Γm for each jump operator, and A = Σaa†. Without `gauge` Ω is zero,
-    and a closed system's ket keeps its phase.
+    G = m†m, a = G⁻¹m†Γm for each jump operator, and A = Σaa†. Then Γma†m† = ΓρΓ†P and
+    mAm† = PJP, so that (dm/dt)m† + h.c. is the flow above. Any anti-Hermitian Ω leaves ρ alone;
+    `kernels.mixing_matrix` has the one used. Without `gauge` it is zero, and a ket keeps its phase.
     """
 
     def __init__(self, generator: Generator, layout: Layout, gauge: bool = True) -> None:
@@ -181,7 +182,7 @@ class PrintedEquations(Equations):
         largest = max(np.abs(p).max() for p, _ in spectra.values())
         z_dot, B_dot = layout.blocks(out), layout.squares(out[layout.size :])
 
-        trace, frozen, self.condition, inverses = 0.0, 0.0, 1.0, {}
+        trace, held_back, self.condition, inverses = 0.0, 0.0, 1.0, {}
         for key, (z, _) in blocks.items():
             S = dagger(z) @ z
             s, U = np.linalg.eigh(S)
@@ -198,12 +199,14 @@ class PrintedEquations(Equations):
             trace += np.trace(S_inv @ L).real
 
             # States that the regularisation holds back miss part of their motion.
-            frozen += np.linalg.norm(outside @ V, axis=0) @ np.abs(1 - p * p_inv) * np.sqrt(s[-1])
+            held_back += (
+                np.linalg.norm(outside @ V, axis=0) @ np.abs(1 - p * p_inv) * np.sqrt(s[-1])
+            )
             self.condition = max(self.condition, (s[-1] / max(s[0], 1e-16)) ** _SKEW_POWER)
         for key, S_inv in inverses.items():
             B_dot[key] -= trace / layout.rank * S_inv
         self.chi = abs(trace)
-        return self.chi + frozen
+        return self.chi + held_back
 
     def distance(self, change: Complex, y: Complex) -> float:
         if not (np.isfinite(change).all() and np.isfinite(y).all()):

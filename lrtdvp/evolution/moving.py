@@ -211,8 +211,7 @@ class MovingBasis:
                 schedule, control.end(t, stop, run.settings.max_step or np.inf)
             )
             step, misfit = self._attempt(end - t, trace)
-            unresolvable = control.at_resolution(t, end - t) and step.error < run.settings.accuracy
-            if misfit.passes or unresolvable:
+            if misfit.passes(t, end - t, tolerable=step.error < run.settings.accuracy):
                 break
             control.reject(t, end - t, stop - t, misfit, self.stepper.order)
             run.counts.rejected, rejected = run.counts.rejected + 1, True

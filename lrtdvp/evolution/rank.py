@@ -24,6 +24,7 @@ _FILLING = 0.1  # A state whose net growth is this share of its inflow is not ye
 _REUSED = 0.6  # Of the present workspace, given up before a larger one is made.
 _EXCHANGE_GAIN = 1.5  # A new state must catch this many times what the old one did.
 _TINY = 1e-300
+_CANDIDATES = 4  # For new states, at least; and the rank over their number. Fewer miss blocks.
 
 
 def workspace(generator: Generator, layout: Layout) -> float:
@@ -44,6 +45,10 @@ class Point:
     @cached_property
     def state(self) -> Factors:
         return self.diagonalise()
+
+
+def _candidates(rank: int) -> int:
+    return max(_CANDIDATES, rank // _CANDIDATES)
 
 
 def _needed(rates: Real, excess: float) -> int:
@@ -136,7 +141,7 @@ class Rule:
             return None
         self.review_after = steps + _PAUSE + steps // _PAUSE
         state = point.state
-        new = self.leaks(state, 1 + state.layout.rank // 4)
+        new = self.leaks(state, 1 + state.layout.rank // _CANDIDATES)
         inflow, _ = leakage.population_flows(self.generator, state)
         payback = min(budget.time_left, budget.t - budget.origin)
         cost = _EXCHANGE_GAIN * inflow * payback + np.abs(state.weights)
@@ -151,11 +156,11 @@ class Rule:
 class BudgetRule(Rule):
     """Hold χ to the rate at which the budget left would last exactly to the end."""
 
-    _BURST, _PACE, _MOST = (
-        0.015,
-        1.5,
-        0.9,
-    )  # A step may leak a share, plus its due, of what is left.
+    # What one step may leak, as shares of the budget left:
+    _BURST = 0.015  # this much in any case, so that a sudden leak does not stall the run;
+    _PACE = 1.5  # this many times its even share on top of that;
+    _MOST = 0.9  # and never more than this.
+    _RANK_PER_NEW = 6  # A growth costs several steps, so it adds this share of the rank at least.
     _AIM = 0.7  # Growth aims this far below the allowed rate, so that it is not due again at once.
     _FAR_OFF = 3  # At this many times the allowed rate the rank may double; otherwise it creeps.
     _SHRINK_BELOW = 0.4  # Of the allowed rate. The gap to `_AIM` keeps the rank from see-sawing.
@@ -173,6 +178,7 @@ class BudgetRule(Rule):
         return self.budget.truncation_left * min(self._MOST, share)
 
     def review(self, point: Point) -> Factors | None:
+        """The rank grows if χ exceeds the budget left over the time left. Far below, it falls."""
         budget = self.budget
         allowed = budget.truncation_left / budget.time_left
         if point.chi <= allowed:
@@ -186,10 +192,12 @@ class BudgetRule(Rule):
 
     def _grow(self, point: Point, allowed: float) -> Factors | None:
         rank = point.layout.rank
-        most = max(4, rank // 4) if point.chi < self._FAR_OFF * allowed else max(8, rank)
+        most = _candidates(rank)
+        if point.chi >= self._FAR_OFF * allowed:
+            most = max(2 * _CANDIDATES, rank)
         new = self.leaks(point.state, min(most, self.cap - rank))
-        # A growth costs several steps, so it adds a sixth at least.
-        count = max(1 + rank // 6, _needed(new.weights, point.chi - self._AIM * allowed))
+        excess = point.chi - self._AIM * allowed
+        count = max(1 + rank // self._RANK_PER_NEW, _needed(new.weights, excess))
         return self.add(point.state, new.heaviest(count))
 
     def _shrink(self, point: Point, allowed: float) -> Factors | None:
@@ -239,7 +247,7 @@ class ThresholdRule(Rule):
     def inflate(self, state: Factors, excess: float = 0.0) -> Factors | None:
         """Add one state, or a few at large rank, or enough to catch `excess`."""
         rank = state.layout.rank
-        new = self.leaks(state, min(max(4, rank // 4), self.cap - rank))
+        new = self.leaks(state, min(_candidates(rank), self.cap - rank))
         new = new.heaviest(max(rank // self._STATES_PER_NEW, _needed(new.weights, excess)))
         if not new.layout.rank and excess == 0:
             new = leakage.padding(self.generator, state, 1, self.counts.rng())

@@ -106,7 +106,10 @@ class Way(Protocol):
         """The last step's outputs have been taken. With `review`, the rank may change."""
 
     def step(self, schedule: Schedule, limit: float) -> None:
-        """Move the budget's time on, up to `limit`, and enter the errors made."""
+        """Move the budget's time on, and enter the errors made.
+
+        `limit` is the next checkpoint of the paper's rewinding, which only the moving basis does.
+        """
 
     def variables(self) -> dict[str, Any]:
         """The arrays from which a run can go on. They are never changed afterwards."""

@@ -17,6 +17,9 @@ _PRESENT, _PAST = 0.9, 0.25  # Weighing in the last error steadies steps that st
 _NEGLIGIBLE = 1e-5  # An error ratio below this tells nothing about the best step.
 _FIRST = 0.1  # The first step, in units of K's fastest time.
 _FIRST_SHARE = 0.01  # Its most, as a share of the time to go.
+_LEAST_PAST = 1e-2  # One lucky step must not hold back the next.
+_COMFORTABLE = 0.5  # A step that a stop cut short, with an error ratio below this, leaves h alone.
+_VANISHED = 1e-30  # Of the time to go. Near t = 0, the times would resolve any step.
 _RESOLUTION = 8  # The shortest step, in spacings of the floating-point times.
 
 
@@ -26,9 +29,16 @@ class Misfit(NamedTuple):
     error: float
     leak: float
 
-    @property
-    def passes(self) -> bool:
-        return self.error <= 1 and self.leak <= 1
+    def passes(self, t: float, h: float, tolerable: bool) -> bool:
+        """A step is rejected if it errs more than `Budget.step_allowance`, or leaks more than the
+        rank rule's `leak_allowance`. But one that cannot be shortened, as at a coefficient's jump,
+        passes if its error is `tolerable` beside the whole tolerance.
+        """
+        return (self.error <= 1 and self.leak <= 1) or (tolerable and _at_resolution(t, h))
+
+
+def _at_resolution(t: float, h: float) -> bool:
+    return bool(h <= 2 * _RESOLUTION * np.spacing(abs(t)))
 
 
 @dataclass
@@ -44,12 +54,8 @@ class StepControl:
         h = max(min(self.h, longest), _RESOLUTION * np.spacing(abs(t)))
         return stop if t + h >= stop else min(t + h, (t + stop) / 2)
 
-    @staticmethod
-    def at_resolution(t: float, h: float) -> bool:
-        return bool(h <= 2 * _RESOLUTION * np.spacing(abs(t)))
-
     def reject(self, t: float, h: float, span: float, misfit: Misfit, order: int) -> None:
-        if self.at_resolution(t, h) or h < 1e-30 * span:
+        if _at_resolution(t, h) or h < _VANISHED * span:
             raise StepError(
                 f"The step size vanished at t = {t:g}. Is a coefficient singular there?"
             )
@@ -62,6 +68,6 @@ class StepControl:
         for_error = _SAFETY * error ** (-_PRESENT / order) * self.last_error ** (_PAST / order)
         for_leak = _SAFETY / max(misfit.leak, _NEGLIGIBLE)
         factor = min(_MOST_GROWTH if may_grow else 1, max(_MOST_SHRINKING, for_error), for_leak)
-        cut_short = h < _SAFETY * self.h and error < 0.5  # By a stop, which says nothing about h.
+        cut_short = h < _SAFETY * self.h and error < _COMFORTABLE
         self.h = max(h * factor, self.h) if cut_short else h * factor
-        self.last_error = max(error, 1e-2)
+        self.last_error = max(error, _LEAST_PAST)

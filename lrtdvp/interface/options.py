@@ -12,15 +12,15 @@ import numpy as np
 import qutip
 from qutip.ui.progressbar import progress_bars
 
-from ..space.settings import Settings
+from ..space.settings import ATOL, RTOL, Settings
 
 DEFAULT_TOL = 1e-3
 LEAST_TOL = 1e-12  # Rounding alone comes near this.
 
 #: What a solver's `options` show for QuTiP's usual keys. At these values they ask for nothing.
 QUTIP_DEFAULTS: dict[str, Any] = {
-    "atol": 1e-8,
-    "rtol": 1e-6,
+    "atol": ATOL,
+    "rtol": RTOL,
     "nsteps": 2**31 - 1,
     "max_step": 0,
     "method": "adams",

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+ATOL, RTOL = 1e-8, 1e-6  # QuTiP's defaults.
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -35,9 +37,8 @@ class Settings:
         """The error allowed in any one step. States have norm 1, so atol and rtol add up."""
         if self.atol is None and self.rtol is None and self.tol:
             return float("inf")
-        return (1e-8 if self.atol is None else self.atol) + (
-            1e-6 if self.rtol is None else self.rtol
-        )
+        atol = ATOL if self.atol is None else self.atol
+        return atol + (RTOL if self.rtol is None else self.rtol)
 
     @property
     def accuracy(self) -> float:

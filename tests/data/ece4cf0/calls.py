@@ -1,4 +1,4 @@
-"""The calls behind the files in this folder. Commit ece4cf0 ran this script to write them.
+"""The calls behind the files in this folder. Commit ece4cf0 ran this script here to write them.
 
 The files are never regenerated: every later release has to open them, and to resume the unfinished.
 """
@@ -37,7 +37,7 @@ EVOLUTIONS = {
 SEARCHES = {"search": {}, "search-sectors": {"symmetries": RING.symmetries}}
 
 if __name__ == "__main__":
-    here = Path(__file__).parent
+    here = Path()
     for name, (call, options, steps) in EVOLUTIONS.items():
         stop = {"nsteps": steps, "checkpoint_file": here / f"checkpoint-{name}.npz"}
         with suppress(RuntimeError):
