@@ -288,6 +288,17 @@ def test_steps_of_any_length_in_the_whole_way(driven):
     assert solver.stats["way"] == "whole"
 
 
+def test_args_of_an_operator_function_change_between_steps():
+    a, amplitude, rate = qutip.destroy(12), 0, -1j - 0.045
+    H = qutip.QobjEvo(lambda t, w: a.dag() * a + w * (a + a.dag()), args={"w": 0})
+    solver = lrtdvp.MESolver(H, [0.3 * a])
+    solver.start(qutip.basis(12), 0)
+    for n in range(20):
+        state, decay = solver.step(0.25 * (n + 1), args={"w": np.sin(n)}), np.exp(0.25 * rate)
+        amplitude = amplitude * decay - 1j * np.sin(n) * (decay - 1) / rate
+        assert qutip.expect(a, state) == pytest.approx(amplitude, abs=1e-8)
+
+
 @pytest.mark.parametrize("bar", ["", "text"])
 def test_an_endless_run_says_so_once(bar, monkeypatch, recwarn):
     ticks = itertools.count()

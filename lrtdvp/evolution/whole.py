@@ -74,7 +74,6 @@ class Whole:
         self.run, self.equation, self.panels, self.basis = run, equation, panels, basis
         self.propagator: Propagator | None = None
         self._last: Advance | None = None
-        self._sampled = np.empty(0)  # Times at which an operator-valued function showed more.
 
     @property
     def method(self) -> str:
@@ -229,8 +228,8 @@ class Whole:
 
     def _widen(self, surprise: OutsideSpan, schedule: Schedule) -> None:
         """An operator-valued function has left the span of the matrices seen so far."""
-        t, self._sampled = self.run.budget.t, np.append(self._sampled, surprise.t)
-        wider = self.run.generator.equation.expanded(np.union1d([t, schedule.end], self._sampled))
+        t, function = self.run.budget.t, self.run.generator.equation
+        wider = function.expanded(np.array([surprise.t, t, schedule.end]), self.equation.samples)
         if wider is None:
             raise surprise
         self.equation = wider

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 from typing import NamedTuple
 
@@ -57,6 +57,8 @@ class Lindbladian:
     batch: Callable[[Real], Complex] | None = None
     #: Beside `snapshot`: the operators that vary, as dense matrices by their place in `operators`.
     dense: Callable[[float], dict[int, Complex]] | None = None
+    #: Of an `expanded` equation: the operators that its matrices were found from.
+    samples: Sequence[dict[int, Complex]] = ()
 
     @property
     def size(self) -> int:
@@ -83,18 +85,20 @@ class Lindbladian:
         )
         return Lindbladian(hamiltonian, jumps)
 
-    def expanded(self, times: Real) -> "Lindbladian | None":
+    def expanded(
+        self, times: Real, earlier: Sequence[dict[int, Complex]] = ()
+    ) -> "Lindbladian | None":
         """A small `snapshot` equation as a few fixed matrices with coefficients, if it is one.
 
-        They span its operators at `times` and at some times in between. Wherever else they do
-        not, the coefficients raise `OutsideSpan`.
+        They span its operators at `times`, at some times in between, and the `earlier` samples.
+        Wherever else they do not, the coefficients raise `OutsideSpan`.
         """
         if self.dense is None or self.size > _LARGEST_EXPANDED:
             return None
         # Multiples of the golden ratio fall evenly, and in step with no drive.
         between = min(times) + np.ptp(times) * (np.arange(_MOST_TERMS) * (5**0.5 - 1) / 2 % 1)
-        samples = [self.dense(times[0])]
-        spans = {i: _Span([matrix]) for i, matrix in samples[0].items()}
+        samples = [*earlier, self.dense(times[0])]
+        spans = {i: _Span([sample[i] for sample in samples]) for i in samples[0]}
         for t in [*between, *times[1:]]:
             with suppress(Exception):  # A failure belongs to the run, if it gets that far.
                 now = self.dense(t)
@@ -104,7 +108,7 @@ class Lindbladian:
             terms = sum(len(span.rows) for span in spans.values())
             if terms > _MOST_TERMS or len(samples) > 2 * _MOST_TERMS:  # Or rounding never fits.
                 return None
-        return self._in_spans(spans, self.dense)
+        return replace(self._in_spans(spans, self.dense), samples=samples)
 
     def _in_spans(
         self, spans: dict[int, "_Span"], dense: Callable[[float], dict[int, Complex]]
