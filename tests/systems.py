@@ -21,6 +21,8 @@ both_forms = pytest.mark.parametrize("equations", ["factor", "printed"])
 def exact(H, rho0, times, c_ops=None, max_step=0, **arguments):
     options = {"atol": 1e-13, "rtol": 1e-12, "method": "dop853", "nsteps": 10**8}
     options |= {"max_step": max_step, "store_states": True}
+    # For a lattice, or the dense operators of a random system, a superoperator is very slow.
+    options["matrix_form"] = bool(c_ops) and len(rho0.dims[0]) > 1
     return qutip.mesolve(H, rho0, times, c_ops, options=options, **arguments)
 
 

@@ -41,18 +41,6 @@ def exponentiated(H, rho0, times, c_ops):
     return SimpleNamespace(states=[qutip.Qobj(v.reshape(rho.shape, order="F")) for v in vectors])
 
 
-def integrated(H, rho, times, c_ops):
-    """For dense operators, QuTiP's superoperators would take far longer."""
-    options = {
-        "atol": 1e-13,
-        "rtol": 1e-12,
-        "method": "vern9",
-        "nsteps": 10**8,
-        "matrix_form": True,
-    }
-    return qutip.mesolve(H, rho, times, c_ops, options=options)
-
-
 def force_switches(patch):
     """Start in the moving basis, and change ways at every opportunity."""
     patch.setattr(choice, "_WINDOW", 3)
@@ -75,7 +63,7 @@ def test_a_small_problem_is_solved_whole(dense, seed, rank, driven, parity):
     assert result.stats["method"] == (
         "Taylor" if driven else "dense exponential" if dense else "Krylov"
     )
-    truth = integrated(H, rho, times, c_ops)
+    truth = exact(H, rho, times, c_ops)
     assert_within_bound(result, truth, 2e-6)
     assert distances(result, truth).max() < 1e-7
 
@@ -88,7 +76,7 @@ def test_the_bound_holds_across_switches(tol, seed, rank, driven, parity):
     with pytest.MonkeyPatch.context() as patch:
         force_switches(patch)
         result = lrtdvp.mesolve(H, rho, np.linspace(0, 8, 9), c_ops, options={"tol": tol})
-    assert_within_bound(result, integrated(H, rho, result.times, c_ops), tol)
+    assert_within_bound(result, exact(H, rho, result.times, c_ops), tol)
     assert result.stats["way"].startswith("moving, whole")
 
 
@@ -283,7 +271,7 @@ def test_steps_of_any_length_in_the_whole_way(driven):
     solver = lrtdvp.MESolver(qutip.QobjEvo(H), [qutip.QobjEvo(c) for c in c_ops])
     times = np.cumsum([0, 1e-7, 0.1, 0.1, 0.1, 0.37, 0.001, 3, 3, 0.2])
     solver.start(rho, 0)
-    for t, truth in zip(times, integrated(H, rho, times, c_ops).states, strict=True):
+    for t, truth in zip(times, exact(H, rho, times, c_ops).states, strict=True):
         assert distance(solver.step(t), truth) <= solver.stats["error_bound"] + 1e-11 < 1e-4
     assert solver.stats["way"] == "whole"
 
