@@ -375,6 +375,20 @@ def test_wells_too_deep_to_weigh_are_flagged(kerr):
         lrtdvp.steadystate(H, [a, b], qutip.coherent(72, kerr**-0.5) & qutip.basis(12, 0))
 
 
+@pytest.mark.slow
+def test_three_stiff_wells_beside_a_spectator():
+    """Three-photon loss gives rates of 1e4, while each well settles at a rate below 1."""
+
+    def cat(a):
+        return 0.03 * (a + a.dag()), [a**3 - 8, 0.2 * a]
+
+    a, b = modes(32, 20)
+    H, c_ops = cat(a)
+    start = qutip.coherent(32, 2) & qutip.basis(20, 0)
+    rho = lrtdvp.steadystate(H + 0.4 * (b + b.dag()), [*c_ops, b], start, {"nsteps": 60})
+    assert distance(rho.ptrace(0), exact(*cat(qutip.destroy(32)))) < 1e-3
+
+
 @pytest.mark.parametrize(("drive", "cause"), [(1.5, "may be missing"), (2.2, "rounding")])
 def test_weakly_damped_wells_are_flagged(drive, cause, monkeypatch):
     """With the stronger drive, rounding also stops the leak from falling."""

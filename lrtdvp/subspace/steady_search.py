@@ -61,6 +61,9 @@ _RESOLVED = 0.02  # A mixture of wells is resolved if it leaks this weight in a 
 _MIXTURE_SPARE = 1e-3  # Until then it discards this weight, or less, and
 _MIXTURE_STEP = 100  # it takes steps of this many typical decay times,
 _MIXTURE_REDUCTION = 0.05  # which are solved to this share of the residual.
+# Stiff states inflate the typical rate, and such steps then leave each well unsettled. So a step
+# may also last until this share of the relaxation time is over, or this weight has leaked.
+_EXCHANGED, _DRAINED = 1e-4, 1e-3
 _ROUNDING = 1e-14  # A leak below this many typical rates is noise, and so is such a weight.
 _PATIENCE = 30  # The relaxation times in which a scout must arrive.
 _INSIDE_A_WELL = 50  # For that, the relaxation time is at most this many typical decay times.
@@ -202,7 +205,8 @@ class Search:
         if progress.slow and self.tol < progress.estimate < floor:
             return True
         if progress.estimate <= self.tol:
-            return progress.timed and (progress.capped or not self.fixed)
+            if_scouts_agree = replace(progress, scouted=True).converged(self.tol)
+            return if_scouts_agree and (progress.capped or not self.fixed)
         if progress.exhausted and progress.relapses >= 2 * _RELAPSES:
             return True
         # The state has stopped changing, on the scale of any of the errors that are left.
@@ -380,7 +384,9 @@ class Search:
         """An implicit step, too short to move weight between wells, and so far cheaper."""
         source = subspace.derivative(B)
         aim = _MIXTURE_REDUCTION * float(np.linalg.norm(source))
-        B = B + subspace.resolve(progress.rate / _MIXTURE_STEP, source, aim)[0]
+        time = max(progress.relaxation_time, 1 / progress.rate)
+        slowest = max(1 / (_EXCHANGED * time), progress.chi / _DRAINED)
+        B = B + subspace.resolve(min(progress.rate / _MIXTURE_STEP, slowest), source, aim)[0]
         B /= subspace.trace(B)
         progress.chi = subspace.leak(B)
         progress.unsolved = trace_norm(subspace.layout.squares(subspace.derivative(B)))
