@@ -27,6 +27,9 @@ from .running import Running
 
 __all__ = ["AccuracyWarning", "MESolver", "mesolve"]
 
+#: Up to this dimension no thread helps, and claiming BLAS's would take a third of a `step`.
+_NO_THREADS = 32
+
 
 def mesolve(
     H: Any,
@@ -272,5 +275,7 @@ class MESolver:
         ordinary = isinstance(t, float) and running.time <= t < np.inf
         times = np.array([t]) if ordinary else checked_times([running.time, t], "t")[1:]
         self._update(args)
+        if running.dims.shape[0] <= _NO_THREADS:
+            return running.step(times)
         with threads.claimed():
             return running.step(times)
