@@ -106,7 +106,7 @@ def cat_gate(
 
     H = ε(a + a†), ε(a₁a₂† + h.c.) or ε(a₁a₂a₃† + h.c.), with jumps √κ₂ (a² - α²) and √κ₁ a.
     Every qubit starts in ``start``: "+" (the even cat) or "0" (nearly |α⟩). The Fock cut-off is
-    by default max(20, 4.5α²) rounded up.
+    by default max(20, 4.5α²) rounded up. ``symmetries`` has the swap of the first two qubits.
 
     From "+" the observable is ``p_z``, the projector on even parity in every mode. From "0" they
     are the factors of the bit-flip figure 1 - ⟨O ⊗ ... ⊗ O⟩, each on one mode: ``sign`` for
@@ -143,5 +143,6 @@ def cat_gate(
         c_ops=[kappa2**0.5 * (b**2 - alpha2) for b in a] + [kappa1**0.5 * b for b in a],
         psi0=qutip.tensor([qubit] * modes),
         observables=observables,
+        symmetries=[site_permutation(cutoff, [1, 0, 2][:modes])] if modes > 1 else [],
         gate_time=math.pi / (4 * alpha2 ** (modes / 2) * epsilon),
     )
