@@ -485,6 +485,13 @@ def test_a_found_symmetry_hides_no_steady_state(kind):
 # QuTiP's ways to call
 
 
+def test_a_start_that_qutip_cannot_use_is_named():
+    a = qutip.destroy(6)
+    with pytest.warns(lrtdvp.AccuracyWarning, match="ignores rho0"):
+        rho = lrtdvp.steadystate(qutip.liouvillian(0 * a, [a]), [], qutip.basis(6, 3))
+    assert distance(rho, qutip.fock_dm(6, 0)) < 1e-8
+
+
 @pytest.mark.parametrize(
     ("call", "way"),
     [

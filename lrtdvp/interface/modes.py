@@ -48,7 +48,8 @@ def slow_modes(
         - ``tol``: the error aimed for in each eigenvalue, relative to its decay rate (1e-3).
         - ``max_rank``: the most states in the basis.
         - ``equations="factor"``: use low rank at any size.
-        - ``symmetries``, ``blocks``, ``progress_bar``: as for `steadystate`.
+        - ``blocks``, ``progress_bar``: as for `steadystate`.
+        - ``symmetries``: likewise, but only declared ones are used.
         - ``nsteps``: the most rounds of the search (40).
 
     Returns

@@ -95,7 +95,13 @@ def steadystate(
         hamiltonian, *jumps = operators.read(H, c_ops)
         given = operators.Operators(hamiltonian, jumps)
     except operators.NeedsQutip as reason:
-        return _by_qutip(reason, H, c_ops, options, kwargs)
+        rho = _by_qutip(reason, H, c_ops, options, kwargs)
+        if rho0 is not None:
+            warn(
+                f"{reason} QuTiP's solver took over, and it ignores rho0. If there are several "
+                "steady states, this need not be the one that rho0 leads to."
+            )
+        return rho
     return solve(given, tolerances | options, kwargs.get("rho") if rho0 is None else rho0)
 
 

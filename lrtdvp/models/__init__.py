@@ -1,4 +1,4 @@
-"""The paper's models, as plain QuTiP objects. docs/reference.md gives their equations."""
+"""The paper's models, as plain QuTiP objects. Each docstring gives its equations."""
 
 from .bosons import cat_gate, cavities
 from .model import Model
