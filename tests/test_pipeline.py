@@ -207,6 +207,20 @@ def test_the_published_claims_follow_from_the_published_data():
     )
 
 
+def test_the_published_data_come_from_one_clean_commit():
+    origin = yaml.safe_load((PUBLISHED.parent / "origin.yaml").read_text(encoding="utf-8"))
+    jobs = [json.loads(file.read_bytes()) for file in PUBLISHED.glob("*/*.json")]
+    assert len(jobs) == origin["jobs"]
+    assert {(j["commit"], j["uncommitted_changes"]) for j in jobs} == {(origin["commit"], False)}
+
+
+def test_data_files_of_the_first_release_are_still_read(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/data/ece4cf0/pipeline-data.zip", tmp_path)
+    files = [str(file) for file in tmp_path.glob("*/*.json")]
+    assert check.main(files) == 0
+    assert claims.UNTESTED not in set(claims.table(files).verdict)
+
+
 @pytest.fixture
 def checkout(tmp_path):
     """A copy in a folder with spaces, whose computations and plots are stand-ins."""
