@@ -75,6 +75,14 @@ def drawing(files, stem):
     return json.dumps({"files": [f"../{file}" for file in files], "output": f"../{stem}"})
 
 
+# Under its default limit of 100 jobs a second, Snakemake wakes once more each second for every job
+# that has finished, which comes to a third of a core in a long run. Any other limit is kept.
+onstart:
+    limit = workflow.scheduling_settings.max_jobs_per_timespan
+    if limit and (limit.max_jobs, limit.timespan) == (100, 1):
+        workflow.scheduler.job_rate_limiter = None
+
+
 wildcard_constraints:
     run=f"{RUN}|redrawn",
     figure="|".join(FIGURES),
