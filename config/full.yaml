@@ -36,7 +36,7 @@ fig8:
   - {cavities: 3, drives: [80, 100], per_mode: [3], max_rank: 64, mem_mb: 3000, minutes: 110}
 
 fig10:  # A bit-flip figure is fitted only if tol is well below it.
-  - {modes: 1, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-11, phase_tol: 1.0e-8, extra_levels: [12, 18], exact: true}
+  - {modes: 1, photons: [2, 3, 4, 5, 6, 7, 8], tol: 1.0e-11, phase_tol: 1.0e-8, extra_levels: [12], exact: true}
   - {modes: 2, photons: [2, 3, 4, 5], tol: 1.0e-6, extra_levels: [12]}
   - {modes: 2, photons: [6, 7, 8], tol: 1.0e-9, phase_tol: 1.0e-6, extra_levels: [12]}
   - {modes: 3, photons: [2, 3], tol: 1.0e-4}
