@@ -25,7 +25,7 @@ fig8:
 fig9: {time: 10, points: 61}
 
 fig10:
-  - {modes: 1, photons: [2, 3, 4], tol: 1.0e-6, exact: true}
+  - {modes: 1, photons: [2, 3, 4], tol: 1.0e-6, extra_levels: [6, 12], exact: true}
   - {modes: 2, photons: [4], tol: 1.0e-4}
 
 fig11: {lattice: [3, 2], time: 2, points: 21}

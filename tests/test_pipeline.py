@@ -176,7 +176,7 @@ def test_bit_flips_below_their_bound_stay_out_of_the_fit():
     flips = np.exp(-2 * alpha2) * np.where(alpha2 > 5, 0.1, 1)
     gates = pd.concat(
         pd.DataFrame({"alpha2": alpha2, "run": run, "p_x_sign": flips, "error_bound": 1e-6})
-        for run in ("lrtdvp", "looser")
+        for run in ("lrtdvp", "looser", "larger_cutoff", "larger_cutoff")
     )
     assert analysis.suppression(gates).slope.value == pytest.approx(2)
     assert analysis.suppression(gates.assign(error_bound=1.0)) is None

@@ -52,7 +52,8 @@ def resolved(gates: pd.DataFrame) -> pd.Series:
 
 def suppression(gates: pd.DataFrame) -> Line | None:
     """-ln P_X against the resolved α², for one number of modes. The slope is ζ."""
-    table = gates.pivot(index="alpha2", columns="run", values="p_x_sign").loc[resolved(gates)]
+    runs = gates[gates.run.isin(["lrtdvp", "looser"])]  # There may be several larger cut-offs.
+    table = runs.pivot(index="alpha2", columns="run", values="p_x_sign").loc[resolved(gates)]
     return fit(table.index, -np.log(table.lrtdvp), -np.log(table.looser))
 
 
