@@ -1,4 +1,4 @@
-# The published run, sized for two cores and under two hours:
+# The published run, sized for an hour and a half on two cores:
 #
 #     make publish CONFIG=config/full.yaml CORES=2
 #

@@ -1,5 +1,5 @@
 # The paper's full sizes, for a cluster. The 5x4 lattice past the transition needs tens of
-# gigabytes and days of processor time. results/published/config.yaml is what has been run.
+# gigabytes and days of processor time. config/full.yaml is what has been run.
 name: paper
 
 fig2: {time: 15, points: 601}
