@@ -93,7 +93,9 @@ def _child(run: Run, pipe: Any) -> None:
 def measure(run: Run) -> Row:
     """Never raises. A figure that is a function is evaluated after the timing."""
     row: Row = {"problem": run.problem, "solver": run.solver, "settings": run.settings}
-    row |= {"outcome": "over the limit", "limit": run.limit}
+    # A projection can be too hopeful, and the run that it let through is worth finishing.
+    limit = max(LIMIT, 2 * run.limit) if run.timing == "project" else run.limit
+    row |= {"outcome": "over the limit", "limit": limit}
     context: Any = multiprocessing.get_context("spawn")
     if "forkserver" in multiprocessing.get_all_start_methods():
         context = multiprocessing.get_context("forkserver")  # It imports once for all rows.
@@ -103,8 +105,7 @@ def measure(run: Run) -> Row:
     child.start()
     theirs.close()
     try:
-        # A projection can be too hopeful, and the run that it let through is worth finishing.
-        patience, later = _SET_UP, _BUDGET + run.limit * (2 if run.timing == "project" else 1)
+        patience, later = _SET_UP, _BUDGET + limit
         while ours.poll(patience) and (figures := ours.recv()) is not None:
             row, patience = row | figures, later
     except EOFError:
