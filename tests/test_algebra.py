@@ -61,6 +61,7 @@ HERMITIAN = [
     "A * (A * r).dag()",
     "A * r + r * A.dag()",
     "-1j * (P * r - r * P)",
+    "1j * (P * r - r * P).dag()",
     "1j * r * -1j",
     "np.float64(0.3) * r + s * np.array(0.7)",
     "sum([r, s, U * r * U.dag(), r])",

@@ -22,13 +22,19 @@ class Product(_data.Data):
     """
 
     doubt = None
-    cancelled = 0.0  # The size of the terms that it is a sum of. Its rounding is relative to that.
 
     def __init__(
-        self, left: Complex, weights: np.ndarray, right: Complex, origin: Origin | None = None
+        self,
+        left: Complex,
+        weights: np.ndarray,
+        right: Complex,
+        origin: Origin | None = None,
+        cancelled: float = 0.0,
     ) -> None:
+        """`cancelled` is the size of the terms that it is a sum of, and so sets its rounding."""
         super().__init__((len(left), len(right)))
         self.left, self.weights, self.right, self.origin = left, weights, right, origin
+        self.cancelled = cancelled
 
     def to_array(self) -> Complex:
         rows, columns = self.shape
@@ -57,16 +63,17 @@ class Product(_data.Data):
         return self.scaled(1)
 
     def scaled(self, factor: complex) -> "Product":
-        result = Product(self.left, factor * self.weights, self.right, self.origin)
-        result.cancelled = abs(factor) * self.cancelled
-        return result
+        cancelled = abs(factor) * self.cancelled
+        return Product(self.left, factor * self.weights, self.right, self.origin, cancelled)
 
     def adjoint(self) -> "Product":
         origin = self.origin and replace(self.origin, sides=self.origin.sides[::-1])
-        return Product(self.right, self.weights.conj(), self.left, origin)
+        return Product(self.right, self.weights.conj(), self.left, origin, self.cancelled)
 
     def conj(self) -> "Product":
-        return Product(self.left.conj(), self.weights.conj(), self.right.conj())
+        return Product(
+            self.left.conj(), self.weights.conj(), self.right.conj(), cancelled=self.cancelled
+        )
 
     def transpose(self) -> "Product":
         return self.conj().adjoint()
@@ -82,7 +89,8 @@ class Product(_data.Data):
     def joined(self, other: "Product") -> "Product":
         """The sum, with the columns of both."""
         left, right = np.hstack([self.left, other.left]), np.hstack([self.right, other.right])
-        return Product(left, np.append(self.weights, other.weights), right)
+        weights = np.append(self.weights, other.weights)
+        return Product(left, weights, right, cancelled=self.cancelled + other.cancelled)
 
     def term_norms(self) -> Real:
         return np.abs(self.weights) * _norms(self.left) * _norms(self.right)
@@ -93,9 +101,8 @@ class Product(_data.Data):
         u, values, v = np.linalg.svd((r_left * self.weights) @ dagger(r_right))
         size = float(self.term_norms().sum())
         rank = max(1, np.count_nonzero(values > _ROUNDING * size))
-        result = Product(left @ u[:, :rank], values[:rank], right @ dagger(v[:rank]))
-        result.cancelled = size
-        return result
+        left, right = left @ u[:, :rank], right @ dagger(v[:rank])
+        return Product(left, values[:rank], right, cancelled=max(size, self.cancelled))
 
     def hermitian(self) -> Factors | None:
         """The same operator as `Factors`, if it is Hermitian."""
