@@ -81,6 +81,22 @@ def test_a_weak_fast_drive(stepper):
     )
 
 
+@pytest.mark.parametrize("stepper", ["explicit", "split"])
+@pytest.mark.parametrize("centre", [2.13, 8.71])
+def test_a_pulse_too_faint_to_shorten_a_step_is_in_the_bound(stepper, centre):
+    """It turns one qubit by its area, while another keeps the steps for H short."""
+    area, width, one = 1e-7, 0.004, qutip.qeye(2)
+
+    def pulse(t):
+        return area / width / np.pi**0.5 * np.exp(-(((t - centre) / width) ** 2))
+
+    H = [5 * one & qutip.sigmax(), [qutip.sigmax() & one, pulse]]
+    start, c_ops = qutip.basis([2, 2]), [1e-3 * one & qutip.sigmam()]
+    result = lrtdvp.mesolve(H, start, [0, 10], c_ops, options={"stepper": stepper})
+    turned = (-1j * area * qutip.sigmax()).expm() * qutip.basis(2)
+    assert distance(result.final_state.ptrace(0), turned.proj()) <= result.error_bound[-1] <= 1e-3
+
+
 @pytest.mark.parametrize("stepper", ["auto", "explicit", "exponential", "split"])
 def test_square_pulses_written_as_a_function(stepper):
     drive, c_ops, start = qutip.sigmax(), [0.1 * qutip.sigmam()], qutip.basis(2, 1)

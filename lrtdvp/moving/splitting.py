@@ -26,7 +26,7 @@ from ..space.basis import Layout
 from ..space.generator import Entries, Generator, drift_entries
 from ..space.lindbladian import UNDERFLOW, Lindbladian, Term, total
 from ..stepping.run import Run
-from ..stepping.schedule import Schedule, margin
+from ..stepping.schedule import Resolved, Schedule, margin
 from .equations import FactorEquations
 from .step_control import PULSE_SHARE, allowance, evenly
 from .steppers import Step, Stepper
@@ -166,7 +166,7 @@ class Splitting(Stepper):
     def accept(self, y: Complex) -> None:
         self.y, self.slope, self.next_slope, self.kept = y, self.next_slope, self.slope, []
 
-    def shortened(self, schedule: Schedule, t: float, end: float, stop: float) -> float:
+    def shortened(self, schedule: Schedule, t: float, end: float, stop: float) -> Resolved:
         self.schedule, spacing, times = schedule, self.spacing, schedule.times
         if not spacing.kick_span:
             spacing.begin(end - t)
@@ -176,7 +176,7 @@ class Splitting(Stepper):
         end = min(stop, times[first] if last - first <= _FEW_OUTPUTS else schedule.end)
         dissipator = self.parts.plain[1]
         if dissipator.constant:
-            return evenly(t, end, longest)
+            return Resolved(evenly(t, end, longest))
         end = evenly(t, end, min(longest, self.run.settings.max_step or np.inf))
         missed = PULSE_SHARE * allowance(self.run, end - t)
         return schedule.resolved(dissipator.signal, t, end, missed)

@@ -11,7 +11,7 @@ from ..kernels.arrays import Complex, Real
 from ..space.onsite import OnSite
 from ..stepping import costs
 from ..stepping.run import Run
-from ..stepping.schedule import Schedule
+from ..stepping.schedule import Resolved, Schedule
 from .equations import Equations
 from .step_control import NOISE, PULSE_SHARE, allowance, evenly, raised
 
@@ -63,14 +63,14 @@ class Stepper(ABC):
     @abstractmethod
     def start(self, t: float, y: Complex) -> None: ...
 
-    def shortened(self, schedule: Schedule, t: float, end: float, stop: float) -> float:
+    def shortened(self, schedule: Schedule, t: float, end: float, stop: float) -> Resolved:
         """The end of the next step: `end`, or earlier if the step would miss a pulse.
 
         `stop` is where a step must end in any case.
         """
         end = evenly(t, end, self.run.settings.max_step or np.inf)
         if self.run.generator.constant:
-            return end
+            return Resolved(end)
         missed = PULSE_SHARE * allowance(self.run, end - t)
         return schedule.resolved(self.run.generator.signal, t, end, missed)
 

@@ -164,8 +164,9 @@ class UnitarySteps:
         if len(self.hamiltonian.places) and end > self.smooth_until:
             h = self.control.h
             ahead = min(max(t + self.reach, t + h), self.end)
-            missed = PULSE_SHARE * self.rate * (ahead - t)
-            self.smooth_until = self.schedule.resolved(self.run.generator.signal, t, ahead, missed)
+            signal, missed = self.run.generator.signal, PULSE_SHARE * self.rate * (ahead - t)
+            self.smooth_until, overlooked = self.schedule.resolved(signal, t, ahead, missed)
+            self.error += overlooked
             cut_short = self.smooth_until < ahead
             self.reach = max(self.smooth_until - t, h) if cut_short else _FURTHER * self.reach
             self.run.counts.work += _BATCH_COST

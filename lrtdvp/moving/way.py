@@ -193,7 +193,7 @@ class MovingBasis:
         began, rejected, trace = (t, self.equations.chi), False, self.equations.trace(self.y)
         work, order = run.counts.work, self.stepper.order
         while True:
-            end = self.stepper.shortened(schedule, t, control.end(t, stop), stop)
+            end, overlooked = self.stepper.shortened(schedule, t, control.end(t, stop), stop)
             step, ratios = self._attempt(end - t, trace)
             if ratios.passes(t, end - t, tolerable=step.error < run.settings.accuracy):
                 break
@@ -203,7 +203,7 @@ class MovingBasis:
         self.choice.note(run.counts.work - work, end - t, self.equations)
         budget.t, self.y, self._began = end, step.y, began
         budget.truncation += step.leak
-        budget.stepping += float(step.error) + schedule.overlooked
+        budget.stepping += float(step.error) + overlooked
         budget.unavoidable += (end - t) * self.equations.hidden
         if step.interpolation:
             budget.highest = max(budget.highest, budget.spent + step.interpolation)

@@ -8,6 +8,7 @@ coefficient is tabulated, and on a grid of times in between.
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,11 @@ def margin(*times: float) -> float:
     return _MARGIN * math.ulp(max(map(abs, times)))
 
 
+class Resolved(NamedTuple):
+    end: float
+    overlooked: float = 0.0  # Pulses too faint to shorten the step, as a trace distance.
+
+
 class Schedule:
     """The times that one call asks for, and those at which the operators must be looked at."""
 
@@ -62,7 +68,6 @@ class Schedule:
         """
         self.equation, self.times, self.final, self.end = equation, times, final, float(times[-1])
         self.origin, span = origin, self.end - origin
-        self.overlooked = 0.0  # What the last call of `resolved` let pass, as a trace distance.
         self._points = np.union1d(times, equation.knots) if len(equation.knots) else times
         self._spacing = self._fine_spacing = np.inf  # Tables show everything at their knots.
         self.max_step = np.inf  # The user's, if it asks for more looks than the usual ones.
@@ -107,25 +112,24 @@ class Schedule:
         wanted = widths > np.minimum(self._spacing, (grid - self.origin) * _EARLY_GAP)
         return np.union1d(self._given(edges[0], end), grid[wanted])
 
-    def resolved(self, signal: Signal, t: float, end: float, tolerance: float) -> float:
+    def resolved(self, signal: Signal, t: float, end: float, tolerance: float) -> Resolved:
         """Move a step's end back until the operators are smooth at the points that it covers.
 
         `tolerance` is for the integral over time of what a polynomial leaves out of the signal.
         """
-        end, self.overlooked = min(end, t + _LOOKS_AT_ONCE * self._fine_spacing), 0.0
+        end = min(end, t + _LOOKS_AT_ONCE * self._fine_spacing)
         points = np.union1d(self._given(t, end), self._grid(t, end, self._fine_spacing))
         if not len(points):
-            return end
+            return Resolved(end)
         seen = signal(points + margin(t, end))  # Just past: a formula may be 0/0 at a round time.
         widths = np.gradient(np.concatenate([[t], points, [end]]))[1:-1]
         while end > points[0]:
             count = int(points.searchsorted(end))
             gaps = _off_polynomial(signal, t, end, points[:count], seen[:count])
             if (missed := float(gaps @ np.minimum(widths[:count], end - t))) <= tolerance:
-                self.overlooked = missed
-                break
+                return Resolved(end, missed)
             end = max(float(points[0]), (t + end) / 2)
-        return end
+        return Resolved(end)
 
 
 def _off_polynomial(signal: Signal, t: float, end: float, points: Real, seen: np.ndarray) -> Real:

@@ -16,7 +16,7 @@ from ..kernels.arrays import Real
 from ..stepping import costs
 from ..stepping.run import Run, StepError
 from ..stepping.schedule import Schedule, margin
-from .equations import Product, WholeEquation
+from .equations import MatVec, WholeEquation
 from .propagators import EPSILON, Advance, stored, upcoming
 
 # Tolerances are for the root mean square error of y's numbers in one step.
@@ -180,7 +180,7 @@ class Adams:
         (earliest, latest), accuracy = window, self.accuracy
         seen, log = list[float](), list[bytes]()
         moment, last, evaluations = self.equation.moments(log), np.nan, 0
-        product: Product
+        product: MatVec
 
         def derivative(elapsed: float, y: Real) -> Real:
             nonlocal last, product, evaluations

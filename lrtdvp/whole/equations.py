@@ -21,13 +21,13 @@ _POWER_ITERATIONS = 6  # They find the largest singular value within a quarter, 
 
 
 #: y → Ay, with the A of one moment.
-Product = Callable[[Real], Real]
+MatVec = Callable[[Real], Real]
 
 
 class Constant(NamedTuple):
     """The equation dy/dt = Ay of one moment."""
 
-    apply: Product
+    apply: MatVec
     norm: float  # About the spectral radius of A, or above.
 
 
@@ -35,7 +35,7 @@ class WholeEquation(Protocol):
     #: The cost of one product, in the unit of `costs`.
     work: float
 
-    def moments(self, log: list[bytes]) -> Callable[[float], Product]:
+    def moments(self, log: list[bytes]) -> Callable[[float], MatVec]:
         """A function from a time to its product, which holds until the next call.
 
         Each call adds to `log` a few numbers that follow the operators.
@@ -87,7 +87,7 @@ class Assembled:
         terms = [sp.vstack(self.terms, format="csr")] if self._small else self.terms
         return [_cheapest(term) for term in terms]
 
-    def moments(self, log: list[bytes]) -> Callable[[float], Product]:
+    def moments(self, log: list[bytes]) -> Callable[[float], MatVec]:
         # A small problem spends nearly all its time in here, so this avoids every extra call.
         functions, stack = self.drive.functions if self.drive else [], self._factors[0]
         f, numbered = np.ones(1 + len(functions), complex), list(enumerate(functions, 1))
@@ -100,7 +100,7 @@ class Assembled:
             terms = np.zeros((len(parts), matrix.size))
             terms[2 * ket + imaginary] = stack.reshape(len(ket), -1)
 
-        def moment(t: float) -> Product:
+        def moment(t: float) -> MatVec:
             for place, function in numbered:
                 f[place] = function(t)
             log.append(f.tobytes())
@@ -115,7 +115,7 @@ class Assembled:
     def _dense(self) -> bool:
         return self._small and isinstance(self._factors[0], np.ndarray)
 
-    def _product(self, coefficients: Real) -> Product:
+    def _product(self, coefficients: Real) -> MatVec:
         if not self._dense:
             return partial(self._apply, coefficients)
         terms = self._factors[0].reshape(len(coefficients), -1)
@@ -237,8 +237,8 @@ class MatrixForm:
             half += 0.5 * (jump @ dagger(jumped) - dagger(jump) @ jumped)
         return 2 * self.space.repack(half)
 
-    def moments(self, log: list[bytes]) -> Callable[[float], Product]:
-        def moment(t: float) -> Product:
+    def moments(self, log: list[bytes]) -> Callable[[float], MatVec]:
+        def moment(t: float) -> MatVec:
             varying = self._varying(t)
             log.append(np.array(self._look(varying), complex).tobytes())
             return partial(self._apply, varying)
