@@ -1,4 +1,4 @@
-# The run to publish, sized for some hours on two cores and 24 GB:
+# The run to publish, sized for two hours on two cores:
 #
 #     make publish CONFIG=config/full.yaml CORES=2
 #
@@ -12,9 +12,9 @@ xyz:
   - {lattice: [4, 3], max_rank: 2000, mem_mb: 2500}
   - {lattice: [4, 4], jy_to: 1.03, mem_mb: 3000}
   - {lattice: [4, 4], jy_from: 1.04, max_rank: 2000, chain: 4, mem_mb: 3000, minutes: 80}
-  - {lattice: [5, 4], jy_to: 0.99, chain: 5, mem_mb: 4000, minutes: 90}
+  - {lattice: [5, 4], jy_to: 0.99, chain: 5, mem_mb: 5000, minutes: 90}
   # One cap for all these points, since a change of it would put a step into the slopes.
-  - {lattice: [5, 4], jy_from: 1.0, max_rank: 800, chain: 2, mem_mb: 10000, minutes: 240}
+  - {lattice: [5, 4], jy_from: 1.0, max_rank: 400, chain: 6, mem_mb: 6000, minutes: 70}
 
 gap:
   - {lattice: [2, 2], chain: 21}
