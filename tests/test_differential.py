@@ -14,6 +14,8 @@ SEEDS += [466445698]  # A first step whose error is nearly all of the bound.
 SEEDS += [99611418]  # Rounding that no shorter step removes, at the tightest tol.
 SEEDS += [146708282, 785257396]  # Weak pulses beside a ramp, too faint to shorten a step.
 SEEDS += [718207496, 640467935]  # Calls that QuTiP's default tolerances get wrong.
+SEEDS += [812440295, 812440864]  # Long steps, whose errors are as large as their estimates.
+SEEDS += [812441148]  # A faint spectral line, at a tol near its weight.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

@@ -17,7 +17,11 @@ from .step_control import NOISE, PULSE_SHARE, allowance, evenly, raised
 
 #: Where in a step the interpolant is checked: near its worst, and in no simple ratio to the stages.
 _CHECK = 0.2113
+_MEAN_DEFECT = 0.7  # Over that at the check point. A cubic with the zeros 0, ½ and 1 has 0.65.
 _AT_A_ROOT = 2  # A step that starts like √t errs most before that point, and more than it shows.
+#: In mid-step, the exponential method's estimate has no margin, so outputs there get this share on
+#: top. Even for a single step, that fits into the part of tol that is kept back.
+_INSIDE = 0.2
 
 # Chebyshev's nodes in a step, and the last two terms of the series through them.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
@@ -165,7 +169,7 @@ class DormandPrince(_RungeKutta):
         self._combine(0, RK45.P @ (powers * _CHECK ** (powers - 1)), defect)
         self.work *= self.h
         defect -= self.work
-        return 0.5 * equations.distance(defect, y)
+        return _MEAN_DEFECT * equations.distance(defect, y)
 
     def interpolate(self, fraction: float) -> Complex:
         return self._combine(1, RK45.P @ fraction ** np.arange(1, 5), np.empty_like(self.work))
@@ -254,8 +258,8 @@ class Krogstad(_RungeKutta):
         if self.equations.soars(self.stack[0], y):
             error *= _AT_A_ROOT
         # χ is quadratic in a stage's error, so it is taken only where y is accurate.
-        leaks = self.leaks[[1, 6, 5]]
-        return Step(y, self._with_roughness(signal, error), h * float(leaks.max()))
+        leaks, error = self.leaks[[1, 6, 5]], self._with_roughness(signal, error)
+        return Step(y, error, h * float(leaks.max()), _INSIDE * error)
 
     def interpolate(self, fraction: float) -> Complex:
         y = np.empty_like(self.work)
