@@ -521,7 +521,7 @@ def test_what_qutip_cannot_do_either():
     with pytest.raises(TypeError, match="max_rank"):
         lrtdvp.steadystate(L, options={"max_rank": 3})
     with pytest.raises(TypeError, match="constant"):
-        lrtdvp.steadystate([L, [L, np.cos]])
+        lrtdvp.steadystate([L, [L, lambda t: t]])
     with pytest.raises(TypeError, match="no argument 'rank'"):
         lrtdvp.steadystate(a + a.dag(), [a], rank=3)
     with pytest.raises(ValueError, match="method must be"):
