@@ -238,8 +238,9 @@ def test_the_published_data_come_from_one_solver_and_the_published_config():
     }
 
 
-def test_data_files_of_the_first_release_are_still_read(tmp_path):
-    shutil.unpack_archive(ROOT / "tests/data/ece4cf0/pipeline-data.zip", tmp_path)
+@pytest.mark.parametrize("release", ["ece4cf0", "480219d"])
+def test_data_files_of_earlier_releases_are_still_read(release, tmp_path):
+    shutil.unpack_archive(ROOT / "tests/data" / release / "pipeline-data.zip", tmp_path)
     files = [str(file) for file in tmp_path.glob("*/*.json")]
     assert check.main(files) == 0
     assert claims.UNTESTED not in set(claims.table(files).verdict)
