@@ -15,6 +15,8 @@ from .analysis import Estimate, Line
 #: The error that an extrapolation leaves, over the correction that it makes. Both shares are the
 #: largest seen on the 4x3 lattice, rounded up. ΔM_y is the less linear in the residual.
 LEFT_OVER = {"entropy": 0.3, "delta_my": 1.5}
+#: With more weight missing than this, the 4x3 lattice shows errors of two bars and more.
+_MOST_MISSING = 0.04
 #: The variance of a number that is equally likely anywhere in an interval of length 1.
 _UNIFORM = 1 / 12
 
@@ -74,9 +76,12 @@ def between(flags: pd.Series) -> np.ndarray:
 
 def marks(sweeps: pd.DataFrame) -> str:
     """What the figures' filled markers mean, if they have any."""
+    beyond = sweeps[sweeps.error_estimate > _MOST_MISSING]
     meanings = {
         "Grey: at a cap on the rank, not extrapolated. ": ~sweeps.converged & ~sweeps.extrapolated,
         "Filled: extrapolated from a capped rank to no discarded weight. ": sweeps.extrapolated,
+        f"Past a missing weight of {_MOST_MISSING:.0%}, from Jy = {beyond.jy.min():g} at "
+        f"N = {beyond.spins.max():g}, the bars are too small. ": beyond.extrapolated,
     }
     return "".join(text for text, points in meanings.items() if points.any())
 
