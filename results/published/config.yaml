@@ -92,7 +92,7 @@ xyz:
   max_rank: 2000
   lattice: [4, 4]
 - threads: 1
-  mem_mb: 4000
+  mem_mb: 5000
   minutes: 90
   jy_from: 0.9
   jy_to: 0.99
@@ -102,12 +102,12 @@ xyz:
   max_rank: 100000
   lattice: [5, 4]
 - threads: 1
-  mem_mb: 8000
+  mem_mb: 6000
   minutes: 70
   jy_from: 1.0
-  jy_to: 1.05
+  jy_to: 1.1
   jy_step: 0.01
-  chain: 3
+  chain: 6
   tol: 0.001
   max_rank: 400
   lattice: [5, 4]
@@ -241,6 +241,7 @@ fig10:
   modes: 3
   photons: [2.0, 3.0]
   tol: 0.0001
+  extra_levels: [12]
 - threads: 1
   mem_mb: 1500
   minutes: 60
@@ -249,6 +250,7 @@ fig10:
   photons: [4.0]
   tol: 1.0e-05
   phase_tol: 0.0001
+  extra_levels: [12]
 - threads: 1
   mem_mb: 1500
   minutes: 60
@@ -257,21 +259,34 @@ fig10:
   photons: [5.0]
   tol: 1.0e-06
   phase_tol: 0.0001
+  extra_levels: [12]
 - threads: 1
-  mem_mb: 1500
+  mem_mb: 3000
   minutes: 120
-  exact: false
-  modes: 3
-  photons: [7.0, 8.0]
-  tol: 0.0001
-- threads: 1
-  mem_mb: 1500
-  minutes: 130
   exact: false
   modes: 3
   photons: [6.0]
   tol: 4.0e-07
   phase_tol: 0.0001
+  extra_levels: [12]
+- threads: 1
+  mem_mb: 3000
+  minutes: 130
+  exact: false
+  modes: 3
+  photons: [7.0]
+  tol: 4.0e-08
+  phase_tol: 0.0001
+  extra_levels: [12]
+- threads: 1
+  mem_mb: 3000
+  minutes: 130
+  exact: false
+  modes: 3
+  photons: [8.0]
+  tol: 5.0e-09
+  phase_tol: 0.0001
+  extra_levels: [12]
 seed: 1
 fig2:
   lattice: [3, 3]
