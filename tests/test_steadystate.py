@@ -188,6 +188,39 @@ def test_a_search_that_cycles_at_a_cap_ends(jy):
     assert rho.stats["rounds"] < 30
 
 
+def beside_a_slow_cavity(H, c_ops, rate, detuning):
+    """H, c_ops and the exact steady state, with a spectator that settles in a coherent state."""
+    b, one, same = qutip.destroy(24), qutip.qeye(24), qutip.qeye(H.dims[0])
+    force = -0.6 * (detuning - 0.5j * rate)
+    cavity = detuning * b.dag() * b + force * b.dag() + np.conj(force) * b
+    exact = qutip.steadystate(H, c_ops) & qutip.coherent_dm(24, 0.6)
+    jumps = [c & one for c in c_ops] + [same & (rate**0.5 * b)]
+    return (H & one) + (same & cavity), jumps, exact
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_states_that_turn_slowly_are_waited_for(seed):
+    """A cavity that a rare excitation detunes. One round changes far less than its error."""
+    rng = np.random.default_rng(seed)
+    shift, heat, rate, slow, tol = 10 ** rng.uniform([0.3, -6, -2, -1, -5.5], [0.9, -1, -1, 0, -3])
+    a, s = qutip.destroy(7) & qutip.qeye(2), qutip.qeye(7) & qutip.destroy(2)
+    H = shift * a.dag() * a * s.dag() * s + 0.7 * (a + a.dag())
+    c_ops = [a, rate**0.5 * s, (rate * heat) ** 0.5 * s.dag()]
+    H, c_ops, exact = beside_a_slow_cavity(H, c_ops, slow, rng.uniform(-0.2, 0.2))
+    rho = lrtdvp.steadystate(H, c_ops, options=SEARCH | {"tol": tol})
+    assert rho.stats["converged"]
+    assert distance(rho, exact) < tol
+
+
+def test_a_value_below_rounding_ends_the_search_with_a_warning():
+    a = qutip.destroy(5)
+    H, c_ops, exact = beside_a_slow_cavity(1e-4 * (a + a.dag()), [a, a.dag() * a], 0.3, 0.1)
+    pairs = (a.dag() ** 2 * a**2) & qutip.qeye(24)
+    with pytest.warns(lrtdvp.AccuracyWarning, match="too small to resolve"):
+        rho = lrtdvp.steadystate(H, c_ops, options=SEARCH | {"expect_tol": 1e-2}, e_ops=[pairs])
+    assert distance(rho, exact) < 1e-11
+
+
 def test_running_out_of_rounds_is_not_silent():
     model = models.xyz(3, 3, 1.02)
     with pytest.raises(RuntimeError, match="not converged") as caught:

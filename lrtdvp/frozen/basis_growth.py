@@ -24,6 +24,8 @@ _FLOOR = 0.1  # Gaps of K₀ below this share of the rest of K mean nothing.
 _RESOLUTION = 1e-9  # Nor do those below this share of K₀ itself: they would swamp the others.
 _ROUNDING = 1e-14  # A column of R below this share of k needs no correction.
 _SPARSE_COST = 16  # Dense multiply-adds that an iteration takes the time of, per entry of K.
+#: Columns of R that are added as they are. X may be orthogonal to R, and then changes nothing.
+_OF_R = 4
 _TINY = np.finfo(float).tiny  # Stands in for zero in a column that has converged exactly.
 
 _GROWTH = 0.6  # The most new states in a round, as a share of the rank,
@@ -41,6 +43,10 @@ def extended(state: Factors, blocks: Blocks) -> Factors:
     """The state with these directions added to its subspace, empty."""
     new = {key: (z, np.zeros(z.shape[1])) for key, z in leakage.complement(state, blocks).items()}
     return state.joined(Factors.pack(state.layout.basis, new))
+
+
+def _joined(first: Blocks, second: Blocks) -> Blocks:
+    return first | {k: np.hstack([first[k], z]) if k in first else z for k, z in second.items()}
 
 
 class Growth:
@@ -65,9 +71,7 @@ class Growth:
             B = subspace.diagonal(guide.weights)
             new = self._corrections(subspace, guide, [(B, 0)], corrections, sharp=False)
         room = layout.basis.dimensions[generator.reachable(layout.widths > 0)].sum() - layout.rank
-        for key, z in leakage.padding(generator, guide, min(leaks, room), rng).blocks.items():
-            new[key] = np.hstack([new[key], z]) if key in new else z
-        return new
+        return _joined(new, leakage.padding(generator, guide, min(leaks, room), rng).blocks)
 
     def adapted(
         self,
@@ -110,7 +114,8 @@ class Growth:
     ) -> Blocks:
         """The `count` columns of X that matter most, each as long as its part of R.
 
-        `guide` is a state that has all of the subspace as its columns.
+        Unless they are `sharp`, a few columns of R follow. `guide` is a state that has all of the
+        subspace as its columns.
         """
         self.spent += subspace.layout.block_work + EIG_COST * subspace.work
         layout, outflows = subspace.layout, [subspace.outside(B) for B, _ in matrices]
@@ -128,9 +133,10 @@ class Growth:
         masks = np.split(chosen, np.cumsum([len(block) for block in sizes])[:-1])
         picked = {key: x[:, mask] for (key, x), mask in zip(columns.items(), masks, strict=True)}
         narrow, source = Layout.pack(layout.basis, picked)
+        residuals = {} if sharp else Factors(narrow, source, size[chosen]).heaviest(_OF_R).blocks
         x = self._solve(guide, narrow, source, np.concatenate(shifts)[chosen], sharp)
         lengths = np.sqrt(kernels.column_norms(narrow.grid, x)).clip(_TINY)
-        return narrow.blocks(narrow.scaled(x, size[chosen] / lengths))
+        return _joined(narrow.blocks(narrow.scaled(x, size[chosen] / lengths)), residuals)
 
     def _solve(
         self, state: Factors, layout: Layout, source: Complex, shifts: Complex, sharp: bool

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-#: The share of the leak that feeds the slowest mode, unless that is an exchange between metastable
-#: states. It makes the estimate about twice the error for the lattices and cavities known exactly.
+#: The least share of the leak that feeds the slowest mode. It makes the estimate about twice the
+#: error for the lattices and cavities known exactly.
 _FEEDING = 0.25
-_SLOW = 300  # A mode that outlasts this many typical decay times is such an exchange.
+_SLOW = 300  # A mode that outlasts this many typical decay times is an exchange between wells.
+_MOST_ROUNDS = 16  # That a drift is taken to last. Corrections outrun the slowest relaxation.
 
 
 @dataclass
@@ -69,28 +70,42 @@ class Progress:
 
     @property
     def leak_error(self) -> float:
-        """Weight that is misplaced lingers for up to the relaxation time."""
-        leak = self.errors.leak * (1 if self.metastable else _FEEDING)
-        return (leak + self.errors.unsolved) * self.relaxation.time
+        """Weight that is misplaced lingers for up to the relaxation time.
+
+        The more the slowest mode stands out, the more of the leak feeds it: all, if metastable.
+        """
+        share = float(np.clip((self.relaxation.time * self.rate / _SLOW) ** 0.5, _FEEDING, 1))
+        return (share * self.errors.leak + self.errors.unsolved) * self.relaxation.time
+
+    @property
+    def drift(self) -> float:
+        """How far the states have yet to turn. Exchanging states turns as much as it moves.
+
+        A round corrects them as if by a step of one decay time, so the rest of the last change may
+        recur in each round of a relaxation time.
+        """
+        turned = self.errors.change - 2 * self.errors.moved
+        rounds = min(self.relaxation.time * self.rate, _MOST_ROUNDS)
+        return rounds * turned if rounds and turned > 0 else 0.0
 
     @property
     def estimate(self) -> float:
         """Of the trace distance to the steady state."""
         if not self.relaxation.resolved:
             return 1.0
-        return self.errors.change + self.errors.discarded + self.leak_error
+        return self.errors.change + self.drift + self.errors.discarded + self.leak_error
 
     @property
     def misplaced(self) -> float:
         """The part of the estimate that is weight in the wrong states. The rest only turns them."""
         turned = max(0.0, self.errors.change - self.errors.moved)
-        return self.estimate - turned if self.relaxation.resolved else 1.0
+        return self.estimate - self.drift - turned if self.relaxation.resolved else 1.0
 
     def converged(self, tol: float) -> bool:
         """When a state counts as the steady state. A small residual alone would not show it.
 
-        1. The last change, the discarded weight and the leak add up to less than tol, where the
-           leak counts for a whole relaxation time.
+        1. The last change, the discarded weight, the drift and the leak add up to less than tol,
+           where the last two count for a whole relaxation time.
         2. That time has been measured in this subspace, since a larger one may hold a slower mode.
         3. Trajectories from all over the space have arrived at this state, or else the metastable
            states in which they lingered have been given their weights.

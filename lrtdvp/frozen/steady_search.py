@@ -72,7 +72,8 @@ _ROUNDING = 1e-14  # A leak below this many typical rates is noise, and so is su
 # Without a given tol, accuracy is taken while it is nearly free:
 _TINY_RANK = 8  # up to this rank,
 _SMALL_RANK, _SMALL_FACTOR = 48, 2**18  # or up to this one, in a factor with so many entries;
-FINEST, _TIGHTENING = 1e-14, 1e-3  # down to this error, by this factor in each round.
+FINEST, _TIGHTENING = 1e-14, 1e-3  # down to this error, by this factor in each round;
+_CHEAPLY = 0.7  # and until `_STALLS` rounds have each left more than this share of the error.
 
 _ROUND_COST = 4e7  # Python's share of a round, in multiply-adds that take as long.
 
@@ -123,7 +124,7 @@ class Search:
         computed, state = self._round(state, progress)
         new, old = progress.errors, before.errors
         if progress.aim < self.tol:
-            progress.stalls += 2 * progress.estimate > before.estimate
+            progress.stalls += progress.estimate > _CHEAPLY * before.estimate
         elif progress.limit or (progress.metastable and progress.cutoff < _ROUNDING / _NEAR):
             gained = new.change < _FALLING * old.change or new.leak < _FALLING * old.leak
             progress.stalls += not gained
@@ -150,9 +151,8 @@ class Search:
             return relaxation.current and bool(progress.limit or not self.fixed_rank)
         if not progress.limit:
             floor = _RESTING * _ROUNDING * progress.rate * relaxation.time
-            return progress.metastable and (
-                progress.estimate < floor or progress.stalls > 2 * _STALLS
-            )
+            stalled = progress.metastable and progress.stalls > 2 * _STALLS
+            return progress.estimate < floor or stalled
         # The state has stopped changing, on the scale of any of the errors that are left.
         still = max(0.3 * self.tol, 0.5 * errors.discarded, 0.05 * progress.leak_error)
         return relaxation.rank > 0 and (errors.change < still or progress.stalls >= _STALLS)
@@ -284,15 +284,15 @@ class Search:
         """Measuring the relaxation time costs several solves, so it waits until it decides."""
         errors, relaxation = progress.errors, progress.relaxation
         if progress.metastable:  # Only a far better subspace may change an exchange.
-            return _NEAR**2 * max(errors.leak, _ROUNDING * progress.rate) < relaxation.leak
+            better = _NEAR**2 * max(errors.leak, _ROUNDING * progress.rate) < relaxation.leak
+            return better or not relaxation.current
         near = errors.change < _NEAR * max(self.tol, errors.discarded) or progress.stalls >= _STALLS
         if rank >= self.size or (near and rank > _OUTGROWN * relaxation.rank):
             return True
         relaxation.current &= bool(
             progress.explored or (near and rank < _UNGROWN * relaxation.rank)
         )
-        closing = errors.change + errors.discarded + progress.leak_error < 2 * self.tol
-        return closing and not relaxation.current
+        return progress.estimate < 2 * self.tol and not relaxation.current
 
     def _stationary(self, subspace: Subspace, B: Complex, progress: Progress) -> Complex:
         aim, errors = progress.aim, progress.errors
