@@ -98,7 +98,9 @@ class Adams:
             points, missed, faint = self._missed(path, schedule)
             if not (overlooked := missed > _MISSED * each).any():
                 break
-            stop, self._failure = float(points[overlooked.argmax()]), None
+            if isinstance(self._failure, Exception):  # Unlike a Ctrl-C, it will come again.
+                self._failure = None
+            stop = float(points[overlooked.argmax()])
             self.accuracy.max_step = schedule.max_step
         steps, elapsed = len(path.times), path.end - t
         norm = float(np.trapezoid(np.abs(path.signal).sum(axis=1), path.times)) / elapsed
