@@ -16,6 +16,8 @@ SEEDS += [146708282, 785257396]  # Weak pulses beside a ramp, too faint to short
 SEEDS += [718207496, 640467935]  # Calls that QuTiP's default tolerances get wrong.
 SEEDS += [812440295, 812440864]  # Long steps, whose errors are as large as their estimates.
 SEEDS += [812441148]  # A faint spectral line, at a tol near its weight.
+SEEDS += [972313542, 901340398]  # Steady states that are still turning.
+SEEDS += [901339664]  # A small value, a fifth of which is cut from rho0.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

@@ -95,6 +95,21 @@ def test_a_weight_cut_from_the_initial_state_is_missed_with_a_warning():
     np.testing.assert_allclose(result.expect[0], 1e-8 * np.exp(-TIMES), atol=1e-10)
 
 
+@pytest.mark.parametrize("held", [qutip.Qobj, lrtdvp.state], ids=["matrix", "factors"])
+@pytest.mark.parametrize("bright", [qutip.basis(30, 10), qutip.coherent(30, 3)])
+def test_a_bright_state_cut_from_the_initial_one_counts_in_full(bright, held):
+    """It holds 1e-5 photons, and the drive brings 4e-5. No jump from the rest points to it."""
+    a, weights = qutip.destroy(30), np.array([1 - 1e-6, 1e-6])
+    z = np.hstack([qutip.basis(30, 0).full(), bright.full()])
+    rho = held((z * weights) @ z.conj().T) if held is qutip.Qobj else held(z, np.diag(weights))
+    call, n = (0.003 * (a + a.dag()), rho, TIMES, [a]), a.dag() * a
+    with pytest.warns(lrtdvp.AccuracyWarning, match=r"e_ops\[0\]"):
+        result = lrtdvp.mesolve(*call, n, options={"equations": "factor", "store_states": True})
+    assert result.expect_error[0] > 1e-6 * qutip.expect(n, bright) - result.expect[0][0]
+    with pytest.warns(lrtdvp.AccuracyWarning, match="spoilt"):
+        qutip.expect(n, result.states[0])
+
+
 def test_errors_in_a_short_transient_are_seen():
     a, times = qutip.destroy(30), np.linspace(0, 90, 91)
     arguments = 0.2 * a.dag() ** 2 * a**2, qutip.coherent(30, 2.5), times, [a]

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import cached_property
 from numbers import Number
 from typing import Any
 from weakref import WeakValueDictionary
@@ -18,7 +19,7 @@ from ..objects import cutoffs, operators
 from ..objects.result import Result
 from ..objects.states import LowRank, State, quiet_expect
 from ..objects.truncated import TruncatedDense, attach
-from ..space.doubt import SPOILT, Doubt, Look, Sensitivity, has_one_sign, norm_bound
+from ..space.doubt import SPOILT, Doubt, Look, Sensitivity, has_one_sign, norm_bound, sample_of_cut
 from ..space.factors import Factors
 from ..stepping.run import LowRankOutput, Outputs
 from ..whole.krylov import LEAST_POPULATION
@@ -59,6 +60,11 @@ class Doubts:
     def __reduce__(self) -> tuple[Any, ...]:
         return Doubts, (self.evolution, self.inherited)
 
+    @cached_property
+    def cut(self) -> Factors | None:
+        ways = self.evolution.ways
+        return None if ways.used[0] == "whole" else sample_of_cut(*ways.start)
+
     def look(self, t: float, state: Factors) -> Look:
         generator = self.evolution.run.generator
         generator.at(t)
@@ -79,7 +85,8 @@ class Doubts:
         lost = budget.truncation + (inherited.lost if inherited else 0.0)
         stepping = budget.bound - budget.truncation + (inherited.stepping if inherited else 0.0)
         look = self.latest or (Look(state) if isinstance(state, Factors) else None)
-        return Doubt(lost, stepping, look, self._siblings) if lost and look else None
+        cut = self.cut or (inherited.cut if inherited else None)
+        return Doubt(lost, stepping, look, cut, self._siblings) if lost and look else None
 
 
 class Observable:
@@ -252,11 +259,11 @@ class Recording:
         budget = self.evolution.run.budget
         if self.sensitivity is None:  # Nothing was cut, and the bound is tiny.
             matrices = (o.largest(self.times) for o in self.observables.values())
-            errors = [np.nan if m is None else 2 * budget.bound * norm_bound(m) for m in matrices]
+            norms = np.array([np.nan if m is None else norm_bound(m) for m in matrices], float)
+            errors = 2 * budget.bound * norms
         else:
-            lost, stepping, _ = self.sensitivity.T
-            errors = lost * budget.truncation + stepping * (budget.bound - budget.truncation)
-        self.result.expect_error = self.trace * np.array(errors, float)
+            errors = self.sensitivity[:, 1] * (budget.bound - budget.truncation)
+        self.result.expect_error = self.trace * errors + self.truncation_errors()
 
     def lower_floor(self) -> float | None:
         """The absolute tolerance with which to run again, if Adams's was too coarse for a value.
@@ -278,13 +285,13 @@ class Recording:
 
     def truncation_errors(self) -> Real:
         """The part of `expect_error` that is due to lost weight."""
-        lost = 0.0 if self.sensitivity is None else self.sensitivity[:, 0]
-        return (
-            np.ones(len(self.observables))
-            * lost
-            * self.trace
-            * self.evolution.run.budget.truncation
-        )
+        errors = np.zeros(len(self.observables))
+        if self.sensitivity is not None:
+            errors += self.sensitivity[:, 0] * self.evolution.run.budget.truncation
+            if cut := self.doubts.cut:
+                for i, matrix in self._matrices().items():
+                    errors[i] += abs(cut.expect(matrix))
+        return self.trace * errors
 
     @property
     def bound(self) -> float:

@@ -102,7 +102,9 @@ class Origin:
         look.within_reach = kicked(anywhere)[:, 0] != 0
         if before.leaking and (leaking := kicked(before.leaking.columns())).any():
             look.leaking = Factors.plain(leaking, before.leaking.weights).normalised()
-        return Doubt(growth * doubt.lost, growth * doubt.stepping, look)
+        if cut := doubt.cut:
+            cut = Factors.plain(kicked(cut.columns()), cut.weights * growth / gain)
+        return Doubt(growth * doubt.lost, growth * doubt.stepping, look, cut)
 
 
 def _is_state(held: Factors) -> bool:

@@ -12,12 +12,13 @@ from weakref import WeakValueDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.arrays import Complex, Mask, noise
+from ..kernels.arrays import Complex, Mask, dagger, noise
 from . import leakage
 from .basis import Layout
 from .factors import Factors
 from .generator import Generator
 from .lindbladian import norm_bound as norm_bound
+from .symmetry import Rho
 
 SPOILT = 0.1  # Of a value's largest magnitude: an error at which the user is warned.
 _PROBES = 8  # Random columns whose mean is QJQ, in each group of rows.
@@ -49,6 +50,21 @@ def _leaking(generator: Generator, state: Factors) -> Factors | None:
     before = np.vdot(jumped, jumped).real
     leaked = Factors(probes, leakage.project_out(state, probes, jumped), np.ones(probes.rank))
     return leaked.normalised() if leaked.trace() > _ROUNDING**2 * before else None
+
+
+def sample_of_cut(given: Rho, kept: Factors, weight: float) -> Factors | None:
+    """The heaviest states of what `kept` lacks of `given`, which share all of that `weight`."""
+
+    def lacking(x: Complex) -> Complex:
+        whole = given.apply(x) if isinstance(given, Factors) else given @ x
+        return whole - (1 - weight) * kept.apply(x)
+
+    if weight < _ROUNDING:
+        return None
+    z = np.linalg.qr(lacking(noise(np.random.default_rng(0), kept.layout.basis.size, _PROBES)))[0]
+    weights, rotation = np.linalg.eigh(dagger(z) @ lacking(z))
+    weights = np.abs(weights)
+    return Factors.plain(z @ rotation, weights * weight / (weights.sum() or 1))
 
 
 def _sample(state: Factors) -> Complex:
@@ -106,11 +122,13 @@ class Doubt:
     lost: float  # The weight that truncation has misplaced.
     stepping: float  # The other errors, as a trace distance.
     look: Look
+    #: A sample of what was cut from the initial state, with its weight. No leak points to that.
+    cut: Factors | None = None
     #: The other states of the same run, as long as the user keeps them.
     siblings: WeakValueDictionary[int, Any] = field(default_factory=WeakValueDictionary)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Doubt, (self.lost, self.stepping, self.look)
+        return Doubt, (self.lost, self.stepping, self.look, self.cut)
 
     @classmethod
     def of(cls, generator: Generator, state: Factors, lost: float) -> "Doubt":
@@ -120,7 +138,8 @@ class Doubt:
     def error(self, operator: sp.csr_matrix) -> tuple[float, float]:
         """An estimate of the error in ⟨operator⟩, and the size below which that counts as zero."""
         (found,) = self.look.sensitivities([operator])
-        return found.truncation * self.lost + found.stepping * self.stepping, found.zero
+        cut = abs(self.cut.expect(operator)) if self.cut else 0.0
+        return found.truncation * self.lost + found.stepping * self.stepping + cut, found.zero
 
 
 def has_one_sign(operator: sp.csr_matrix) -> bool:
