@@ -18,6 +18,7 @@ SEEDS += [812440295, 812440864]  # Long steps, whose errors are as large as thei
 SEEDS += [812441148]  # A faint spectral line, at a tol near its weight.
 SEEDS += [972313542, 901340398]  # Steady states that are still turning.
 SEEDS += [901339664]  # A small value, a fifth of which is cut from rho0.
+SEEDS += [99750254]  # A kick that finds only rounding in a dark state.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

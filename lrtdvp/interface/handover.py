@@ -25,10 +25,11 @@ def allow(reason: Exception, size: int, options: Mapping[str, Any]) -> None:
     """Refuse if QuTiP cannot do what was asked for, or lacks the memory; warn if it is slow."""
     for name in _NEED_LOW_RANK:
         if options.get(name):
-            raise type(reason)(
-                f"{reason} Only QuTiP's solver can treat that, and options[{name!r}] needs the "
-                "low-rank method. Leave the option out."
-            ) from None
+            advice = (
+                f" Only QuTiP's solver can treat that, and options[{name!r}] needs the low-rank "
+                "method. Leave the option out."
+            )
+            raise type(reason)(str(reason).removesuffix(advice) + advice) from None
     what = f"{reason} So QuTiP's solver takes over, which in dimension {size}"
     memory.require(_BYTES_PER_ENTRY * size**2, what, "Give H, c_ops and a state as such.")
     if size >= _LARGE:

@@ -21,6 +21,7 @@ from ..objects.private_qutip import dims_of
 from ..objects.result import Result
 from ..space.doubt import SPOILT, Doubt, norm_bound
 from ..space.factors import Factors
+from ..space.preparation import NotPositiveError
 from . import options as option_checks
 from . import small_two_times, steady
 from .channel import register_dims, with_register
@@ -301,6 +302,12 @@ class Correlation:
         dims = [register_dims(self.given.H, 2)] * 2 if stacked else dims_of(self.given.H)
         start, weight = row.rho.kicked(S).as_qobj(dims), row.norms[0] * row.norms[1]
         solver, B = self._solver(stacked)
-        result = self._run(solver, start, times, [B], aim / row.scale if aim and row.scale else 1)
+        tol = aim / row.scale if aim and row.scale else 1
+        try:
+            result = self._run(solver, start, times, [B], tol)
+        except NotPositiveError:
+            if min(row.norms) > _ROUNDING**0.5 * row.rho.norm():
+                raise
+            return np.zeros(len(times), complex), row.scale, 1  # The kicks found only rounding.
         values = weight * np.asarray(result.expect[0], complex)
         return values, weight * np.nan_to_num(result.expect_error[0]), self.rank
