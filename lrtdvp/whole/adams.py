@@ -27,9 +27,9 @@ _DEARER = 3  # There accuracy costs far more, so the steps take this many times 
 _TIGHTEST = 200 * EPSILON  # LSODA refuses half of this.
 _LOOSEST, _LOOSEST_ATOL = 5e-8, 1e-9  # Still a tenth of QuTiP's, for large and for small numbers.
 _CHANGE = 30  # The most by which it changes at a restart.
-#: Of the tolerance, counted for each step: twice the most that was seen on a precessing spin, whose
-#: errors all add up. Those from noise do not.
-_USED, _USED_IF_ROUGH = {"lsoda": 0.5, "vode": 2.0}, 0.6
+#: Of the tolerance, counted for each step: twice the most that was seen on a spin that precesses or
+#: is tilted slowly, whose errors all add up. Those from noise do not.
+_USED, _USED_IF_ROUGH = {"lsoda": 1.3, "vode": 3.0}, 0.6
 _JACOBIAN = 300  # Up to this length of y, a dense Jacobian costs only a few steps' time.
 _LARGEST_JACOBIAN = 10_000  # Where LSODA must stand in. That is 800 MB.
 _ROUGH = 25  # Steps in a unit of time over ‖A‖. With more, noise or jumps are what limits them.
@@ -96,7 +96,9 @@ class Adams:
             path = self._integrate(t, y, stop, times, most, schedule)
             evaluations += path.evaluations
             points, missed, faint = self._missed(path, schedule)
-            if not (overlooked := missed > _MISSED * each).any():
+            step = path.times.searchsorted(points)  # One pulse may be spread over many points.
+            overlooked = (missed > 0) & (np.bincount(step, missed)[step] > _MISSED * each)
+            if not overlooked.any():
                 break
             if isinstance(self._failure, Exception):  # Unlike a Ctrl-C, it will come again.
                 self._failure = None
