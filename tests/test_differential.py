@@ -17,8 +17,10 @@ SEEDS += [718207496, 640467935]  # Calls that QuTiP's default tolerances get wro
 SEEDS += [812440295, 812440864]  # Long steps, whose errors are as large as their estimates.
 SEEDS += [812441148]  # A faint spectral line, at a tol near its weight.
 SEEDS += [972313542, 901340398]  # Steady states that are still turning.
-SEEDS += [901339664]  # A small value, a fifth of which is cut from rho0.
+SEEDS += [901339664, 731838555]  # Small values, much of which lie in states that are cut.
+SEEDS += [731838649]  # A faint pulse that is spread over many looks.
 SEEDS += [99750254]  # A kick that finds only rounding in a dark state.
+SEEDS += [270245136]  # A weak ramp, on which the errors of all steps add up.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

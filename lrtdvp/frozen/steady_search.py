@@ -94,6 +94,8 @@ class Search:
         self.origins = (self.room > 0) & (start is None or start.layout.ranks.any(axis=0))
         self.size = int(self.room.sum())
         self.cap = min(settings.cap or self.size, self.size)
+        #: Once it is finished, a sample of what the last round discarded, with that weight.
+        self.cut: Factors | None = None
         # Some group of rows must be reached from every other, or there are several sinks.
         each = np.eye(len(groups), dtype=bool)[reachable]
         if not np.all([generator.reachable(group) for group in each], axis=0).any():
@@ -116,7 +118,7 @@ class Search:
         """Let a finished search go on."""
         self.tol = progress.aim = tol
         progress.cutoff = min(progress.cutoff, _DISCARDED * tol)
-        progress.finished, progress.stalls = False, 0
+        progress.finished, progress.stalls, self.cut = False, 0, None
 
     def advance(self, state: Factors, before: Progress) -> tuple[Factors, Progress]:
         """Do one round, and decide how to go on."""
@@ -141,6 +143,8 @@ class Search:
             if self._aim_higher(state.layout, progress):
                 return state, progress
             state = computed.select(computed.weights > _ROUNDING / _NEAR).normalised()
+        else:
+            self.cut = _sample_of_discarded(computed, state, progress.errors.discarded)
         progress.finished = True
         return state, progress
 
@@ -359,6 +363,12 @@ def _implicit_step(subspace: Subspace, B: Complex, progress: Progress) -> Comple
     B /= subspace.trace(B)
     errors.leak, errors.unsolved = subspace.leak(B), subspace.norm(subspace.apply(subspace.pack(B)))
     return B
+
+
+def _sample_of_discarded(computed: Factors, kept: Factors, weight: float) -> Factors | None:
+    places = np.argsort(np.argsort(-computed.weights, kind="stable")) - kept.layout.rank
+    chosen = (places >= 0) & (places < _LEAKS) & (computed.weights > 0)
+    return computed.select(chosen).normalised().scaled(weight) if chosen.any() else None
 
 
 def _needed(weights: np.ndarray, cutoff: float) -> int:

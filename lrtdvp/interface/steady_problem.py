@@ -218,7 +218,8 @@ class Problem:
     def _conclude(self, search: Search, state: Factors, progress: Progress) -> Qobj | None:
         """The result of a finished search, or None if it has to go on for `expect_tol`."""
         lost = float(progress.misplaced)
-        doubt = Doubt(lost, float(progress.estimate) - lost, Look(state, search.generator))
+        look = Look(state, search.generator)
+        doubt = Doubt(lost, float(progress.estimate) - lost, look, search.cut)
         rho = self._described(state, progress, doubt)
         self.errors, zeros = np.reshape([doubt.error(op) for op in self.e_ops], (-1, 2)).T
         values = np.abs([state.expect(op) for op in self.e_ops])

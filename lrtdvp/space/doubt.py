@@ -122,7 +122,8 @@ class Doubt:
     lost: float  # The weight that truncation has misplaced.
     stepping: float  # The other errors, as a trace distance.
     look: Look
-    #: A sample of what was cut from the initial state, with its weight. No leak points to that.
+    #: A sample of what was cut from the initial or the steady state, with its weight. No leak need
+    #: point to that.
     cut: Factors | None = None
     #: The other states of the same run, as long as the user keeps them.
     siblings: WeakValueDictionary[int, Any] = field(default_factory=WeakValueDictionary)
