@@ -195,6 +195,7 @@ def _plot(trade_off: list[Row], scaling: pd.DataFrame) -> None:
         label = rf"$\propto {varied}^{power}$".replace("^1", "")
         ax.loglog(rows[varied], guide, label=label, **style.GUIDE)
         ax.set(xlabel=f"${varied}$, at ${fixed}$ = {value}", ylabel="seconds per evaluation")
+        ax.set_xticks(ends := rows[varied].iloc[[0, len(rows) // 2, -1]], map("{:,}".format, ends))
         ax.tick_params(which="minor", labelbottom=False)
         ax.legend()
     caption = (
