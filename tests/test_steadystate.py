@@ -212,6 +212,14 @@ def test_states_that_turn_slowly_are_waited_for(seed):
     assert distance(rho, exact) < tol
 
 
+@pytest.mark.parametrize("start", [None, 1e-5], ids=["vacuum", "nearby"])
+def test_a_start_that_is_already_within_tol_still_moves(start):
+    a = qutip.destroy(12)
+    rho0 = start and qutip.coherent(12, start)
+    rho = lrtdvp.steadystate(2e-5 * (a + a.dag()), [a], rho0, SEARCH | {"tol": 1e-2})
+    assert np.trace(a.full() @ rho.full()) == pytest.approx(-4e-5j, rel=0.05)
+
+
 def test_a_value_below_rounding_ends_the_search_with_a_warning():
     a = qutip.destroy(5)
     H, c_ops, exact = beside_a_slow_cavity(1e-4 * (a + a.dag()), [a, a.dag() * a], 0.3, 0.1)

@@ -11,7 +11,7 @@ from ..space.factors import Factors
 from ..space.generator import Generator
 from ..space.leakage import project_out
 from .gmres import basis_length
-from .linear import LinearEquation
+from .linear import ROUGHNESS, LinearEquation
 from .no_jump import EIG_COST, NoJump
 
 _OVERHEAD = 2e5  # Multiply-adds that Python takes the time of, for each block and three more.
@@ -254,7 +254,9 @@ class Subspace(LinearEquation):
         root, source = self.layout.rank**0.5, self.derivative(B)
         size = sum(np.linalg.norm(k) for k in self.k.values()) / root
         floor = _ROUNDING * max(min(size, _LAB_FRAME * self.rate), np.linalg.norm(source))
-        change, left = self.resolve(0, source, max(tolerance / root, floor))
+        # Even a B that is good enough must move: its change is what shows the doubt in small values.
+        aim = min(tolerance / root, ROUGHNESS * float(np.linalg.norm(source)))
+        change, left = self.resolve(0, source, max(aim, floor))
         B = B + change
         return B / self.trace(B), left * root / abs(self.trace(B))
 
