@@ -88,6 +88,8 @@ class Ways:
         """From the moving basis's own variables, or else from the state alone."""
         run, choice = self.run, self.choice
         choice.survey(self.start.groups(), schedule)
+        if self.used[-1] == FrozenBasis.name:  # The anchor is that of the way before the leap.
+            self.used.pop()
         if "variables" in variables:
             self.moving.resume(variables["variables"])
             self._use(self.moving)
