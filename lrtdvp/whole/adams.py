@@ -24,7 +24,7 @@ TOLERANCE = 1e-11
 _IN_LONG_RUNS = 1e-8  # It saves half of the steps. A looser one would save little more.
 _LEAST_IF_ROUGH = 1e-9  # Against noise, still shorter steps would add up to the same estimate.
 _DEARER = 3  # There accuracy costs far more, so the steps take this many times their share of tol.
-_TIGHTEST = 200 * EPSILON  # LSODA refuses half of this.
+_TIGHTEST = 200 * EPSILON  # LSODA refuses half of this. VODE can hold all of y to it together.
 _LOOSEST, _LOOSEST_ATOL = 5e-8, 1e-9  # Still a tenth of QuTiP's, for large and for small numbers.
 _CHANGE = 30  # The most by which it changes at a restart.
 #: Of the tolerance, counted for each step: twice the most that was seen on a spin that precesses or
@@ -74,8 +74,9 @@ class _Path(NamedTuple):
 class Adams:
     name = "Adams"
 
-    def __init__(self, run: Run, equation: WholeEquation, accuracy: Accuracy) -> None:
-        self.run, self.equation, self.accuracy = run, equation, accuracy
+    def __init__(self, run: Run, equation: WholeEquation, size: int, accuracy: Accuracy) -> None:
+        """`size` is the length of y."""
+        self.run, self.equation, self.size, self.accuracy = run, equation, size, accuracy
         self._failure: BaseException | None = None  # It waits until the outputs before it are out.
         self._swapped = False  # Neither integrator can run inside itself, as in a coefficient.
 
@@ -89,11 +90,11 @@ class Adams:
             stop = min(stop, schedule.stretch(t)[1])
         if not self.accuracy.tolerance:
             allowed = rate * self.run.planned_span(schedule)
-            self._set(min(TOLERANCE, allowed / (len(y) ** 0.5 * _STEPS[1])))
+            self._set(min(TOLERANCE, allowed / (self._used * self.size**0.5 * _STEPS[1])))
         most, evaluations = int(np.clip(_MOST_WORK / cost, *_STEPS)), 0
-        each = len(y) ** 0.5 * self.accuracy.tolerance
         while True:
             path = self._integrate(t, y, stop, times, most, schedule)
+            each = self.size**0.5 * self.accuracy.tolerance
             evaluations += path.evaluations
             points, missed, faint = self._missed(path, schedule)
             step = path.times.searchsorted(points)  # One pulse may be spread over many points.
@@ -106,7 +107,7 @@ class Adams:
             self.accuracy.max_step = schedule.max_step
         steps, elapsed = len(path.times), path.end - t
         norm = float(np.trapezoid(np.abs(path.signal).sum(axis=1), path.times)) / elapsed
-        error, jumps = self._used(len(y)) * each * steps, _jumps(path, each)
+        error, jumps = self._used * each * steps, _jumps(path, each)
         left = steps / elapsed * (schedule.end - path.end)
         long = steps > most / 2 and left * cost > _PATIENCE
         rough = long and left > _FEW and steps > _ROUGH * norm * elapsed and jumps < error
@@ -119,16 +120,18 @@ class Adams:
             path.end, path.y, error, norm, at, evaluations, evaluations * cost / 2, unseen
         )
 
-    def _integrator(self, size: int) -> str:
+    @property
+    def _integrator(self) -> str:
         """LSODA finds its best order more surely, and turns to BDF where the equation is stiff.
 
         But that takes a dense Jacobian, and on rough coefficients it needs twice VODE's steps.
         """
-        usual = size <= _JACOBIAN and not self.accuracy.rough
+        usual = self.size <= _JACOBIAN and not self.accuracy.rough
         return "lsoda" if usual != self._swapped else "vode"
 
-    def _used(self, size: int) -> float:
-        return _USED_IF_ROUGH if self.accuracy.rough else _USED[self._integrator(size)]
+    @property
+    def _used(self) -> float:
+        return _USED_IF_ROUGH if self.accuracy.rough else _USED[self._integrator]
 
     def _raise_failure(self) -> None:
         failure, self._failure = self._failure, None
@@ -137,7 +140,8 @@ class Adams:
 
     def _set(self, tolerance: float) -> None:
         """To one digit, so that the last digits of the budget do not steer the steps."""
-        self.accuracy.tolerance = min(_LOOSEST, max(_TIGHTEST, float(f"{tolerance:.0e}")))
+        tightest = _TIGHTEST / (self.size**0.5 if self._integrator == "vode" else 1)
+        self.accuracy.tolerance = min(_LOOSEST, max(tightest, float(f"{tolerance:.0e}")))
 
     def _adapt(self, long: bool, rough: bool, room: float) -> None:
         """Set the next tolerance. `room` is the error that the budget affords over that made."""
@@ -162,7 +166,8 @@ class Adams:
         gap = min(margin(t, stop), (stop - t) / 2)
         window = t + gap * (schedule.stretch(t)[0] == t), stop - gap
         for first_step, swap in ((0.0, False), (_SINGULAR * (stop - t), False), (0.0, True)):
-            self._swapped ^= swap and (self._swapped or len(y) <= _LARGEST_JACOBIAN)
+            self._swapped ^= swap and (self._swapped or self.size <= _LARGEST_JACOBIAN)
+            self._set(self.accuracy.tolerance)  # The other integrator has another limit.
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.filterwarnings("ignore", "vode|lsoda")  # A failure shows in the path.
                 path = self._steps(t, y, stop, times[times <= stop], window, most, first_step)
@@ -202,9 +207,8 @@ class Adams:
 
         longest = min(stop - t, accuracy.max_step)
         limits = {"first_step": first_step, "max_step": longest, "nsteps": most}
-        integrator = self._integrator(len(y))
-        rtol = accuracy.tolerance - accuracy.atol
-        solver = ode(derivative).set_integrator(integrator, atol=accuracy.atol, rtol=rtol, **limits)
+        tolerances = {"atol": accuracy.atol, "rtol": accuracy.tolerance - accuracy.atol}
+        solver = ode(derivative).set_integrator(self._integrator, **tolerances, **limits)
         solver.set_initial_value(y, 0.0)
         outputs, end, good = list[Real](), t, 0
         for target in [*times.tolist(), stop]:

@@ -200,7 +200,7 @@ class Whole:
             return Spectral(self.space, self._hamiltonian)
         if name == Krylov.name:
             return Krylov(self.equation, self.space)
-        return Adams(self.run, self.equation, self.accuracy)
+        return Adams(self.run, self.equation, self.space.size, self.accuracy)
 
     def step(self, schedule: Schedule, limit: float) -> None:
         run, budget, counts = self.run, self.run.budget, self.run.counts

@@ -24,6 +24,7 @@ ROUTES = ["mesolve"] * 4 + ["run", "checkpoint", "saved", "no e_ops", "two runs"
 RARE_OPTIONS = [{"rank": 2}, {"max_rank": 2}, {"eps_max": 1e-4}, {"blocks": False}]
 RARE_OPTIONS += [{"equations": "printed"}]
 RARE_OPTIONS += [{"stepper": name} for name in ("explicit", "exponential", "split")]
+TIGHTENED = {"atol": 1e-10, "rtol": 1e-8}  # As many scripts for QuTiP have them.
 #: With one of these, the user has not asked for a trace distance.
 IN_PLACE_OF_TOL = {"expect_tol", "rank", "eps_max"}
 
@@ -143,6 +144,8 @@ def draw_call(problem, end, options):
     rng, system, signals = problem.rng, problem.system, problem.signals()
     if options is None:
         options = dict(pick(rng, RARE_OPTIONS)) if rng.random() < 0.15 else draw_options(rng)
+    if not options and rng.spawn(1)[0].random() < 0.05:  # It leaves the other draws as they are.
+        options = dict(TIGHTENED)
     call = SimpleNamespace(options=options, route=pick(rng, ROUTES), before={}, after={})
     call.times, call.ops = problem.draw_times(end), problem.draw_observables()
     if call.route == "pickle" and not all(s.picklable for s in signals):
