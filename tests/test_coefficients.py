@@ -213,3 +213,32 @@ def test_steep_edges_of_weak_pulses_are_not_taken_for_noise():
     assert result.error_bound[-1] < 1e-3
     drive = quad(lambda t: window(t) * np.exp(5e-7 * (t - 48)), 0, 48, points=range(48), limit=999)
     assert result.expect[0][-1] == pytest.approx(-0.002j * drive[0], rel=1e-3)
+
+
+@pytest.mark.parametrize("size", [8, 40])
+@pytest.mark.parametrize(("atol", "rtol"), [(1e-10, 1e-8), (1e-12, 1e-10)])
+def test_tolerances_that_qutip_users_tighten_are_met_without_a_warning(size, atol, rtol):
+    """A driven linear cavity stays coherent."""
+    a, times = qutip.destroy(size), np.linspace(0, 8, 5)
+    H = [[0.01 * (a + a.dag()), lambda t: np.cos(t)]]
+    result = lrtdvp.mesolve(H, qutip.basis(size), times, [a], options={"atol": atol, "rtol": rtol})
+    field = -0.008j * (0.5 * np.cos(8) + np.sin(8) - 0.5 * np.exp(-4))
+    truth = qutip.coherent_dm(size, field, method="analytic")
+    assert distance(result.final_state, truth) <= result.error_bound[-1] <= 10 * rtol
+
+
+@pytest.mark.parametrize("varying", ["H", "jump"])
+def test_an_operator_valued_function_takes_the_steps_of_its_list_form(varying):
+    a = qutip.destroy(100)
+    kerr, x = 0.05 * a.dag() ** 2 * a**2, a + a.dag()
+    forms = {
+        "H": [([kerr, [x, lambda t: np.sin(t)]], a), (lambda t: kerr + np.sin(t) * x, a)],
+        "jump": [(kerr + x, [a, lambda t: 1 + t / 4]), (kerr + x, lambda t: (1 + t / 4) * a)],
+    }
+    listed, function = (
+        lrtdvp.mesolve(H, qutip.basis(100), [0, 3], [c], options={"equations": "factor"})
+        for H, c in forms[varying]
+    )
+    bounds = listed.error_bound[-1] + function.error_bound[-1]
+    assert distance(listed.final_state, function.final_state) <= bounds
+    assert function.stats["steps"] < 1.5 * listed.stats["steps"]

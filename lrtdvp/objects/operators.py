@@ -1,5 +1,6 @@
 """From QuTiP's operators, in every form of time dependence, to a checked `Lindbladian`."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from qutip import Qobj, QobjEvo
-from qutip.core.data import CSR, Dense, Dia
+from qutip.core.data import CSR, Dense, Dia, matmul
 
-from ..kernels.arrays import Complex, Real, dagger, noise
+from ..kernels.arrays import Complex, Real, noise
 from ..space.lindbladian import UNDERFLOW, Lindbladian, Tables, Term, total
 from ..space.lindbladian import NeedsQutip as NeedsQutip
 from .private_qutip import (
@@ -102,18 +103,19 @@ class Operators:
 
     def __init__(self, H: QobjEvo, c_ops: Sequence[QobjEvo]) -> None:
         self.named = {"H": H, **{f"c_ops[{i}]": c_op for i, c_op in enumerate(c_ops)}}
-        self._varying = [name for name, evo in self.named.items() if not evo.isconstant]
+        evos = enumerate(self.named.items())
+        self.varying = {place: name for place, (name, evo) in evos if not evo.isconstant}
         for name, evo in self.named.items():
             require_dims(name, evo, H)
         self.functions: list[Any] = []
         self._owners: list[str] = []  # The name of the operator in which each first appears.
         self.opaque = False
-        self._read_tables({name: self.named[name] for name in self._varying})
+        self._read_tables({name: self.named[name] for name in self.varying.values()})
         places: dict[object, int] = {}
         self._operators = [self._terms(name, evo, places) for name, evo in self.named.items()]
         self._probes = noise(np.random.default_rng(0), 2, H.shape[0])
         self._hermiticity = self._hermiticity_test(self._operators[0], 1 + len(self.functions))
-        if "H" not in self._varying or self.equation.constant:
+        if 0 not in self.varying or self.equation.constant:
             _require_hermitian(self._hermiticity[:, :1], np.ones((1, 1), complex))
 
     @property
@@ -176,28 +178,35 @@ class Operators:
         if not self.opaque:
             _require_hermitian(self._hermiticity, values, times)
 
+    def _value(self, name: str, t: float) -> tuple[Qobj, complex]:
+        """One operator at time t, checked, and its term of u†Kv."""
+        value, (u, v) = self.named[name](t), self._probes
+        on_u, on_v = matmul(value.data, Dense(self._probes.T, copy=False)).to_array().T
+        if not math.isfinite(size := np.abs(on_v).sum() / len(v) ** 0.5):
+            raise ValueError(f"{name} at t = {t:g} contains NaN or infinity.")
+        if name != "H":
+            return value, complex(-0.5 * np.vdot(on_u, on_v))
+        element = complex(np.vdot(u, on_v))
+        if abs(element - np.vdot(on_u, v)) > _HERMITIAN * size + UNDERFLOW:
+            raise _not_hermitian(f" at t = {t:g}")
+        return value, -1j * element
+
+    def elements(self, t: float) -> list[complex]:
+        return [self._value(name, t)[1] for name in self.varying.values()]
+
     def matrices(self, t: float) -> dict[int, Complex | sp.csr_matrix]:
         found = {}
-        for place, (name, evo) in enumerate(self.named.items()):
-            if name not in self._varying:
-                continue
-            value = evo(t)
-            matrix = (
-                value.data.to_array()
-                if evo.shape[0] <= _ALWAYS_DENSE
-                else sparse(value, f"{name} at t = {t:g}")
-            )
-            if not np.isfinite(size := abs(matrix).max()):
-                raise ValueError(f"{name} at t = {t:g} contains NaN or infinity.")
-            if place == 0 and abs(matrix - dagger(matrix)).max() > _HERMITIAN * size + UNDERFLOW:
-                raise _not_hermitian(f" at t = {t:g}")
-            found[place] = matrix
+        for place, name in self.varying.items():
+            value = self._value(name, t)[0]
+            small = value.shape[0] <= _ALWAYS_DENSE
+            found[place] = value.data.to_array() if small else sparse(value, name)
         return found
 
     def update(self, args: dict[str, Any]) -> None:
         """Take new `args`, and look for tables again. A function may hold others by now."""
         args = _mended(args, "args")[0]
-        changed = {name: QobjEvo(self.named[name], args, compress=False) for name in self._varying}
+        names = self.varying.values()
+        changed = {name: QobjEvo(self.named[name], args, compress=False) for name in names}
         for name, evo in changed.items():
             _refuse_feedback(evo, name)
         self._read_tables(changed)

@@ -1,6 +1,8 @@
 """The master equation in blocks: K = -iH - ½ΣΓ†Γ, and J = ΣΓρΓ† through its channels."""
 
 from copy import copy
+from dataclasses import replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -9,7 +11,7 @@ import scipy.sparse as sp
 
 from .. import kernels
 from ..kernels import threads
-from ..kernels.arrays import Blocks, Complex, Index, Real, noise, offsets
+from ..kernels.arrays import Blocks, Complex, Index, Mask, Real, offsets
 from .basis import Basis, Layout, Orbits
 from .blocks import find_groups
 from .lindbladian import Lindbladian, total
@@ -229,8 +231,7 @@ class Generator:
             return
         self.time = np.nan  # Until all is in place.
         if self.equation.snapshot:
-            now = self.equation.snapshot(t)
-            self._build(drift_entries(now, self.basis.orbits), jump_entries(now))
+            self._rebuild(self.equation.snapshot(t))
         elif not self.constant:
             coefficients = self.equation.coefficients(t)
             self.check(coefficients, t)
@@ -238,18 +239,32 @@ class Generator:
             self.jumps.update(coefficients)
         self.time = t
 
+    @cached_property
+    def losses(self) -> list[Entries]:
+        """The terms of -½ΣΓ†Γ."""
+        return drift_entries(replace(self.equation, hamiltonian=[]), self.basis.orbits)
+
+    def _rebuild(self, now: Lindbladian) -> None:
+        if self.damps.any():
+            self._build(drift_entries(now, self.basis.orbits), jump_entries(now))
+        else:
+            unitary = drift_entries(replace(now, jumps=[]), self.basis.orbits)
+            self.drift = drift_table(self.basis, unitary + self.losses)
+
+    @property
+    def damps(self) -> Mask:
+        """Which terms of the `signal` belong to jump operators that vary."""
+        drive = self.equation.drive
+        return np.array(list(drive.varying) if drive and drive.opaque else self.drift.bra) != 0
+
     def forget_time(self) -> None:
         """The operators have changed, so the next `at` has work to do even at the same time."""
         self.time = np.nan
 
     def signal(self, times: Real) -> Complex:
         """[time, term]: numbers that follow K(t), in its units."""
-        if snapshot := self.equation.snapshot:
-            left, right = noise(np.random.default_rng(0), 2, self.basis.size)
-            drifts = (drift_entries(snapshot(t), self.basis.orbits) for t in times)
-            return np.array(
-                [[sum((left[e.row] * e.value) @ right[e.column] for e in K)] for K in drifts]
-            )
+        if (drive := self.equation.drive) and drive.opaque:
+            return np.array([drive.elements(t) for t in times.tolist()])
         f, drift = self.equation.sample(times), self.drift
         return drift.sizes * f[:, drift.bra].conj() * f[:, drift.ket]
 

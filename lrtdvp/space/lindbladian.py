@@ -41,12 +41,17 @@ class Drive(Protocol):
     functions: list[Callable[[float], complex]]
     #: Whether some term is an operator-valued function, so that the matrices themselves vary.
     opaque: bool
+    #: The names of the operators that vary, by their place in `Lindbladian.operators`.
+    varying: dict[int, str]
 
     def check(self, values: Complex, times: Sequence[float]) -> None:
         """Raise if the coefficients [time, place] are not finite, or H is not Hermitian."""
 
     def matrices(self, t: float) -> dict[int, Complex | sp.csr_matrix]:
-        """The checked operators that vary, by their place in `Lindbladian.operators`."""
+        """Those operators at time t, checked."""
+
+    def elements(self, t: float) -> list[complex]:
+        """Their terms of K between two fixed random vectors. That costs far less."""
 
 
 @dataclass

@@ -140,8 +140,7 @@ def find(generator: Generator, dims: list[int], energy: float) -> OnSite:
             best, left = rotated, rest
     best.radius, best.remainder = whole, left
     if not generator.constant:
-        damps = True if generator.equation.snapshot else generator.drift.bra != 0
-        best.losses = np.abs(generator.signal(np.array([generator.time]))[0]) * damps
+        best.losses = np.abs(generator.signal(np.array([generator.time]))[0]) * generator.damps
     return best
 
 
