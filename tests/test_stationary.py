@@ -120,7 +120,7 @@ def test_the_evolution_between_jumps(size):
     a, rng = qutip.destroy(size).full(), np.random.default_rng(0)
     k, source = -3j * (a + a.T) - a.T @ a / 2, rng.normal(size=(size, size)) + 0j
     source += source.T + 1j * (source - source.T)
-    x = NoJump.of(k).resolve(20.0, source, hermitian=True)
+    x = NoJump.of(k).resolve(20.0, source)
     assert np.abs(20 * x - k @ x - x @ k.conj().T - source).max() < 1e-9
 
 

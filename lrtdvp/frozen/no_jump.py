@@ -16,7 +16,6 @@ from ..kernels.arrays import Complex, Real, dagger
 EIG_COST = 30  # Of a dense eigendecomposition, in matrix products.
 _CONDITION = 1e4  # Eigenvectors that are worse conditioned would cost half the digits.
 _UNBLOCKED = 48  # LAPACK solves a Sylvester equation entry by entry, which is slow past this size.
-_LARGE = 200  # From this size on, products take far longer than copies.
 
 
 class NoJump(NamedTuple):
@@ -50,33 +49,20 @@ class NoJump(NamedTuple):
         rates = sum(np.abs(self.inverse @ (c @ self.vectors)) ** 2 for c in jumps)
         return self._replace(secular=(np.asarray(rates), self.returned(jumps)))
 
-    def resolve(self, shift: complex, source: Complex, hermitian: bool = False) -> Complex:
-        """X with shift X - kX - Xk† = source. It is quicker if known to be Hermitian."""
-        x = _congruence(self.inverse, source, hermitian)
+    def resolve(self, shift: complex, source: Complex) -> Complex:
+        """X with shift X - kX - Xk† = source."""
+        x = self.inverse @ source @ dagger(self.inverse)
         if self.triangle is not None:
             x = _sylvester(shift * np.eye(len(x)) - self.triangle, -self.triangle, x)
         elif self.secular is not None:
             rates, returned = self.secular
             losses = np.maximum(-2 * self.values.real, rates.sum(axis=0))
-            fed = x.diagonal().real if hermitian else x.diagonal()
-            populations = np.linalg.solve(np.diag(shift + losses) - rates, fed)
+            populations = np.linalg.solve(np.diag(shift + losses) - rates, x.diagonal())
             x /= shift - self.values[:, None] - self.values.conj() - returned
             np.fill_diagonal(x, populations)
         else:
             x /= shift - self.values[:, None] - self.values.conj()
-        return _congruence(self.vectors, x, hermitian)
-
-
-def _congruence(a: Complex, x: Complex, hermitian: bool) -> Complex:
-    """a x a†. For a Hermitian x = t + t†, with t triangular, that takes a quarter less work."""
-    if not hermitian or len(x) < _LARGE:
-        return a @ x @ dagger(a)
-    triangle = x.copy()
-    np.fill_diagonal(triangle, x.diagonal().real / 2)
-    # BLAS sees the transposes, and reads only one triangle of them.
-    half = scipy.linalg.blas.ztrmm(1.0, triangle.T, a.T)
-    lower = scipy.linalg.blas.zher2k(1.0, half, a.T, trans=2)
-    return lower.conj() + np.triu(lower, 1).T
+        return self.vectors @ x @ dagger(self.vectors)
 
 
 def _sylvester(a: Complex, b: Complex, source: Complex) -> Complex:

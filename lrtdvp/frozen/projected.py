@@ -176,7 +176,7 @@ class Subspace(LinearEquation):
         squares = list(self.layout.squares(self.unpack(y)).values())
 
         def resolve(block: int) -> Complex:
-            return self.no_jump[block].resolve(shift, squares[block], np.isrealobj(y)).ravel()
+            return self.no_jump[block].resolve(shift, squares[block]).ravel()
 
         self.spent += 4 * self.work
         x = np.concatenate(threads.each(resolve, range(len(squares)), 4 * self.work))
@@ -254,7 +254,7 @@ class Subspace(LinearEquation):
         root, source = self.layout.rank**0.5, self.derivative(B)
         size = sum(np.linalg.norm(k) for k in self.k.values()) / root
         floor = _ROUNDING * max(min(size, _LAB_FRAME * self.rate), np.linalg.norm(source))
-        # Even a B that is good enough must move: its change is what shows the doubt in small values.
+        # Even a B that is good enough must move: its change shows the doubt in small values.
         aim = min(tolerance / root, ROUGHNESS * float(np.linalg.norm(source)))
         change, left = self.resolve(0, source, max(aim, floor))
         B = B + change

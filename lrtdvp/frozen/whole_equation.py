@@ -156,7 +156,7 @@ class WholeEquation(LinearEquation):
         x = self.matrix(y)
         for block, no_jump in zip(self.blocks, self.no_jump, strict=True):
             square = np.ix_(block, block) if len(self.blocks) > 1 else ...
-            x[square] = no_jump.resolve(shift, x[square], np.isrealobj(y))
+            x[square] = no_jump.resolve(shift, x[square])
         self.spent += self._step_cost
         return self.liouvillian.repack(x) if np.isrealobj(y) else self.vector(x)
 

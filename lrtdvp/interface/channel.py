@@ -97,6 +97,7 @@ def channel(
     grid = np.linspace(0, times[-1], _BAR_STEPS + 1) if checked["progress_bar"] else [0.0]
     grid = np.union1d(grid, times)
     checked |= {"store_states": False, "store_final_state": False}
+    c_ops = operators.as_list(c_ops)
     try:
         evos = operators.read(H, c_ops, args, times if np.ndim(t) else None)
         operators.require_dims("states[0]", states[0], evos[0])

@@ -205,7 +205,7 @@ def coherence_function_g2(
     >>> g2.real.round(3)
     array([2., 1.])
     """
-    a_dag, checked = _adjoint(a_op), _checked_options(options)
+    a_dag, checked, c_ops = _adjoint(a_op), _checked_options(options), operators.as_list(c_ops)
 
     def correlation(delays: ArrayLike, *chain: Any) -> Complex:
         named = [("a_op", operator) for operator in chain]
@@ -216,7 +216,7 @@ def coherence_function_g2(
     else:
         n = correlation(taulist, 1, a_dag * a_op, 1).real
         if n[0] > 0 and 2 * n.min() < n.max():  # Dividing by a small number enlarges the errors.
-            tol = option_checks.settings(checked).tol or option_checks.DEFAULT_TOL
+            tol = option_checks.settings(checked).aim
             checked["tol"] = max(tol * n.min() / n.max(), option_checks.LEAST_TOL)
             n = correlation(taulist, 1, a_dag * a_op, 1).real
     G2 = correlation(taulist, a_dag, a_dag * a_op, a_op)
@@ -262,12 +262,12 @@ def spectrum(
     """
     _require_choice("solver", solver, ("es", "pi", "solve"))
     checked, frequencies = _checked_options(options), np.asarray(wlist)
+    c_ops = operators.as_list(c_ops)
     checked_times(np.sort(frequencies) if frequencies.ndim else frequencies, "wlist")
     try:
         given, chain = _read(H, c_ops, None, _pair(a_op, b_op, False))
     except operators.NeedsQutip as reason:
-        handover.allow(reason, handover.dimension(H), checked)
-        L = _constant(_qutip_solver(H, c_ops, None, checked))
+        L = handover.Solver(reason, [H, *c_ops], checked).liouvillian()
         return np.asarray(qutip.spectrum(L, wlist, [], a_op, b_op, solver))
     if not all(isinstance(operator, Qobj) for operator in chain):
         raise TypeError("a_op and b_op must be constant for a spectrum.")
@@ -339,7 +339,7 @@ def _correlation(
     _require_choice("solver", solver, ("me", "es"))
     _require_choice("map", map, list(_MAPS))
     checked, delays = _checked_options(options), checked_times(taulist, "taulist")
-    times = checked_times([0] if tlist is None else tlist)
+    times, c_ops = checked_times([0] if tlist is None else tlist), operators.as_list(c_ops)
     if delays[0]:
         warn(
             f"taulist should start at 0. As in QuTiP, delays count from {delays[0]:g}.", UserWarning
@@ -355,27 +355,8 @@ def _correlation(
         correlation = two_times.Correlation(given, chain, checked)
         return correlation.all(state0, times, delays, wanted, mapping)
     except operators.NeedsQutip as reason:
-        handover.allow(reason, handover.dimension(H), checked)
-    theirs = _qutip_solver(H, c_ops, args, checked)
+        other = handover.Solver(reason, [H, *c_ops], checked, args)
     if state0 is None:
-        state0 = qutip.steadystate(_constant(theirs))
+        state0 = qutip.steadystate(other.liouvillian())
     chain = [operator for _, operator in named]
-    return np.asarray(wanted * qutip.correlation_3op(theirs, state0, times, delays, *chain))
-
-
-def _qutip_solver(
-    H: Any, c_ops: Any, args: dict[str, Any] | None, options: Mapping[str, Any]
-) -> qutip.MESolver:
-    if not isinstance(c_ops, list | tuple):
-        c_ops = [] if c_ops is None else [c_ops]
-    H, *jumps = (QobjEvo(operator, args=args) for operator in (H, *c_ops))
-    return qutip.MESolver(H, jumps, options=handover.qutip_options(options))
-
-
-def _constant(solver: qutip.MESolver) -> Qobj:
-    """Its Liouvillian."""
-    if not solver.rhs.isconstant:
-        raise TypeError(
-            "H and c_ops must be constant for a steady state. A correlation can start from state0."
-        )
-    return solver.rhs(0)
+    return np.asarray(wanted * qutip.correlation_3op(other.theirs, state0, times, delays, *chain))

@@ -1,5 +1,6 @@
 """What the low-rank method cannot treat goes to QuTiP's own solvers."""
 
+import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 import qutip
 
 from ..kernels import memory
+from ..objects import cutoffs, operators
 from ..objects.private_qutip import WatchedMESolver, WatchedSESolver
 from ..objects.result import Result
 from .checks import warn
-from .options import QUTIP_DEFAULTS, asked
+from .options import DEFAULT_TOL, QUTIP_DEFAULTS, asked
 
 #: Options that mean nothing without low rank, or without our own loop.
 _NEED_LOW_RANK = ("rank", "max_rank", "eps_max", "equations", "symmetries", "checkpoint_file")
@@ -19,6 +21,7 @@ _BYTES_PER_ENTRY = 600  # Of ρ: some twenty work arrays, and a row of the spars
 _ERROR_PER_RTOL = 100  # QuTiP's error over a run, in units of the rtol of one step; roughly.
 _TIGHTER = 1e-2  # Of QuTiP's tolerances. At those, a population of 1e-6 can be off by half.
 _ERROR_PER_ATOL = 2e4  # A state below this many times atol may be off by more than 1e-3.
+_ROUNDING = 1e-9  # Of L's largest entry, a residual that any solver may leave.
 
 
 def allow(reason: Exception, size: int, options: Mapping[str, Any]) -> None:
@@ -38,6 +41,14 @@ def allow(reason: Exception, size: int, options: Mapping[str, Any]) -> None:
             "bound.",
             UserWarning,
         )
+
+
+def superoperator(H: Any, c_ops: list[Any], purpose: str) -> qutip.Qobj:
+    """The Liouvillian, where H or some of `c_ops` may be superoperators already."""
+    if not all(isinstance(operator, qutip.Qobj) for operator in (H, *c_ops)):
+        raise TypeError(f"H and c_ops must be constant for {purpose}. Use lrtdvp.mesolve.")
+    dissipators = (c if c.issuper else qutip.lindblad_dissipator(c) for c in c_ops)
+    return sum(dissipators, H if H.issuper else qutip.liouvillian(H))
 
 
 def dimension(*given: Any) -> int:
@@ -78,7 +89,7 @@ def result(theirs: qutip.Result, reason: Exception, size: int, options: dict[str
 
 
 class Solver:
-    """QuTiP's solver for H and the jump operators `evos`, which low rank cannot treat.
+    """QuTiP's solver for H and the jump operators, which are `given` in any of their forms.
 
     With `kets`, it is the one for Schrödinger's equation.
     """
@@ -86,18 +97,28 @@ class Solver:
     def __init__(
         self,
         reason: Exception,
-        evos: list[qutip.QobjEvo],
+        given: list[Any],
         options: dict[str, Any],
+        args: dict[str, Any] | None = None,
         kets: bool = False,
     ) -> None:
-        self.reason, self.size, self.options = reason, dimension(*evos), options
+        H, *jumps = (qutip.QobjEvo(operator, args=args or None) for operator in given)
+        self.reason, self.size, self.options = reason, dimension(H), options
         allow(reason, self.size, options)
-        (H, *jumps), given = (evo.copy() for evo in evos), qutip_options(options)
+        known = qutip_options(options)
         if kets:
-            given.pop("matrix_form", None)
-            self.theirs = WatchedSESolver(H, options=given)
+            known.pop("matrix_form", None)
+            self.theirs = WatchedSESolver(H, options=known)
         else:
-            self.theirs = WatchedMESolver(H, jumps, options=given)
+            self.theirs = WatchedMESolver(H, jumps, options=known)
+
+    def liouvillian(self) -> qutip.Qobj:
+        if not self.theirs.rhs.isconstant:
+            raise TypeError(
+                "H and c_ops must be constant for a steady state. A correlation can start from "
+                "state0."
+            )
+        return self.theirs.rhs(0)
 
     def _check(self) -> None:
         """QuTiP divides by the trace or norm, even when that has decayed into its own error."""
@@ -119,3 +140,32 @@ class Solver:
         state = self.theirs.step(t, args=args)
         self._check()
         return state
+
+
+def steadystate(
+    reason: Exception, H: Any, c_ops: Any, options: Mapping[str, Any], kwargs: dict[str, Any]
+) -> qutip.Qobj:
+    """From `qutip.steadystate` with these `kwargs`, with the `stats` that ours has."""
+    began = time.perf_counter()
+    liouvillian = superoperator(H, c_ops, "a steady state")
+    allow(reason, size := dimension(H), options)
+    rho, L = qutip.steadystate(liouvillian, **kwargs), operators.sparse(liouvillian, "L")
+    entries = rho.full().ravel("F")
+    residual, terms = np.abs(L @ entries).sum(), (abs(L) @ np.abs(entries)).sum()
+    # Against L's own size too, since each term vanishes for a dark state.
+    converged = residual <= DEFAULT_TOL * terms + _ROUNDING * abs(L).max()
+    rho.stats = {
+        "way": "qutip",
+        "reason": str(reason),
+        "converged": bool(converged),
+        "error_estimate": np.nan,
+        "residual": float(residual),
+        "rank": size,
+        "relaxation_time": np.nan,
+        "rounds": 0,
+        "top_level_weight": cutoffs.top_level_weights([rho]),
+        "run time": time.perf_counter() - began,
+    }
+    if not converged:
+        warn(f"{reason} QuTiP's solver took over, and its state is not stationary.")
+    return rho

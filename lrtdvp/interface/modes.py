@@ -18,7 +18,7 @@ from ..frozen.projected import Subspace
 from ..frozen.whole_equation import CHEAP, RIVAL, WholeEquation, entries_in_a_row
 from ..kernels import threads
 from ..kernels.arrays import Complex, Real, hermitian_part
-from ..objects import operators, states
+from ..objects import cutoffs, operators, states
 from ..objects.modes import LowRankPair, OscillatingMode, SlowModes
 from ..objects.private_qutip import dims_of
 from ..objects.result import ProgressBar
@@ -29,7 +29,7 @@ from . import handover
 from . import options as option_checks
 from .checks import warn
 from .lindblad_form import lindblad_form
-from .steady import as_list, stationary_options, superoperator, top_level_weights
+from .steady import stationary_options
 from .steady_problem import require_relaxing
 
 _ROUNDS = 40  # Twice what eight digits take.
@@ -93,10 +93,10 @@ def slow_modes(
     """
     began = time.perf_counter()
     options = stationary_options(options, "slow_modes", "expect_tol", "checkpoint_file", "rank")
-    tol, c_ops = option_checks.settings(options).tol or option_checks.DEFAULT_TOL, as_list(c_ops)
+    tol, c_ops = option_checks.settings(options).aim, operators.as_list(c_ops)
     with threads.claimed():
         if any(getattr(operator, "issuper", False) for operator in (H, *c_ops)):
-            found = _of_liouvillian(superoperator(H, c_ops, "slow_modes"), k, options)
+            found = _of_liouvillian(handover.superoperator(H, c_ops, "slow_modes"), k, options)
         else:
             found = _of_operators(H, c_ops, k, options)
     values, errors, modes, stats, rounding, fastest, cause = found
@@ -116,7 +116,7 @@ def slow_modes(
             f"{values[worst]:.4g} has an estimated error of {errors[worst]:.2g}, and a slower one "
             "may have been missed."
         )
-    stats["top_level_weight"] = top_level_weights(modes, _shares)
+    stats["top_level_weight"] = cutoffs.top_level_weights(modes, _shares)
     stats |= {"converged": not cause, "run time": time.perf_counter() - began}
     return SlowModes(values, errors, modes, stats)
 
@@ -188,7 +188,7 @@ def _of_operators(H: Any, c_ops: list[Any], k: int, options: Mapping[str, Any]) 
     def whole_pays(budget: float) -> bool:
         return costed and _FACTORISATIONS * whole().lu_cost < budget
 
-    solver = Eigensolver(k, settings.tol or option_checks.DEFAULT_TOL)
+    solver = Eigensolver(k, settings.aim)
     search: FrozenSearch | WholeSearch
     if (costed and small) or whole_pays(CHEAP):
         search = WholeSearch(whole(), solver, None)
@@ -197,8 +197,8 @@ def _of_operators(H: Any, c_ops: list[Any], k: int, options: Mapping[str, Any]) 
         plain = preparation.prepare(equation, None, one_block, [], np.zeros(1))[0]
         basis = first_basis(in_blocks(), plain, sites, k, cap)
         search = FrozenSearch(plain, sites, basis, solver, cap, may_be_whole)
-    bar, rounds = ProgressBar(dict(options), most := settings.nsteps or _ROUNDS), 0
-    try:
+    rounds, most = 0, settings.nsteps or _ROUNDS
+    with ProgressBar(options, most) as bar:
         while not search.finished and rounds < most:
             if isinstance(search, FrozenSearch) and (
                 search.outgrown or whole_pays(RIVAL * search.spent)
@@ -207,8 +207,6 @@ def _of_operators(H: Any, c_ops: list[Any], k: int, options: Mapping[str, Any]) 
             search.advance()
             rounds += 1
             bar.update(search.rank)
-    finally:
-        bar.finish()
     found = solver.found()
     found = [found[i] for i in modes_dense.slowest_first(np.array([m.value for m in found]))[:k]]
     modes = [_as_qobj(solver.equation, mode, dims) for mode in found]

@@ -12,9 +12,9 @@ import numpy as np
 import qutip
 from qutip.ui.progressbar import progress_bars
 
-from ..space.settings import ATOL, RTOL, Settings
+from ..space.settings import ATOL, RTOL, TOL, Settings
 
-DEFAULT_TOL = 1e-3
+DEFAULT_TOL = TOL
 LEAST_TOL = 1e-12  # Rounding alone comes near this.
 
 #: What a solver's `options` show for QuTiP's usual keys. At these values they ask for nothing.

@@ -133,7 +133,6 @@ class Running:
     def _fill(self, recording: Recording, offer_checkpoint: Callable[[], None]) -> None:
         result, times, updates = recording.result, recording.times, 0
         shown = result.options["progress_bar"] not in ("", False, "base")
-        progress = ProgressBar(result.options, len(times) - 1)
         stopwatch = alerts.Stopwatch(self.evolution, times[-1])
 
         def between_steps() -> None:
@@ -141,13 +140,11 @@ class Running:
             if not shown:
                 stopwatch()
 
-        try:
+        with ProgressBar(result.options, len(times) - 1) as progress:
             for outputs in self.evolution.evolve(times[len(result.times) :], True, between_steps):
                 self._report(outputs)
                 recording.add(outputs)
                 while shown and updates < len(result.times) - 1:
                     progress.update(outputs.rank)
                     updates += 1
-        finally:
-            progress.finish()
         recording.finish()

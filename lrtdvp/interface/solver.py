@@ -91,7 +91,7 @@ def mesolve(
     >>> print(f"{result.expect[0][-1]:.6f} = {3 / np.e:.6f}", result.stats["way"])
     1.103638 = 1.103638 whole
     """
-    times = checked_times(tlist)
+    times, c_ops = checked_times(tlist), operators.as_list(c_ops)
     try:
         evos = operators.read(H, c_ops, args, times)
         solver = MESolver(evos[0], evos[1:], options=options)
@@ -99,10 +99,9 @@ def mesolve(
         return solver._run(rho0, times, e_ops)
     except NeedsQutip as error:
         reason = error.with_traceback(None)
-    jumps = c_ops if isinstance(c_ops, list | tuple) else [] if c_ops is None else [c_ops]
-    evos = [QobjEvo(operator, args=args, tlist=times) for operator in (H, *jumps)]
-    kets = not jumps and rho0.isket and not evos[0].issuper
-    theirs = handover.Solver(reason, evos, option_checks.for_solver(options), kets)
+    evos = [QobjEvo(operator, args=args, tlist=times) for operator in (H, *c_ops)]
+    kets = not c_ops and rho0.isket and not evos[0].issuper
+    theirs = handover.Solver(reason, evos, option_checks.for_solver(options), kets=kets)
     return theirs.run(rho0, times, e_ops=e_ops)
 
 
@@ -139,7 +138,7 @@ class MESolver:
         self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping[str, Any] | None = None
     ) -> None:
         began = time.perf_counter()
-        jumps = c_ops if isinstance(c_ops, list | tuple) else [] if c_ops is None else [c_ops]
+        jumps = operators.as_list(c_ops)
         if not all(isinstance(operator, Qobj | QobjEvo) for operator in (H, *jumps)):
             raise TypeError("H and each of c_ops must be a Qobj or a QobjEvo.")
         self._options = option_checks.for_solver(options)
@@ -175,8 +174,8 @@ class MESolver:
         return option_checks.settings(self._options)
 
     def _hand_over(self, reason: Exception) -> handover.Solver:
-        evos = [QobjEvo(operator, args=self._args or None) for operator in self._given]
-        self._running, self._handed_over = None, handover.Solver(reason, evos, self._options)
+        self._running = None
+        self._handed_over = handover.Solver(reason, self._given, self._options, self._args)
         self.stats = handover.stats(reason, self._handed_over.size)
         return self._handed_over
 

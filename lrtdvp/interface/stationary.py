@@ -24,7 +24,7 @@ def values(
 ) -> np.ndarray:
     """⟨A(0) B(τ) C(0)⟩ at some delays, or its spectrum. `chain` is A, B and C."""
     settings, rho = option_checks.settings(options), steady.solve(given, options)
-    tol = settings.tol or option_checks.DEFAULT_TOL
+    tol = settings.aim
     matrices = regression.Chain(*(operators.sparse(operator, "An operator") for operator in chain))
     with threads.claimed():
         if rho.stats["way"] == "whole":
@@ -32,11 +32,8 @@ def values(
         else:
             held, sites = states.factors_of(rho), given.H.dims[0]
             search = regression.Frozen(given.equation, sites, held, tol, settings.cap)
-            bar = ProgressBar(dict(options), len(search.counts))
-            try:
+            with ProgressBar(options, len(search.counts)) as bar:
                 found = search.answer(matrices, question, bar.update)
-            finally:
-                bar.finish()
     if not found.meets(tol):
         warn_of_error(found.error, found.size, tol, found.obstacle)
     elif found.buried(tol):

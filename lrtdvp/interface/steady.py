@@ -1,24 +1,21 @@
 """`steadystate`: QuTiP's ways to ask for a steady state."""
 
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import qutip
 import scipy.sparse as sp
-from qutip import Qobj, QobjEvo
+from qutip import Qobj
 
 from ..frozen.uniqueness import NotUniqueError
-from ..kernels.arrays import Real
 from ..objects import cutoffs, operators
+from ..objects.operators import as_list
 from ..space.doubt import SPOILT
 from . import handover
 from . import options as option_checks
 from .checks import warn
 from .steady_problem import Problem
-
-_ROUNDING = 1e-9  # Of L's largest entry, a residual that any solver may leave.
 
 _METHODS = ("direct", "iterative", "eigen", "svd", "power", "propagator")
 #: These tune QuTiP's linear algebra, so they matter only if its solver takes over.
@@ -101,7 +98,7 @@ def steadystate(
         hamiltonian, *jumps = operators.read(H, c_ops)
         given = operators.Operators(hamiltonian, jumps)
     except operators.NeedsQutip as reason:
-        rho = _by_qutip(reason, H, c_ops, options, kwargs)
+        rho = handover.steadystate(reason, H, c_ops, options, kwargs)
         if named:
             rho.stats["expect_error"] = np.full(len(named), np.nan)
         if rho0 is not None:
@@ -130,13 +127,6 @@ def stationary_options(
     return options
 
 
-def as_list(c_ops: Any) -> list[Any]:
-    """From one jump operator, none, or any iterable of them."""
-    if isinstance(c_ops, Iterable) and not isinstance(c_ops, Qobj | QobjEvo):
-        return list(c_ops)
-    return [] if c_ops is None else [c_ops]
-
-
 def _named(e_ops: Any) -> dict[str, Qobj]:
     items = e_ops.items() if isinstance(e_ops, Mapping) else enumerate(as_list(e_ops))
     named = {f"e_ops[{key!r}]": e_op for key, e_op in items}
@@ -159,42 +149,6 @@ def _read_keywords(kwargs: dict[str, Any]) -> dict[str, float]:
     return option_checks.checked(given)
 
 
-def superoperator(H: Any, c_ops: list[Any], purpose: str) -> Qobj:
-    """The Liouvillian, where H or some of `c_ops` may be superoperators already."""
-    if not all(isinstance(operator, Qobj) for operator in (H, *c_ops)):
-        raise TypeError(f"H and c_ops must be constant for {purpose}. Use lrtdvp.mesolve.")
-    dissipators = (c if c.issuper else qutip.lindblad_dissipator(c) for c in c_ops)
-    return sum(dissipators, H if H.issuper else qutip.liouvillian(H))
-
-
-def _by_qutip(
-    reason: Exception, H: Any, c_ops: Any, options: Mapping[str, Any], kwargs: dict[str, Any]
-) -> Qobj:
-    began = time.perf_counter()
-    liouvillian = superoperator(H, c_ops, "a steady state")
-    handover.allow(reason, size := handover.dimension(H), options)
-    rho, L = qutip.steadystate(liouvillian, **kwargs), operators.sparse(liouvillian, "L")
-    entries = rho.full().ravel("F")
-    residual, terms = np.abs(L @ entries).sum(), (abs(L) @ np.abs(entries)).sum()
-    # Against L's own size too, since each term vanishes for a dark state.
-    converged = residual <= option_checks.DEFAULT_TOL * terms + _ROUNDING * abs(L).max()
-    rho.stats = {
-        "way": "qutip",
-        "reason": str(reason),
-        "converged": bool(converged),
-        "error_estimate": np.nan,
-        "residual": float(residual),
-        "rank": size,
-        "relaxation_time": np.nan,
-        "rounds": 0,
-        "top_level_weight": top_level_weights([rho]),
-        "run time": time.perf_counter() - began,
-    }
-    if not converged:
-        warn(f"{reason} QuTiP's solver took over, and its state is not stationary.")
-    return rho
-
-
 def solve(
     given: operators.Operators,
     options: Mapping[str, Any],
@@ -209,7 +163,7 @@ def solve(
         if (rho := problem.inside_hidden_sector()) is None:
             raise
     rho.stats["run time"] = time.perf_counter() - problem.began
-    rho.stats["top_level_weight"] = top_level_weights([rho])
+    rho.stats["top_level_weight"] = cutoffs.top_level_weights([rho])
     if problem.shortfall:
         warn(
             f"The steady state's estimated error is {rho.stats['error_estimate']:.2g}, above tol = "
@@ -241,12 +195,3 @@ def _warn_of_values(names: list[str], problem: Problem) -> None:
             f"The steady state's error may be much of the value of {listed}. "
             "Set options['expect_tol'] to resolve small values."
         )
-
-
-def top_level_weights(
-    states: list[Qobj], populations: Callable[[Qobj], Real] = lambda rho: rho.diag().real
-) -> dict[int, float]:
-    """For each large subsystem, the most of any state's `populations` on its top level."""
-    tops = cutoffs.top_levels(states[0].dims[0], states[0].shape[0])
-    found = [populations(state) for state in states if tops]
-    return {site: max(float(p[top.indices].sum()) for p in found) for site, top in tops.items()}

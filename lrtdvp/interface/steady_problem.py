@@ -65,7 +65,7 @@ class Problem:
         self.sites: list[int] = given.H.dims[0]
         require_relaxing(self.equation, "a steady state")
         settings = option_checks.settings(options)
-        self.tol = settings.tol or option_checks.DEFAULT_TOL
+        self.tol = settings.aim
         self.settings = replace(settings, tol=self.tol, atol=None, rtol=None)
         self.unitaries = operators.unitaries(options.get("symmetries", []), given)
         self.start: Any = None
@@ -178,41 +178,37 @@ class Problem:
         self, search: Search, state: Factors, progress: Progress, file: Checkpoint | None
     ) -> Qobj:
         """Round after round, until the search is finished or the whole solve is the cheaper way."""
-        most = self.settings.nsteps or _ROUNDS
-        bar, rho = ProgressBar(dict(self.options), most), None
+        most, rho = self.settings.nsteps or _ROUNDS, None
         try:
-            while rho is None:
-                if progress.finished or (
-                    progress.rounds >= most and progress.converged(search.tol)
-                ):
-                    progress.finished = True
-                    rho = self._conclude(search, state, progress)
-                    continue
-                if file and file.due:
-                    file.write(self._described(state, progress), _position(progress))
-                budget = _whole_budget(search, state, progress)
-                if rho := self._solve_whole(budget, progress.rounds, state):
-                    break
-                if progress.mixing and self.reach and self.reach.cost < budget:
-                    self.reach.require_one_sector()
-                if progress.rounds >= most:
-                    raise RuntimeError(
-                        f"steadystate has not converged in {progress.rounds} rounds (nsteps): "
-                        f"the estimated error is {progress.estimate:.2g}, and the relaxation time "
-                        f"{progress.relaxation.time:.2g} or more. Loosen tol, or use mesolve."
-                    )
-                state, progress = search.advance(state, progress)
-                bar.update(state.layout.rank)
+            with ProgressBar(self.options, most) as bar:
+                while rho is None:
+                    progress.finished |= progress.rounds >= most and progress.converged(search.tol)
+                    if progress.finished:
+                        rho = self._conclude(search, state, progress)
+                        continue
+                    if file and file.due:
+                        file.write(self._described(state, progress), _position(progress))
+                    if not (rho := self._whole_instead(search, state, progress)):
+                        _require_rounds_left(progress, most)
+                        state, progress = search.advance(state, progress)
+                        bar.update(state.layout.rank)
         except BaseException as error:
             error.partial_result = self._described(state, progress)  # type: ignore[attr-defined]
             error.add_note("The last state reached is in this exception's `partial_result`.")
             raise
         finally:
-            bar.finish()
             if file:
                 with best_effort():
                     held = {"variables": state} if rho and rho.stats["way"] == "whole" else {}
                     file.write(rho or self._described(state, progress), _position(progress) | held)
+        return rho
+
+    def _whole_instead(self, search: Search, state: Factors, progress: Progress) -> Qobj | None:
+        """The whole solve, if it has become cheaper than the rest of the search."""
+        budget = _whole_budget(search, state, progress)
+        rho = self._solve_whole(budget, progress.rounds, state)
+        if not rho and progress.mixing and self.reach and self.reach.cost < budget:
+            self.reach.require_one_sector()
         return rho
 
     def _conclude(self, search: Search, state: Factors, progress: Progress) -> Qobj | None:
@@ -287,6 +283,15 @@ class Problem:
         )
         rho.stats = found.stats
         return rho
+
+
+def _require_rounds_left(progress: Progress, most: int) -> None:
+    if progress.rounds >= most:
+        raise RuntimeError(
+            f"steadystate has not converged in {progress.rounds} rounds (nsteps): the estimated "
+            f"error is {progress.estimate:.2g}, and the relaxation time "
+            f"{progress.relaxation.time:.2g} or more. Loosen tol, or use mesolve."
+        )
 
 
 def _whole_budget(search: Search, state: Factors, progress: Progress) -> float:

@@ -165,7 +165,7 @@ class Correlation:
     ) -> None:
         self.given, self.chain, self.options = given, chain, options
         self.settings = settings = option_checks.settings(options)
-        self.tol = settings.tol or option_checks.DEFAULT_TOL
+        self.tol = settings.aim
         self.small = given.equation.size <= _SMALL and not (settings.moving_only or settings.cap)
         self.rank = 0  # The largest to which an evolution was cut; 0 while all were whole.
         self._passed_on = {k: v for k, v in options.items() if k not in _NOT_PASSED_ON}

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -228,15 +228,20 @@ def _not_hermitian(when: str) -> NeedsQutip:
     )
 
 
+def as_list(operators: Any) -> list[Any]:
+    """From one operator, none, or any iterable of them."""
+    if isinstance(operators, Iterable) and not isinstance(operators, Qobj | QobjEvo | str):
+        return list(operators)
+    return [] if operators is None else [operators]
+
+
 def read(
     H: Any, c_ops: Any, args: dict[str, Any] | None = None, tlist: Real | None = None
 ) -> list[QobjEvo]:
     """H and then each jump operator, from anything that `qutip.mesolve` takes."""
     if args is not None and not isinstance(args, dict):
         raise TypeError(f"args must be a dict, not {type(args).__name__}.")
-    if not isinstance(c_ops, list | tuple):
-        c_ops = [] if c_ops is None else [c_ops]
-    named = [("H", H), *((f"c_ops[{i}]", c_op) for i, c_op in enumerate(c_ops))]
+    named = [("H", H), *((f"c_ops[{i}]", c_op) for i, c_op in enumerate(as_list(c_ops)))]
     return [evolving(operator, name, args, tlist) for name, operator in named]
 
 

@@ -1,8 +1,9 @@
 """The result of a time evolution, and the progress bar that accompanies it."""
 
 import io
+from collections.abc import Mapping
 from contextlib import redirect_stdout
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import qutip
@@ -53,7 +54,7 @@ class Result(qutip.Result):
 class ProgressBar:
     """One of QuTiP's progress bars, with the rank added."""
 
-    def __init__(self, options: dict[str, Any], count: int) -> None:
+    def __init__(self, options: Mapping[str, Any], count: int) -> None:
         self.bar = progress_bars[options["progress_bar"]](count, **options["progress_kwargs"])
 
     def update(self, rank: int) -> None:
@@ -71,5 +72,8 @@ class ProgressBar:
             bar.time_elapsed = lambda: f"{type(bar).time_elapsed(bar)}. Rank: {rank}"
         bar.update()
 
-    def finish(self) -> None:
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
         self.bar.finished()

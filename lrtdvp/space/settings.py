@@ -34,9 +34,14 @@ class Settings:
         return self.rank or self.max_rank
 
     @property
+    def aim(self) -> float:
+        """`tol`, or its default if a fixed rank stands in for it."""
+        return self.tol or TOL
+
+    @property
     def strict(self) -> bool:
         """Whether the user has asked for an accuracy."""
-        return self.tol_given or bool(self.expect_tol) or (self.tol or TOL) < TOL
+        return self.tol_given or bool(self.expect_tol) or self.aim < TOL
 
     @property
     def step_tolerance(self) -> float:
