@@ -12,10 +12,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-try:  # Complex numbers in a vector: two registers' worth.
-    LANES = 8 if binding.get_host_cpu_features().get("avx512f") else 4
+try:
+    WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
 except RuntimeError:
-    LANES = 4
+    WIDE = False
+
+#: Complex numbers in a vector: two registers' worth.
+LANES = 8 if WIDE else 4
 
 _REALS = 2 * LANES
 _INT = ir.IntType(32)
@@ -46,21 +49,23 @@ def _spread(builder: Any, scalar: Any) -> Any:
     return _shuffled(builder, builder.insert_element(empty, scalar, _INT(0)), lambda i: 0)
 
 
-def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    array, at, count = values
+def _masked(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Load the first `count` numbers from array[at]; or store them, if a vector follows."""
+    array, at, count, *stored = values
     data = context.make_array(signature.args[0])(context, builder, array).data
     address = builder.bitcast(builder.gep(data, [at]), _VECTOR.as_pointer())
     limit = _spread(builder, builder.trunc(count, _INT))
     mask = builder.icmp_signed("<", _INDICES([i // 2 for i in range(_REALS)]), limit)
-    arguments = [address, _INT(8), mask, _VECTOR(None)]
-    prototype = ir.FunctionType(_VECTOR, [a.type for a in arguments])
-    symbol = f"llvm.masked.load.v{_REALS}f64.p0"
-    masked_load = cgutils.get_or_insert_function(builder.module, prototype, symbol)
-    return builder.call(masked_load, arguments)
+    arguments = [*stored, address, _INT(8), mask] + ([] if stored else [_VECTOR(None)])
+    prototype = ir.FunctionType(ir.VoidType() if stored else _VECTOR, [a.type for a in arguments])
+    symbol = f"llvm.masked.{'store' if stored else 'load'}.v{_REALS}f64.p0"
+    function = cgutils.get_or_insert_function(builder.module, prototype, symbol)
+    loaded = builder.call(function, arguments)
+    return None if stored else loaded
 
 
-def _store(context: Any, builder: Any, signature: Any, values: Any) -> None:
-    """Masked stores are often slow or missing, and the branches here are predictable."""
+def _store_in_pieces(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    """Without AVX-512, masked stores are slow or missing, and the branches here are predictable."""
     array, at, count, vector = values
     data = context.make_array(signature.args[0])(context, builder, array).data
 
@@ -87,12 +92,12 @@ def zero(context: Any) -> Any:
 @intrinsic
 def load(context: Any, array: Any, at: Any, count: Any) -> Any:
     """array[at : at + min(count, LANES)], padded with zeros."""
-    return _vector(array, types.intp, types.intp), _load
+    return _vector(array, types.intp, types.intp), _masked
 
 
 @intrinsic
 def store(context: Any, array: Any, at: Any, count: Any, vector: Any) -> Any:
-    return types.void(array, types.intp, types.intp, vector), _store
+    return types.void(array, types.intp, types.intp, vector), _masked if WIDE else _store_in_pieces
 
 
 @intrinsic
