@@ -108,6 +108,8 @@ def test_a_bright_state_cut_from_the_initial_one_counts_in_full(bright, held):
     assert result.expect_error[0] > 1e-6 * qutip.expect(n, bright) - result.expect[0][0]
     with pytest.warns(lrtdvp.AccuracyWarning, match="spoilt"):
         qutip.expect(n, result.states[0])
+    with pytest.warns(lrtdvp.AccuracyWarning, match="spoilt"):
+        qutip.expect(n, 0.5 * result.states[0] + 0.5 * result.states[-1])
 
 
 def test_errors_in_a_short_transient_are_seen():

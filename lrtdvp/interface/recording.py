@@ -19,7 +19,16 @@ from ..objects import cutoffs, operators
 from ..objects.result import Result
 from ..objects.states import LowRank, State, quiet_expect
 from ..objects.truncated import TruncatedDense, attach
-from ..space.doubt import SPOILT, Doubt, Look, Sensitivity, has_one_sign, norm_bound, sample_of_cut
+from ..space.doubt import (
+    SPOILT,
+    Doubt,
+    Look,
+    Sensitivity,
+    has_one_sign,
+    norm_bound,
+    sample_of_cut,
+    together,
+)
 from ..space.factors import Factors
 from ..stepping.run import LowRankOutput, Outputs
 from ..whole.krylov import LEAST_POPULATION
@@ -65,6 +74,10 @@ class Doubts:
         ways = self.evolution.ways
         return None if ways.used[0] == "whole" else sample_of_cut(*ways.start)
 
+    @cached_property
+    def _all_cut(self) -> Factors | None:
+        return together([self.cut, self.inherited.cut if self.inherited else None])
+
     def look(self, t: float, state: Factors) -> Look:
         generator = self.evolution.run.generator
         generator.at(t)
@@ -85,8 +98,9 @@ class Doubts:
         lost = budget.truncation + (inherited.lost if inherited else 0.0)
         stepping = budget.bound - budget.truncation + (inherited.stepping if inherited else 0.0)
         look = self.latest or (Look(state) if isinstance(state, Factors) else None)
-        cut = self.cut or (inherited.cut if inherited else None)
-        return Doubt(lost, stepping, look, cut, self._siblings) if lost and look else None
+        if not (lost and look):
+            return None
+        return Doubt(lost, stepping, look, self._all_cut, self._siblings)
 
 
 class Observable:

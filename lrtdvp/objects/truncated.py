@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from qutip.core import data as _data
 
 from ..kernels.arrays import Complex, noise
-from ..space.doubt import SPOILT, Doubt, Look, norm_bound
+from ..space.doubt import SPOILT, Doubt, Look, norm_bound, together
 from ..space.factors import Factors
 from .warning import warn
 
@@ -122,7 +122,9 @@ def mixed(terms: Sequence[Any], result: Factors) -> Doubt | None:
     look.within_reach = np.any([doubt.look.within_reach for doubt, _ in doubts], axis=0)
     look.leaking = max(doubts, key=lambda pair: pair[0].lost * pair[1])[0].look.leaking
     lost = sum(doubt.lost * share for doubt, share in doubts) / trace
-    return Doubt(lost, sum(doubt.stepping * share for doubt, share in doubts) / trace, look)
+    stepping = sum(doubt.stepping * share for doubt, share in doubts) / trace
+    cut = together(doubt.cut and doubt.cut.scaled(share / trace) for doubt, share in doubts)
+    return Doubt(lost, stepping, look, cut)
 
 
 def register(kind: Any, from_dense: Callable[[_data.Dense], Any]) -> None:

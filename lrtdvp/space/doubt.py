@@ -4,8 +4,9 @@ The bound times an operator's spread says nothing useful for bosons. So look at 
 weight was going, and at how large the operator is there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
@@ -65,6 +66,15 @@ def sample_of_cut(given: Rho, kept: Factors, weight: float) -> Factors | None:
     weights, rotation = np.linalg.eigh(dagger(z) @ lacking(z))
     weights = np.abs(weights)
     return Factors.plain(z @ rotation, weights * weight / (weights.sum() or 1))
+
+
+def together(cuts: Iterable[Factors | None]) -> Factors | None:
+    """One sample for several, with the weight of them all."""
+    samples = [cut for cut in cuts if cut and cut.trace()]
+    if len(samples) < 2:
+        return samples[0] if samples else None
+    every = reduce(Factors.joined, (Factors.plain(cut.columns(), cut.weights) for cut in samples))
+    return every.heaviest(_SAMPLED).normalised().scaled(every.trace())
 
 
 def _sample(state: Factors) -> Complex:

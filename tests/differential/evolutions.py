@@ -160,7 +160,8 @@ def draw_call(problem, end, options):
     call.H, call.c_ops = problem.operators()
     call.hidden = [s.width for s in signals if s.hidden]
     if system.drives and problem.size < 30 and call.route != "pickle" and rng.random() < 0.25:
-        call.H, call.hidden = as_function(call.H, call.before), [s.width for s in signals]
+        call.H = as_function(call.H, call.before, problem.unit)
+        call.hidden = [s.width for s in signals]
         problem.text.append("H is one function")
     call.e_ops = {name: problem.lift(op) for name, op in call.ops.items()}
     shown = options | ({"symmetries": "declared"} if "symmetries" in options else {})
@@ -208,8 +209,10 @@ def check(problem, verdict, end, options=None):
         verdict.excuse(abs(default - states).max(), abs(careful - states).max(), errors.max())
 
 
-def as_function(terms, args):
+def as_function(terms, args, unit):
     H = qutip.QobjEvo(terms, args=args, compress=False)
+    if unit < 1:  # From sparse entries QuTiP would drop parts below 1e-14, and so change H.
+        H = H.to(qutip.data.Dense)
     return (lambda t, A, f: H(t, A=A, f=f)) if args else (lambda t: H(t))
 
 
