@@ -21,6 +21,7 @@ SEEDS += [901339664, 731838555]  # Small values, much of which lie in states tha
 SEEDS += [731838649]  # A faint pulse that is spread over many looks.
 SEEDS += [99750254]  # A kick that finds only rounding in a dark state.
 SEEDS += [328972038]  # A run that is interrupted in its leap from the whole way.
+SEEDS += [446349426]  # Steps across the kinks of a linear table.
 SEEDS += [270245136]  # A weak ramp, on which the errors of all steps add up.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02

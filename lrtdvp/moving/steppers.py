@@ -23,10 +23,11 @@ _AT_A_ROOT = 2  # A step that starts like √t errs most before that point, and 
 #: top. Even for a single step, that fits into the part of tol that is kept back.
 _INSIDE = 0.2
 
-# Chebyshev's nodes in a step, and the last two terms of the series through them.
+# Chebyshev's nodes in a step, and the last terms of the series through them. A kink can hide from
+# any two.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 9))) / 2
-_TAIL = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, 8))[-2:]
-_AT_A_JUMP = 4  # A step's error over those terms, at worst.
+_TAIL = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, 8))[-3:]
+_AT_A_JUMP = 4  # A step's error over those terms, at worst, for one jump or one kink.
 
 # What the exponential method adds to an evaluation, beside its two rotations:
 _COMBINING = 12  # multiply-adds for each variable,
@@ -122,7 +123,7 @@ class _RungeKutta(Stepper):
         return self.run.generator.signal((t + self.h * _NODES).clip(*self.window))
 
     def _with_roughness(self, signal: Complex, error: float) -> float:
-        """The estimate, raised if the operators jump in the step or oscillate too fast for it."""
+        """The estimate, raised if the operators are not smooth in the step, or too fast for it."""
         if not signal.size:
             return error
         tail = np.abs(_TAIL @ signal).sum(axis=0) - NOISE * np.abs(signal).max(axis=0)
