@@ -95,6 +95,23 @@ def idle_table() -> Call:
     return _driven(H, np.array([0, 20.2]), max_step=1e-3, nsteps=10**7)
 
 
+def short_calls() -> Call:
+    """So short that only the set-up counts."""
+    calls = [(sigmaz() + u * sigmax(), basis(2), [0, 1], [destroy(2)]) for u in np.arange(100) / 99]
+    return lambda library: [library.mesolve(*c, e_ops=[sigmaz()]).expect[0][-1] for c in calls]
+
+
+def control_loop() -> Call:
+    def call(library: Any) -> Any:
+        H = qutip.QobjEvo([sigmaz(), [sigmax(), lambda t, u: u]], args={"u": 0})
+        solver = library.MESolver(H, [0.1 * destroy(2)])
+        solver.start(basis(2), 0)
+        states = [solver.step(n / 10, args={"u": np.sin(n / 9)}) for n in range(1, 501)]
+        return qutip.expect(sigmax(), states)
+
+    return call
+
+
 COMPANIONS: dict[str, Callable[[], Call]] = {
     "gap of a time crystal, dimension 121": time_crystal,
     "gap of a bright readout branch, 240": bright_branch,
@@ -106,6 +123,8 @@ COMPANIONS: dict[str, Callable[[], Call]] = {
     "a coefficient that looks up 5,000 steps, 2": table_look_up,
     "a coefficient in single precision, 2": single_precision,
     "a table of 20,000 zeros with max_step, 2": idle_table,
+    "100 short calls, 2": short_calls,
+    "500 steps with new args, 2": control_loop,
 }
 
 

@@ -93,10 +93,10 @@ def sampled_pulse() -> Problem:
     return Problem(H, basis(3, 0), 20, [0.01 * b, 0.01 * b.dag() * b], b.dag() * b, outputs=201)
 
 
-def operator_function() -> Problem:
-    a = destroy(12)
-    kerr, x = 0.2 * a.dag() ** 2 * a**2, a + a.dag()
-    return Problem(lambda t: kerr + np.sin(t) * x, basis(12, 0), 20, [0.4 * a], a.dag() * a)
+def operator_function(levels: int = 12) -> Problem:
+    a = destroy(levels)
+    kerr, x = 2.4 / levels * a.dag() ** 2 * a**2, a + a.dag()
+    return Problem(lambda t: kerr + np.sin(t) * x, basis(levels, 0), 20, [0.4 * a], a.dag() * a)
 
 
 def step_loop() -> Problem:
@@ -192,6 +192,7 @@ EVERYDAY: dict[str, Callable[[], Problem]] = {
     "idle cat": lambda: cat(40, 300),
     "one-atom laser": lambda: laser(1, 30),
     "two cavities": lambda: of_model(models.cavities(2, 10), "n1", 3),
+    "larger operator-valued function": lambda: operator_function(100),
     "three-atom laser": lambda: laser(3, 30),
     "optomechanics, warm bath": optomechanics,
     "transmon readout": readout,
