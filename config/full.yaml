@@ -1,4 +1,4 @@
-# The run to publish, sized for two hours on two cores:
+# The run to publish, sized for two to three hours on two cores:
 #
 #     make publish CONFIG=config/full.yaml CORES=2
 #
