@@ -356,7 +356,9 @@ def _measure_time(
 def _implicit_step(subspace: Subspace, B: Complex, progress: Progress) -> Complex:
     """It lets each metastable state settle, and is too short to move weight between them."""
     source, errors = subspace.derivative(B), progress.errors
-    aim = _MIXTURE_REDUCTION * float(np.linalg.norm(source))
+    # What the solve leaves gives weight to useless states, so the leak would not fall below it.
+    leak = max(errors.leak, _ROUNDING * progress.rate)
+    aim = min(_MIXTURE_REDUCTION * float(np.linalg.norm(source)), leak)
     time = max(progress.relaxation.time, 1 / progress.rate)
     slowest = max(1 / (_EXCHANGED * time), errors.leak / _DRAINED)
     B = B + subspace.resolve(min(progress.rate / _MIXTURE_STEP, slowest), source, aim)[0]
