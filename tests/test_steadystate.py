@@ -1,6 +1,7 @@
 """`steadystate`, against `qutip.steadystate`, closed forms and tabulated exact values."""
 
 import gc
+import itertools
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -229,6 +230,22 @@ def test_a_value_below_rounding_ends_the_search_with_a_warning():
     assert distance(rho, exact) < 1e-11
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("rate", "tol"), [(1, 1e-10), (1e-3, 1e-6)])
+def test_a_costly_whole_solve_meets_tol(rate, tol, monkeypatch):
+    """What GMRES leaves counts for a whole relaxation time, here that of the last spin."""
+    monkeypatch.setattr("lrtdvp.frozen.steady_whole._DEAR", 0)
+    spins, last = modes(*[2] * 5), qutip.destroy(2)
+    chain = sum(s.dag() * t + t.dag() * s for s, t in itertools.pairwise(spins))
+    chain += sum(0.7 * (s + s.dag()) for s in spins)
+    drive, decay = rate * (last + last.dag()), rate**0.5 * last
+    one, same = qutip.qeye(2), qutip.qeye(chain.dims[0])
+    c_ops = [*(s & one for s in spins), same & decay]
+    rho = lrtdvp.steadystate((chain & one) + (same & drive), c_ops, options={"tol": tol})
+    assert rho.stats["way"] == "whole"
+    assert distance(rho, exact(chain, spins) & exact(drive, [decay])) < tol
+
+
 def test_running_out_of_rounds_is_not_silent():
     model = models.xyz(3, 3, 1.02)
     with pytest.raises(RuntimeError, match="not converged") as caught:
@@ -361,7 +378,7 @@ def assert_same_from_every_start(mode, seed, spectator, options=None):
         rho = lrtdvp.steadystate(H, [a + share * b, b], start, options)
         assert rho.stats["converged"]
         assert distance(rho.ptrace(0), expected) < 2e-3
-        if rho.stats["way"] == "frozen":
+        if rho.stats["way"] == "frozen" or spectator > 8:  # There a whole solve takes minutes.
             assert rho.stats["rank"] < 200
 
 

@@ -25,6 +25,7 @@ _PASSES, _REDUCTION = 6, 1e-8  # Of GMRES, and of the residual in each: rounding
 # GMRES spreads its error over all entries. It goes on to the first of these residuals, in typical
 # rates, or only to the second if the solve costs as much as the third.
 _FINEST, _FINE, _DEAR = 1e-26, 1e-8, AFFORDABLE / 2
+_UNSOLVED = 0.1  # The share of tol that the residual may amount to, over a relaxation time.
 _DOUBTFUL = 1e6  # A relaxation of more typical decay times may be no more than rounding.
 _UNRESOLVED = 0.03  # A rate that rounding changes by this share cannot be told from zero.
 _EQUAL_WEIGHT = 1e-6
@@ -46,10 +47,10 @@ class Solution(NamedTuple):
 class WholeSteadyState:
     """L(ρ) = 0 for all entries of ρ that the populations of the states in `reach` lead to."""
 
-    def __init__(self, reach: Reach) -> None:
+    def __init__(self, reach: Reach, tol: float) -> None:
         if reach.sinks > 1:
             raise NotUniqueError
-        self.reach, self.rng = reach, np.random.default_rng(0)
+        self.reach, self.tol, self.rng = reach, tol, np.random.default_rng(0)
 
     @cached_property
     def equation(self) -> WholeEquation:
@@ -128,8 +129,19 @@ class WholeSteadyState:
         equation = self.equation
         self.reach.require_one_sector()
         y = equation.quietest.copy() if guess is None else equation.liouvillian.pack(guess)
-        y /= equation.trace_row @ y
-        before = np.inf
+        y, left = self._refined(y / (equation.trace_row @ y), aim)
+        stalls = equation.stalls
+        time = np.inf if left > _FINE or equation.direct else self._relaxation_time(y)
+        if time == np.inf or equation.stalls > stalls:  # As it does if a mode never decays.
+            return None
+        decay_times = equation.rate * time
+        if min(aim, left) * decay_times > _UNSOLVED * self.tol:
+            y, left = self._refined(y, _UNSOLVED * self.tol / decay_times)
+        return y, time, left * decay_times
+
+    def _refined(self, y: Real, aim: float) -> tuple[Real, float]:
+        """y after passes of GMRES towards the residual `aim`, and its own, in typical rates."""
+        equation, before = self.equation, np.inf
         for _ in range(_PASSES):
             # Large entries that are right to their last digit must not drown the small ones.
             residual = equation.apply(y)
@@ -138,11 +150,7 @@ class WholeSteadyState:
             if left <= aim or 2 * left > before or equation.direct:
                 break
             y, before = y + self._relax(y, residual, max(_REDUCTION, aim / left / 2)), left
-        stalls = equation.stalls
-        time = np.inf if left > _FINE or equation.direct else self._relaxation_time(y)
-        if time == np.inf or equation.stalls > stalls:  # As it does if a mode never decays.
-            return None
-        return y, time, left * equation.rate * time
+        return y, left
 
     def _relaxation_time(self, y: Real) -> float:
         """Infinite if the slowest rate cannot be told from zero."""

@@ -76,7 +76,7 @@ class Problem:
         if (size := self.equation.size) <= LARGEST:
             self.reach = Reach(self.equation, self._support())
             if not settings.moving_only and (settings.max_rank or size) >= size:
-                self.whole = WholeSteadyState(self.reach)
+                self.whole = WholeSteadyState(self.reach, self.tol)
         #: Why the result misses tol, if it does, and what keeps the rank down.
         self.shortfall = self.limit = ""
         self.may_miss_states = False
@@ -298,8 +298,10 @@ def _whole_budget(search: Search, state: Factors, progress: Progress) -> float:
     """What a whole solve may cost, to be preferred to the rest of this search."""
     if progress.rounds and state.layout.rank > _HIGH * search.size and progress.estimate > _FAR:
         return AFFORDABLE
-    nearly = progress.estimate < _NEARLY * search.tol and not progress.metastable
-    return CHEAP if nearly else max(CHEAP, RIVAL * progress.spent)
+    budget = max(CHEAP, RIVAL * progress.spent)
+    if progress.metastable:  # The slow mode also makes a large whole solve dearer than predicted.
+        return min(budget, max(AFFORDABLE, progress.spent))
+    return CHEAP if progress.estimate < _NEARLY * search.tol else budget
 
 
 def _position(progress: Progress) -> dict[str, Any]:
