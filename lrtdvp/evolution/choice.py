@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.arrays import Mask
+from ..kernels.arrays import Mask, Real
+from ..space import accuracy
 from ..space.factors import Factors
 from ..stepping import costs
 from ..stepping.costs import SECOND, WholeEstimate
@@ -28,6 +29,9 @@ _LONG = 1e5  # A duration, in K's fastest times, at which A's falling into small
 _UNKNOWN_END = 100  # With `step`, a run is taken to last this many times its first step.
 _WINDOW = 12  # Steps over which the pace is measured, at least.
 _SUNK = 0.05  # Of the whole way's cost, spent before a switch: the first steps are always short.
+#: The same while the default accuracy adds cheap states. They start so light that the short steps
+#: after each say little of the pace.
+_SUNK_IF_FREE = 0.3
 #: The moving basis slows down as its rank grows. With constant operators, the longer steps after
 #: the transient make up for that.
 _SLOWING = 2
@@ -35,6 +39,7 @@ _CLEAR = 3  # A pace this many times better is beyond the error of the estimates
 #: Spent in the whole way before it is left: a few times `_CHEAP`, or what compiling would take.
 _LEAST_WHOLE, _LEAST_WHOLE_IF_SMALL = 2 * SECOND, 9 * SECOND
 _TRANSIENT_STEPS = 40  # Before a frozen basis is tried.
+_FIRST_STEPS = 60  # More of them at the default accuracy, in which the lightest states fill.
 _WORTH_FREEZING = 8  # Times the work so far, and at least ...
 _LEAST_FREEZING = 3 * SECOND  # ... this, must be left to do.
 _MOST_FREEZING = 100 * SECOND  # For one attempt, unless the run has already taken far longer.
@@ -87,12 +92,17 @@ class Choice:
     def whole_cost(self, schedule: Schedule) -> float:
         return min(self.routes(schedule).values(), default=np.inf)
 
+    def cost_from_start(self, times: Real) -> float:
+        """Of the whole way, for a new run with these output times."""
+        routes = self.estimate.routes(times[-1] - times[0], len(times)) if self.estimate else {}
+        return min(routes.values(), default=np.inf)
+
     @property
     def cheap(self) -> float:
         """The cost up to which a run starts whole."""
         if self.run.generator.basis.size <= _SMALL:
             return np.inf
-        return _TRIVIAL if self.run.settings.tol_given else _CHEAP
+        return max(self.run.affordable, _TRIVIAL if self.run.settings.tol_given else _CHEAP)
 
     def starts_whole(self, schedule: Schedule) -> bool:
         """Whether to set up the whole way, whose own count of its cost then decides."""
@@ -140,6 +150,9 @@ class Choice:
         if not estimate or spent < self.switch_after or spent < _SUNK * estimate.assembly:
             return False
         cost, left = self.whole_cost(schedule), self.pace * self.ahead(schedule)[0]
+        free = self.run.settings.adaptive and self.run.counts.peak_rank <= 2 * accuracy.FREE_RANK
+        if free and spent < _SUNK_IF_FREE * cost:
+            return False
         # A long run's cost is far too high if it reaches a steady state, but its pace is right.
         clear = spent > estimate.assembly and left > _CLEAR * cost
         slowing = 1 if self.run.generator.constant else _SLOWING
@@ -158,8 +171,10 @@ class Choice:
 
     def truncated(self, state: Factors) -> tuple[Factors, float]:
         """The whole way's eigenstates without the lightest, and the weight of those."""
-        weights = np.sort(np.abs(state.weights))
-        spare = _DROPPED * min(self.run.budget.truncation_left, self.run.settings.accuracy)
+        run, weights = self.run, np.sort(np.abs(state.weights))
+        spare = _DROPPED * min(run.budget.unscaled_left, run.settings.accuracy, run.limit[0])
+        if run.settings.adaptive:
+            spare = min(spare, accuracy.allowed_cut(weights, run.generator.basis.size, _DROPPED))
         kept = state.heaviest(max(1, int((np.cumsum(weights) > spare).sum())))
         kept = kept.select(kept.weights > 0)
         return kept, float(weights.sum() - kept.weights.sum())
@@ -179,7 +194,7 @@ class Choice:
         run, counts = self.run, self.run.counts
         if (
             not self.may_freeze
-            or counts.steps < _TRANSIENT_STEPS
+            or counts.steps < _TRANSIENT_STEPS + _FIRST_STEPS * run.settings.adaptive
             or counts.work < self.freeze_after
         ):
             return 0.0

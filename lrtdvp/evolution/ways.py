@@ -178,9 +178,14 @@ class Ways:
         run, budget = self.run, self.run.budget
         state, dropped = self._low_rank_state()
         end = schedule.end if schedule.final else budget.horizon
-        left = budget.left(run.settings.accuracy) if schedule.final else budget.truncation_left
+        left = budget.left(run.settings.accuracy) if schedule.final else budget.unscaled_left
         limits = _LEAP_SHARE * (left - dropped), self.moving.rule.cap, costs.multiply_adds(effort)
-        leap = frozen_leap(run.generator, run.dims, state, end - budget.t, *limits)
+        impurity = state.impurity
+
+        def wanted(rank: int) -> float:
+            return float(run.allowed_loss(rank, impurity, np.inf, end)) / run.settings.aim
+
+        leap = frozen_leap(run.generator, run.dims, state, end - budget.t, *limits, wanted)
         self.choice.tried_freezing(costs.from_multiply_adds(leap.work))
         if leap.span:
             budget.truncation += dropped

@@ -90,7 +90,8 @@ def _factors(fields: dict[str, Any]) -> Factors:
 def _data_fields(data: _data.Data) -> dict[str, Any]:
     if isinstance(data, LowRank):
         doubt = data.doubt and [float(data.doubt.lost), float(data.doubt.stepping)]
-        return {"factors": data.factors, "doubt": doubt}
+        untruncated = data.doubt and float(data.doubt.untruncated)
+        return {"factors": data.factors, "doubt": doubt, "untruncated": untruncated}
     if isinstance(data, Product):
         return {"left": data.left, "weights": data.weights, "right": data.right}
     if isinstance(data, _data.Dense):
@@ -103,7 +104,7 @@ def _doubt(factors: Factors, fields: dict[str, Any]) -> Doubt | None:
     if not fields.get("doubt"):
         return None
     lost, stepping = fields["doubt"]
-    return Doubt(lost, stepping, Look(factors.normalised()))
+    return Doubt(lost, stepping, Look(factors.normalised()), None, fields.get("untruncated", 0.0))
 
 
 def _product(fields: dict[str, Any]) -> Product:
@@ -345,8 +346,8 @@ def unpickle(version: int, kind: str, fields: dict[str, Any]) -> Any:
 def _reduce(value: Any) -> tuple[Any, ...]:
     """Attributes that the format does not know, such as the user's own, go along as they are."""
     if isinstance(value, LowRank):
-        fields = _factor_fields(value.factors) | {"doubt": _data_fields(value)["doubt"]}
-        return unpickle, (VERSION, "factors", fields)
+        fields = _data_fields(value)
+        return unpickle, (VERSION, "factors", _factor_fields(fields.pop("factors")) | fields)
     if isinstance(value, Product):
         return unpickle, (VERSION, "product", _data_fields(value))
     if isinstance(value, Factored):

@@ -204,14 +204,17 @@ def frozen_leap(
     allowance: float,
     cap: int | None,
     effort: float,
+    wanted: Callable[[int], float] = lambda rank: 1.0,
 ) -> Leap:
     """The evolution of `state` over `span`, in a basis that grows until the bound fits.
 
     The state has unit trace and orthonormal columns. If that would take more than `effort`
     multiply-adds, a rank above `cap` or too much memory, the leap is shorter, and often of span 0.
+    While it makes headway, a basis of some rank aims for only the `wanted` share of the allowance.
     """
     order = np.argsort(state.weights, kind="stable")
-    heavy = (np.cumsum(np.abs(state.weights[order])) > _DROPPED * allowance)[np.argsort(order)]
+    spare = _DROPPED * allowance * wanted(state.layout.rank)
+    heavy = (np.cumsum(np.abs(state.weights[order])) > spare)[np.argsort(order)]
     fixed, light = state.select(heavy), state.select(~heavy)
     dropped, fixed = float(np.abs(light.weights).sum()), fixed.normalised()
     basis, cap = fixed.joined(light.heaviest(_SPARE_STATES).scaled(0)), cap or generator.basis.size
@@ -231,11 +234,12 @@ def frozen_leap(
         spent, growth.spent = spent + last, 0.0
         rounds = (effort - spent) / last
         judged = spent > _EXPLORING * effort or len(errors) > _ROUNDS / 2
-        if not errors[-1] > allowance or rounds < 1 or len(errors) == _ROUNDS:
+        goal = allowance * wanted(basis.layout.rank)
+        if not errors[-1] > goal or rounds < 1 or len(errors) == _ROUNDS:
             break
-        if judged and _hopeless(errors, allowance, rounds):
+        if judged and _hopeless(errors, allowance if errors[-1] > allowance else goal, rounds):
             break
-        aim = max(allowance, _PACE * min(errors[-_PATIENCE:]))
+        aim = max(goal, _PACE * min(errors[-_PATIENCE:]))
         if sum(trial.escapes) > _INSIDE * aim:
             worst = np.argsort(trial.escapes)[::-1][:_OUTFLOWS]
             escaping = [(trial.matrices[i], 0j) for i in worst]

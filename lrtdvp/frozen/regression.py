@@ -261,7 +261,7 @@ class Frozen:
             now = _Round(self.generator, basis, self.steady, chain)
             found = now.answer(question, tol)
             visited, leak = now.visited(found.lifetime, tol * guide.weights.min())
-            earlier, change, values = change, np.abs(found.values - values).max(), found.values
+            earlier, change, values = change, found.change(question, values), found.values
             unsettled = max(change, earlier / _EARLIER) / _CHANGE_SHARE
             error = max(unsettled, found.size * leak / _LEAK_PER_ERROR)
             idle = guide.layout.rank * _GROWTH**_DOUBTS < count

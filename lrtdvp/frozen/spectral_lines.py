@@ -28,6 +28,7 @@ _FAINT = 1e-9  # Fluctuations below this share of the coherent part need less an
 _CANCELLING = 1e9  # Lines this much stronger than their sum leave it too few digits.
 _EPSILON = float(np.finfo(float).eps)
 _NOISE = 1e-13  # Relative: rounding, as some hundred operations amplify it.
+_CLEAR_OF_NOISE = 1e3  # Only a value this many times the noise is judged by its own size.
 _BURIED = 1e-14  # Of the coherent peak: what taking it away leaves as an error in a spectrum.
 _COHERENT = 1e-3  # A kick that changes the state by less than this share may leave no spectrum.
 
@@ -39,6 +40,10 @@ class Delays(NamedTuple):
     """Asks for a correlation."""
 
     points: Real
+    #: If the values have one sign: the error allowed beside the largest value, over that allowed
+    #: beside a point's own. Otherwise zero.
+    pointwise: Real | float = 0.0
+    range = 1e-6  # Of the largest value. A smaller one counts as this large.
 
     def values(self, poles: Complex, weights: Complex) -> Complex:
         return np.exp(np.multiply.outer(self.points, poles)) @ weights
@@ -52,6 +57,8 @@ class Frequencies(NamedTuple):
     """Asks for a spectrum: twice the real part of the correlation's one-sided transform."""
 
     points: Real
+    pointwise: Real | float = 0.0  # As for `Delays`.
+    range = 1e-10  # Far wings fall as a high power of the frequency.
 
     def values(self, poles: Complex, weights: Complex) -> Real:
         return 2 * (1 / np.subtract.outer(1j * self.points, poles) @ weights).real
@@ -103,6 +110,12 @@ class Answer(NamedTuple):
     @property
     def noise(self) -> float:
         return _NOISE * self.scale
+
+    def change(self, question: Question, earlier: np.ndarray) -> float:
+        """The largest difference from `earlier` values. It counts for more at a small value."""
+        floor = max(question.range * self.size, _CLEAR_OF_NOISE * self.noise) or 1.0
+        emphasis = question.pointwise * self.size / np.abs(self.values).clip(floor)
+        return float((np.abs(self.values - earlier) * np.maximum(emphasis, 1)).max())
 
     def at_least(self, error: float, obstacle: str) -> "Answer":
         return self._replace(error=error, obstacle=obstacle) if error > self.error else self
@@ -200,7 +213,7 @@ def answer(response: Response, question: Question, tol: float, budget: float = n
     reduced.add(model.source)
     while True:
         found, shifts, residuals = model.examine(reduced.vectors, reduced.images)
-        change, worst = np.abs(found.fluctuation - previous).max(), residuals.max()
+        change, worst = found.change(question, previous), residuals.max()
         size = min(found.size, np.abs(found.fluctuation).max())
         size = max(size, _DIMMEST * model.reach * found.unit)
         if change <= tol * size + found.noise and worst <= _RESIDUAL_PER_ERROR * tol:
@@ -217,4 +230,4 @@ def answer(response: Response, question: Question, tol: float, budget: float = n
         chosen = np.searchsorted(spread, spread[-1] * (np.arange(steps) + 0.5) / steps)
         if not sum(model.improve(reduced, shift) for shift in shifts[chosen]):
             return found.at_least(unsolved, ROUNDING)
-        previous = found.fluctuation
+        previous = found.values

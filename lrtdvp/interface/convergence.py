@@ -1,106 +1,150 @@
-"""The option `expect_tol`: run again at ever lower `tol`, until the values of e_ops settle."""
+"""Run again, more accurately, until the values asked for are resolved.
 
+`Values` is what one run knows of one quantity. `Study` compares it with the run before, and says
+how much weight, and how much error of the steps, the next run may have spent by each output time.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.arrays import Mask, Real
+from ..kernels.arrays import Complex, Mask, Real
+from ..space.doubt import NEGLIGIBLE
+from ..space.lindbladian import UNDERFLOW
 from ..space.settings import Settings
-from ..stepping.budget import TRUNCATION_SHARE
-from ..stepping.costs import SECOND
-from . import alerts
-from .checks import warn
-from .options import DEFAULT_TOL, LEAST_TOL
-from .recording import Recording
+from ..stepping.budget import STEPPING_SHARE, TRUNCATION_SHARE
+from .options import LEAST_TOL
 
-_LOOSEST = 0.1  # The first tol. The bound is often a hundred times the error of one observable.
-_BOUND_PER_ERROR = 100
-_RUNG = 4  # From one tol to the next, so that two runs do not agree by having the same states.
-_BLIND_RUNG = 100  # Likewise, while an observable is still lost in the truncation.
-_RESOLVED = 30  # Times the aim: a cautious estimate above this may hide what both runs have missed.
+#: The relative error aimed for where the user has named none. It leaves a margin below 3%.
+DEFAULT_AIM = 0.02
 _SURE = 0.5  # Of the aim: an estimate this low needs no second run.
-_PATIENCE = 2 * SECOND  # With a run this costly, and ten times the first, a zero is taken for true.
+_RESOLVED = 30  # Times the aim: a cautious estimate above this may hide what two runs have missed.
+_BLIND = 0.1  # Likewise, as a share of the value.
+#: The factor on an error from one run to the next: at most the first, so that two runs do not agree
+#: by having the same states, and at least the second, since a poor run overstates what is needed.
+_SLOWEST, _FASTEST = 1 / 4, 1e-3
+_OVERSPENT = 10  # An error this many times its limit is rounding, which no lower limit removes.
+_ROUNDING = 1e-12  # Of an operator's unit. A truncated state resolves no smaller value.
+_SHARES = np.array([[TRUNCATION_SHARE], [STEPPING_SHARE]])
+
+
+class Values(NamedTuple):
+    """One quantity of one run. Estimates that are not known are infinite."""
+
+    name: str
+    numbers: Complex  # [time, entry]
+    sizes: Real  # [time]: what its error is measured against.
+    errors: Real  # [kind, time]: cautious estimates, for the lost weight and for the steps.
+    seen: Real  # [time]: the error from the lost weight, as far as the leaks point to it.
+    unit: float = 1.0  # The scale of its operator.
+    largest: float = 0.0  # Of its magnitudes, or the size below which it is zero by symmetry.
 
 
 @dataclass
 class Study:
-    """Plain numbers and arrays only, so that a checkpoint can hold it."""
+    """It holds plain numbers and arrays only, so that a checkpoint can keep it.
 
-    expect_tol: float
-    tol: float
-    # Of the last run: its values, the weight that it lost, and its bound.
-    previous: list[Any] = field(default_factory=list)
-    lost: float = 0.0
-    bound: float = 0.0
-    first_work: float = 0.0
+    Arrays of shape [kind, time] have a row for the lost weight and one for the steps' errors.
+    """
 
-    @classmethod
-    def of(cls, settings: Settings, recording: Recording, saved: dict[str, Any]) -> "Study | None":
-        """A new one, or that of a checkpoint; None if the options ask for none."""
-        if not (settings.expect_tol and settings.tol):
-            return None
-        if not recording.observables:
-            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
-        if saved.get("study"):
-            return cls(**saved["study"])
-        # A loose run is of no use if atol or rtol are tight, or for a callable, which it may break.
-        operators = all(observable.is_operator for observable in recording.observables.values())
-        loosest = _LOOSEST if operators and settings.tol == DEFAULT_TOL else settings.tol
-        return cls(settings.expect_tol, min(loosest, _BOUND_PER_ERROR * settings.expect_tol))
+    aim: float  # The relative error aimed for.
+    tol: float  # Of every run. The `limits` of later runs lie below it.
+    adaptive: bool  # Whether the runs have the default accuracy, which keeps any cheap state.
+    limits: Real | None = None  # [kind, time]: a `tol` for the run up to each output time.
+    spent: Real | None = None  # [kind, time]: the errors of the last run,
+    previous: dict[str, Complex] = field(default_factory=dict)  # and its values.
 
-    def goes_on(self, recording: Recording) -> bool:
-        """Whether to run again, at the new `tol`. It warns if it gives up."""
-        unsettled = self._unsettled(recording)
-        if not unsettled.any():
+    def changes(self, values: Values, spent: Real) -> Real:
+        """How far the values moved since the last run; infinite where that shows nothing.
+
+        It shows something if each kind of error is harmless, or has fallen to half.
+        """
+        old = self.previous.get(values.name)
+        if self.spent is None or old is None or old.shape != values.numbers.shape:
+            return np.full(len(values.sizes), np.inf)
+        lower = (spent <= self.spent / 2) | (spent <= LEAST_TOL) | self._harmless(values)
+        moved = np.fmax.reduce(np.abs(values.numbers - old), axis=1, initial=0)
+        return np.where(lower.all(axis=0), moved, np.inf)
+
+    def _harmless(self, values: Values) -> Mask:
+        return values.errors <= _SURE / 2 * self.aim * values.sizes
+
+    def _in_sight(self, values: Values) -> Mask:
+        """Whether nothing that matters can be hidden from two runs that agree.
+
+        Without the default accuracy too few states may be kept for the leaks to point anywhere.
+        """
+        aims = self.aim * values.sizes
+        small = values.errors.sum(axis=0) <= np.minimum(_RESOLVED * aims, _BLIND * values.sizes)
+        return small | (self.adaptive & (values.seen <= aims))
+
+    def errors(self, values: Values, spent: Real) -> Real:
+        """The error at each time: the cautious estimate, or the change since the last run."""
+        changes = np.where(self._in_sight(values), self.changes(values, spent), np.inf)
+        return np.minimum(values.errors.sum(axis=0), changes)
+
+    def unsettled(self, values: Values, spent: Real, careful: bool) -> Mask:
+        """The times at which a value misses the aim. A run that is not `careful` proves little."""
+        aims = self.aim * values.sizes
+        sure = (values.errors.sum(axis=0) <= _SURE * aims) & careful
+        confirmed = self._in_sight(values) & (self.changes(values, spent) <= aims)
+        return ~(sure | confirmed | (spent <= LEAST_TOL**2).all(axis=0))
+
+    def negligible(self, values: Values, times: Mask) -> bool:
+        """Whether the values at these times, with their errors, are too small for a costly run."""
+        least = NEGLIGIBLE * values.unit
+        small = (values.sizes < least) & (values.seen <= self.aim * least)
+        return bool(self.adaptive and self.previous and small[times].all())
+
+    def in_rounding(self, values: Values) -> bool:
+        """Whether two runs have found nothing that a truncated state could resolve."""
+        largest = max(values.sizes.max(), values.seen.max())
+        return bool(self.previous) and largest < _ROUNDING * values.unit
+
+    def factors(self, values: Values) -> Real:
+        """[kind, time]: by how much the next run should lower the errors, for these values."""
+        factors = np.full(values.errors.shape, _SLOWEST)
+        if self.adaptive:
+            needed = _SURE * self.aim * values.sizes / values.seen.clip(UNDERFLOW)
+            factors[0] = needed.clip(_FASTEST, _SLOWEST)
+        return factors
+
+    def remember(self, found: Sequence[Values], spent: Real) -> None:
+        self.spent, self.previous = spent, {values.name: values.numbers for values in found}
+
+    def tighten(self, found: Sequence[Values], unsettled: Sequence[Mask], spent: Real) -> bool:
+        """Set the limits of the next run. Returns False if lower ones cannot help."""
+        old = np.full(spent.shape, self.tol) if self.limits is None else self.limits
+        used, limits, blind = np.minimum(old, spent / _SHARES), old.copy(), False
+        possible = (used > LEAST_TOL) & (spent < _OVERSPENT * old)
+        for values, times in zip(found, unsettled, strict=True):
+            if self.in_rounding(values):
+                continue
+            harmless = self._harmless(values)
+            lowered = times & possible & (~harmless | harmless.all(axis=0))
+            limits = np.where(lowered, np.minimum(limits, self.factors(values) * used), limits)
+            blind |= (times & (values.errors[0] > values.sizes)).any()
+        if np.array_equal(limits, old):
             return False
-        if self._lower_tol(recording, unsettled):
-            return True
-        names = np.array([observable.name for observable in recording.observables.values()])
-        cause = alerts.shortfall(recording.evolution, recording.bound)
-        warn(
-            f"expect_tol is not confirmed for {', '.join(names[unsettled])} at tol = "
-            f"{self.tol:.1e}: {cause or 'it is zero, or too small to resolve'}. See expect_error."
-        )
-        return False
-
-    def _changes(self, recording: Recording, aims: Real) -> Real:
-        """Since the last run. They are infinite where the two runs were too alike to tell."""
-        changes = np.full(len(aims), np.inf)
-        for i, (new, old) in enumerate(zip(recording.values(), self.previous, strict=False)):
-            if new is not None and old is not None and new.shape == old.shape:
-                changes[i] = np.fmax.reduce(np.abs(new - old))
-        lost = recording.evolution.run.budget.truncation
-        cut_less = lost <= self.lost / 2 or recording.truncation_errors() <= _SURE * aims
-        return np.where(
-            cut_less & (recording.bound <= self.bound / 2) | (lost <= LEAST_TOL), changes, np.inf
-        )
-
-    def _unsettled(self, recording: Recording) -> Mask:
-        """Which observables need a lower tol. The others get their change as `expect_error`."""
-        result, sizes = recording.result, recording.sizes()
-        aims, estimates = self.expect_tol * sizes, result.expect_error
-        changes = self._changes(recording, aims)
-        resolved = ~(estimates > np.minimum(_RESOLVED * aims, sizes / 10)) & np.isfinite(changes)
-        careful = recording.bound <= DEFAULT_TOL
-        settled = (careful & (estimates <= _SURE * aims)) | (resolved & (changes <= aims))
-        # Both runs may have missed all of a callable.
-        settled &= ~np.isnan(estimates) | (sizes > 0)
-        settled |= np.isnan(sizes) & (recording.bound <= min(DEFAULT_TOL, self.expect_tol))
-        result.expect_error = np.where(resolved, np.fmin(estimates, changes), estimates)
-        return ~settled & (result.stats["way"] != "whole")
-
-    def _lower_tol(self, recording: Recording, unsettled: Mask) -> bool:
-        """Choose the next tol. False if no lower one can be expected to help."""
-        run, sizes = recording.evolution.run, recording.sizes()
-        blind = (recording.result.expect_error > sizes) | (sizes == 0)
-        self.first_work = self.first_work or run.counts.work
-        hopeless = blind[unsettled].all() and run.counts.work > max(_PATIENCE, 10 * self.first_work)
-        if hopeless or self.tol <= LEAST_TOL or recording.bound > self.tol:
-            return False
-        self.previous = recording.values()
-        self.lost, self.bound = run.budget.truncation, recording.bound
-        # A run may have cut far less than it was allowed to, and the next must cut less still.
-        used = min(self.tol, self.bound, max(self.lost / TRUNCATION_SHARE, self.tol / _BLIND_RUNG))
-        self.tol = max(LEAST_TOL, used / (_BLIND_RUNG if blind[unsettled].any() else _RUNG))
+        # Errors only add up, so a limit also binds all earlier times.
+        self.limits = np.minimum.accumulate(limits[:, ::-1], axis=1)[:, ::-1].clip(LEAST_TOL)
+        self.remember(found, spent)
+        self.adaptive |= bool(blind)
         return True
+
+
+def complaint(names: Sequence[str], settings: Settings, obstacle: str = "") -> str:
+    """The warning about these values. `obstacle` is what kept the rank down, if anything did."""
+    listed = ", ".join(names)
+    chosen = [name for name in ("rank", "eps_max", "tol_given") if getattr(settings, name)]
+    if chosen:
+        option = chosen[0].removesuffix("_given")
+        return (
+            f"The truncation that options[{option!r}] allows may have spoilt {listed}. Leave that "
+            "option out, or set options['expect_tol'] in its place, say to 1e-2."
+        )
+    aim = "expect_tol" if settings.expect_tol else "The default accuracy"
+    cause = obstacle or "it is zero, or too small to resolve beside the rounding"
+    return f"{aim} is not confirmed for {listed}: {cause}. See expect_error."

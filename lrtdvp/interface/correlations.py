@@ -173,13 +173,27 @@ def coherence_function_g1(
     args: dict[str, Any] | None = None,
     options: Options = None,
 ) -> tuple[Complex, Complex]:
-    """(g1, G1), with G1 = ⟨A†(τ) A(0)⟩. The arguments are as for `correlation_2op_1t`.
+    """(g1, G1), with G1 = ⟨A†(τ) A(0)⟩ and g1 = G1 / √(⟨A†A⟩(0) ⟨A†A⟩(τ)).
 
-    As in QuTiP, g1 is G1 over ⟨A†A⟩ at τ = 0, even if that number changes later.
+    The arguments are as for `correlation_2op_1t`.
+
+    Examples
+    --------
+    A field stays coherent while it decays:
+
+    >>> a = qutip.destroy(15)
+    >>> g1, G1 = lrtdvp.coherence_function_g1(0 * a, qutip.coherent(15, 1), [0, 2], [a], a)
+    >>> g1.real.round(3), G1.real.round(3)
+    (array([1., 1.]), array([1.   , 0.368]))
     """
-    pair = _adjoint(a_op), a_op
-    G1 = correlation_2op_1t(H, state0, taulist, c_ops, *pair, solver, False, args, options)
-    return G1 / G1[0].real, G1
+    correlation = _of_field(H, state0, operators.as_list(c_ops), solver, args, options)
+    a_dag = _adjoint(a_op)
+    if state0 is None:
+        G1 = correlation(taulist, 1, a_dag, a_op)
+        return G1 / G1[0].real, G1
+    n, fall = _photons(correlation, taulist, a_dag * a_op)
+    G1 = correlation(taulist, 1, a_dag, a_op, share=fall**0.5)
+    return G1 / np.sqrt(n[0] * n + 0j), G1
 
 
 def coherence_function_g2(
@@ -205,22 +219,41 @@ def coherence_function_g2(
     >>> g2.real.round(3)
     array([2., 1.])
     """
-    a_dag, checked, c_ops = _adjoint(a_op), _checked_options(options), operators.as_list(c_ops)
-
-    def correlation(delays: ArrayLike, *chain: Any) -> Complex:
-        named = [("a_op", operator) for operator in chain]
-        return _correlation(H, state0, None, delays, c_ops, named, solver, args, checked)[0]
-
+    correlation = _of_field(H, state0, operators.as_list(c_ops), solver, args, options)
+    a_dag = _adjoint(a_op)
     if state0 is None:
-        n = correlation([0], 1, a_dag, a_op).real
+        n, fall = correlation([0], 1, a_dag, a_op).real, 1.0
     else:
-        n = correlation(taulist, 1, a_dag * a_op, 1).real
-        if n[0] > 0 and 2 * n.min() < n.max():  # Dividing by a small number enlarges the errors.
-            tol = option_checks.settings(checked).aim
-            checked["tol"] = max(tol * n.min() / n.max(), option_checks.LEAST_TOL)
-            n = correlation(taulist, 1, a_dag * a_op, 1).real
-    G2 = correlation(taulist, a_dag, a_dag * a_op, a_op)
+        n, fall = _photons(correlation, taulist, a_dag * a_op)
+    G2 = correlation(taulist, a_dag, a_dag * a_op, a_op, share=fall)
     return G2 / (n[0] * n), G2
+
+
+def _of_field(
+    H: Any, state0: Qobj | None, c_ops: Any, solver: str, args: Any, options: Options
+) -> Callable[..., Complex]:
+    """The function that takes delays, and A, B and C made of a_op, to ⟨A(0) B(τ) C(0)⟩."""
+
+    def correlation(delays: ArrayLike, *chain: Any, share: float = 1.0) -> Complex:
+        named = [("a_op", operator) for operator in chain]
+        call = H, state0, None, delays, c_ops, named, solver, args, options
+        return _correlation(*call, share=share)[0]
+
+    return correlation
+
+
+def _photons(
+    correlation: Callable[..., Complex], delays: ArrayLike, number: Qobj | QobjEvo
+) -> tuple[Real, float]:
+    """⟨number⟩ at the delays, and the share of its largest value to which it falls.
+
+    Dividing by a small number enlarges the errors, so only that share of the tolerance is used.
+    """
+    n = correlation(delays, 1, number, 1).real
+    if not (n[0] > 0 and 2 * n.min() < n.max()):
+        return n, 1.0
+    fall = max(n.min(), 0) / n.max()
+    return correlation(delays, 1, number, 1, share=fall).real, fall
 
 
 def _adjoint(a_op: Any) -> Qobj | QobjEvo:
@@ -290,8 +323,6 @@ def _checked_options(options: Options) -> dict[str, Any]:
     for name in ("checkpoint_file", "eps_max"):
         if name in checked:
             raise ValueError(f"options[{name!r}] does not apply to correlations and spectra.")
-    if "expect_tol" in checked:  # Here the two mean the same.
-        checked["tol"] = checked.pop("expect_tol")
     return checked
 
 
@@ -334,8 +365,9 @@ def _correlation(
     latest: float | None = None,
     map: str = "serial",
     map_kw: dict[str, Any] | None = None,
+    share: float = 1.0,
 ) -> Complex:
-    """⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ]."""
+    """⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ]. From a given state, to this `share` of tol."""
     _require_choice("solver", solver, ("me", "es"))
     _require_choice("map", map, list(_MAPS))
     checked, delays = _checked_options(options), checked_times(taulist, "taulist")
@@ -352,7 +384,7 @@ def _correlation(
         if state0 is not None:
             require_state(state0, given.H)
         mapping = partial(_MAPS[map], map_kw=map_kw)
-        correlation = two_times.Correlation(given, chain, checked)
+        correlation = two_times.Correlation(given, chain, checked, share)
         return correlation.all(state0, times, delays, wanted, mapping)
     except operators.NeedsQutip as reason:
         other = handover.Solver(reason, [H, *c_ops], checked, args)

@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -159,6 +159,12 @@ def asked(options: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in options.items()
         if name not in QUTIP_DEFAULTS or value != QUTIP_DEFAULTS[name]
     }
+
+
+def correlation_settings(options: Mapping[str, Any]) -> Settings:
+    """For a correlation or a spectrum, whose `tol` is a relative error as `expect_tol` is."""
+    found = settings(options)
+    return replace(found, tol=found.expect_tol) if found.expect_tol else found
 
 
 def settings(options: Mapping[str, Any]) -> Settings:

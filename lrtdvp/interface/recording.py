@@ -1,37 +1,34 @@
 """From the outputs of an evolution to a result: states, expectation values and their errors."""
 
 import math
-from contextlib import suppress
-from functools import cached_property
-from numbers import Number
+from dataclasses import replace
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
-import qutip
 import scipy.sparse as sp
 from qutip import Qobj, QobjEvo
 
-from ..evolution.loop import Evolution
 from ..kernels import memory
 from ..kernels.arrays import Complex, Real
 from ..objects import cutoffs, operators
 from ..objects.result import Result
-from ..objects.states import LowRank, State, quiet_expect
-from ..objects.truncated import TruncatedDense, attach
+from ..objects.states import LowRank, doubt_of, quiet_expect
+from ..space import accuracy
 from ..space.doubt import (
+    NEGLIGIBLE,
     SPOILT,
-    Doubt,
     Look,
     Sensitivity,
     has_one_sign,
     norm_bound,
-    sample_of_cut,
-    together,
+    unit_of,
 )
 from ..space.factors import Factors
 from ..stepping.run import LowRankOutput, Outputs
 from ..whole.krylov import LEAST_POPULATION
+from . import estimates
+from .convergence import DEFAULT_AIM, Values
+from .doubts import Doubts
 
 _LOOKS = 3  # At the errors of the expectation values, in a run. Each costs a few evaluations.
 _GROWN, _MATTERS = 3, 3e-3  # Further looks: at this growth, once the bound is this share of tol.
@@ -39,68 +36,6 @@ _SMALL = 1e-2  # Of its operator's norm. A larger value is as accurate as the st
 _RESOLVED = 1e-2  # Of the error allowed in a small value, what one step of the whole way may add.
 _MARGIN = 1e-2  # A second run aims this much lower, since the first may have been mostly error.
 _CHEAP_STATE = 1024  # Up to this dimension, the whole way makes a state without diagonalising.
-
-
-def as_qobj(state: Factors | Complex, trace: float, dims: Any, doubt: Doubt | None) -> Qobj:
-    """A state of unit trace, brought back to the user's norm. `dims` may be those of a ket."""
-    if dims.type == "ket" or dims.shape == (1, 1):
-        psi = state.columns() * state.weights**0.5 if isinstance(state, Factors) else state
-        return Qobj(
-            qutip.data.Dense(psi * trace ** (0.5 if dims.type == "ket" else 1), copy=False),
-            dims=dims,
-            copy=False,
-        )
-    if isinstance(state, Factors):
-        return State.of(state.scaled(trace), dims, doubt)
-    if doubt:
-        data = attach(TruncatedDense(state * trace, copy=False), doubt)
-        return Qobj(data, dims=dims, copy=False, isherm=True, dtype=TruncatedDense)
-    return Qobj(qutip.data.Dense(state * trace, copy=False), dims=dims, copy=False, isherm=True)
-
-
-class Doubts:
-    """Gives each state of a run its `Doubt`, which includes that of the initial state."""
-
-    def __init__(self, evolution: Evolution, inherited: Doubt | None) -> None:
-        self.evolution, self.inherited = evolution, inherited
-        self.latest = inherited.look if inherited else None
-        self._siblings: WeakValueDictionary[int, Any] = WeakValueDictionary()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Doubts, (self.evolution, self.inherited)
-
-    @cached_property
-    def cut(self) -> Factors | None:
-        ways = self.evolution.ways
-        return None if ways.used[0] == "whole" else sample_of_cut(*ways.start)
-
-    @cached_property
-    def _all_cut(self) -> Factors | None:
-        return together([self.cut, self.inherited.cut if self.inherited else None])
-
-    def look(self, t: float, state: Factors) -> Look:
-        generator = self.evolution.run.generator
-        generator.at(t)
-        self.latest = Look(state.diagonal(), generator)
-        # What was cut from the initial state may lie where the rest never gets.
-        groups = generator.reachable(self.evolution.ways.start.groups())
-        self.latest.within_reach |= groups[generator.basis.group]
-        return self.latest
-
-    def look_back(self) -> Look | None:
-        """The whole way loses nothing itself, but carries on what the moving basis has lost."""
-        ways = self.evolution.ways
-        left_behind, ways.left_behind = ways.left_behind, None
-        return self.look(*left_behind) if left_behind else None
-
-    def now(self, state: Factors | Complex) -> Doubt | None:
-        budget, inherited = self.evolution.run.budget, self.inherited
-        lost = budget.truncation + (inherited.lost if inherited else 0.0)
-        stepping = budget.bound - budget.truncation + (inherited.stepping if inherited else 0.0)
-        look = self.latest or (Look(state) if isinstance(state, Factors) else None)
-        if not (lost and look):
-            return None
-        return Doubt(lost, stepping, look, self._all_cut, self._siblings)
 
 
 class Observable:
@@ -111,6 +46,7 @@ class Observable:
         self.is_operator = isinstance(e_op, Qobj | QobjEvo)
         self.matrix: sp.csr_matrix | None = None
         self._largest: sp.csr_matrix | None = None
+        self.scales: Real | float = 1.0  # Of the operator at each time, over the largest.
         self.e_op = operators.observable(e_op, self.name, H) if self.is_operator else e_op
         if isinstance(e_op, Qobj) and not isinstance(e_op.data, LowRank):
             self.matrix = operators.sparse(e_op, self.name)
@@ -124,7 +60,9 @@ class Observable:
         """The operator, where it is largest. None for a callable."""
         if isinstance(self.e_op, QobjEvo) and self._largest is None:
             matrices = (operators.sparse(self.e_op(t), self.name) for t in times)
-            self._largest = max(matrices, key=lambda matrix: np.linalg.norm(matrix.data))
+            norms = np.array([np.linalg.norm(matrix.data) for matrix in matrices])
+            self._largest = operators.sparse(self.e_op(times[norms.argmax()]), self.name)
+            self.scales = norms / (norms.max() or 1)
         return self.matrix if self._largest is None else self._largest
 
 
@@ -142,30 +80,41 @@ class Recording:
             not result.e_ops if options["store_states"] is None else options["store_states"]
         )
         self.top_weights = dict.fromkeys(self.tops, 0.0)
-        #: [observable, field of `Sensitivity`], the largest seen. None before the first look.
-        self.sensitivity: Real | None = None
         #: The absolute tolerance that this run was asked to give the whole way's small numbers.
         self.floor = np.inf
+        #: For each look, the place of its output, and an array [observable, field of Sensitivity].
+        self.looks: list[tuple[int, Real]] = []
+        self._spent: list[tuple[float, float]] = []  # For each output, a column of `spent`.
+        self._reports: dict[int, Real] = {}  # For an output, the relative error of each callable.
         self._stored_bytes = 0
-        self._looked_at = np.zeros(1)  # The largest bound, and values, at a look.
-        self._looks = {1 + math.ceil((len(times) - 1) * (i + 1) / _LOOKS) for i in range(_LOOKS)}
+        self._looked_at = np.zeros(1)  # The bound and the values at the last look.
+        self._stages = {1 + math.ceil((len(times) - 1) * (i + 1) / _LOOKS) for i in range(_LOOKS)}
 
-    def begin(self, doubts: Doubts, trace: float, dims: Any) -> None:
+    def begin(self, doubts: Doubts, trace: float, dims: Any, pointwise: bool) -> None:
+        """With `pointwise`, each value is going to be judged at its own time."""
         self.doubts, self.evolution, self.trace, self.dims = doubts, doubts.evolution, trace, dims
+        self.pointwise = pointwise
 
     @property
     def notes(self) -> dict[str, Any]:
         """What a checkpoint has to keep besides the result."""
         self._note(self.doubts.look_back())
         return {
-            "sensitivity": self.sensitivity,
+            "looks": self.looks,
+            "spent": np.array(self._spent),
+            "reports": self._reports,
             "top weights": self.top_weights,
             "looked at": self._looked_at,
         }
 
     @notes.setter
     def notes(self, saved: dict[str, Any]) -> None:
-        self.sensitivity = saved.get("sensitivity")
+        """Earlier releases kept only the largest sensitivities, and not the lost weights."""
+        if (largest := saved.get("sensitivity")) is not None:
+            self.looks = [(0, largest[:, [0, 1, 2, 0]])]
+        self.looks, self._reports = saved.get("looks", self.looks), saved.get("reports", {})
+        spent = saved.get("spent", np.outer(self.result.error_bound / self.trace, [1, 1]))
+        self._spent = spent[: len(self.result.times)].tolist()
         self._looked_at = saved.get("looked at", self._looked_at)
         self.top_weights = saved.get("top weights", self.top_weights)
 
@@ -174,30 +123,33 @@ class Recording:
         functions = {key: f for key, f in self.observables.items() if key not in values}
         record = outputs.rank, outputs.chi * self.trace, outputs.bound * self.trace
         self._note(self.doubts.look_back())
+        self._spent += [self.evolution.run.budget.low_rank_errors(outputs.bound)] * len(times)
         looking = self.storing or result.options["store_final_state"] or self.observables
         if looking and isinstance(outputs, LowRankOutput) and self._look_due(outputs.bound, values):
             self._note(self.doubts.look(times[0], outputs.factors))
         if self.storing or functions:
             for i, t in enumerate(times):
                 held = outputs.state(i)
-                self._keep(held)
+                self._keep(held, outputs.bound)
                 now = {key: column[i : i + 1] for key, column in values.items()}
-                state = self._for_callables(held) if functions else None
-                self._append([t], now | {k: [f(t, state)] for k, f in functions.items()}, record)
+                self._append([t], now | self._called(functions, t, held, outputs.bound), record)
         else:
             self._append(times, values, record)
             cheap = isinstance(outputs, LowRankOutput) or self.dims.shape[0] <= _CHEAP_STATE
             last = len(result.times) == len(self.times)
             if result.options["store_final_state"] and (cheap or last):
-                self._keep(outputs.state(len(times) - 1))
+                self._keep(outputs.state(len(times) - 1), outputs.bound)
 
     def _look_due(self, bound: float, values: dict[Any, list[Any]]) -> bool:
-        """At even stages of the run, and whenever the bound or a value has grown much."""
-        now = np.abs([bound, *(column[0] for column in values.values())])
-        matters = bound > _MATTERS * self.evolution.run.settings.accuracy
-        due = matters and bool((now > _GROWN * self._looked_at).any())
-        if due := due or len(self.result.times) + 1 in self._looks:
-            self._looked_at = np.maximum(self._looked_at, now)
+        """At even stages of the run, and whenever the bound or a value has changed much."""
+        now, before = np.abs([bound, *(column[0] for column in values.values())]), self._looked_at
+        changed = now > _GROWN * before
+        if self.pointwise:
+            due = bound > 0 and bool((changed | (_GROWN * now < before)).any())
+        else:
+            due = bound > _MATTERS * self.evolution.run.settings.accuracy and bool(changed.any())
+        if due := due or len(self.result.times) + 1 in self._stages:
+            self._looked_at = now if self.pointwise else np.maximum(before, now)
         return due
 
     def _expect(self, outputs: Outputs) -> dict[Any, list[Any]]:
@@ -218,12 +170,27 @@ class Recording:
             self.result.e_data[key] += column
         self.result._records += [record] * len(times)
 
-    def _for_callables(self, held: Factors | Complex) -> Qobj:
-        """Under expect_tol the first runs are rough on purpose, and their states stay quiet."""
-        doubt = None if self.evolution.run.settings.expect_tol else self.doubts.now(held)
-        return as_qobj(held, self.trace, self.dims, doubt)
+    def _called(
+        self, functions: dict[Any, Observable], t: float, held: Factors | Complex, bound: float
+    ) -> dict[Any, list[Any]]:
+        """Their values. What `expect` would warn about in a run that can be repeated is noted."""
+        if not functions:
+            return {}
+        state = self.doubts.as_qobj(held, bound, self.trace, self.dims)
+        doubt, values = doubt_of(state), {}
+        if not (doubt and self.pointwise and self.evolution.run.budget.truncation):
+            return {key: [function(t, state)] for key, function in functions.items()}
+        worst = np.zeros(len(self.observables))
+        for i, key in enumerate(self.observables):
+            if key in functions:
+                state.data.doubt = replace(doubt, reports=(reports := []))
+                values[key], worst[i] = [functions[key](t, state)], max(reports, default=0.0)
+        state.data.doubt = doubt
+        if worst.any():
+            self._reports[len(self.result.times)] = worst
+        return values
 
-    def _keep(self, held: Factors | Complex) -> None:
+    def _keep(self, held: Factors | Complex, bound: float) -> None:
         result = self.result
         if not (self.storing or result.options["store_final_state"]):
             return
@@ -235,7 +202,7 @@ class Recording:
                 count * size, f"Storing {count} more states", "Pass e_ops, or fewer times."
             )
             self._stored_bytes = size
-        state = as_qobj(held, self.trace, self.dims, self.doubts.now(held))
+        state = self.doubts.as_qobj(held, bound, self.trace, self.dims)
         if self.storing:
             result.states.append(state)
         else:
@@ -252,9 +219,57 @@ class Recording:
             return
         found = np.full((len(self.observables), len(Sensitivity._fields)), np.nan)
         found[list(matrices)] = look.sensitivities(list(matrices.values()))
-        self.sensitivity = (
-            found if self.sensitivity is None else np.maximum(self.sensitivity, found)
-        )
+        self.looks.append((len(self.result.times), found))
+
+    @property
+    def sensitivity(self) -> Real | None:
+        """[observable, field of `Sensitivity`], the largest seen. None before the first look."""
+        return np.max([found for _, found in self.looks], axis=0) if self.looks else None
+
+    @property
+    def spent(self) -> Real:
+        """[kind, time]: the weight lost up to each output, and the errors of low-rank steps."""
+        return np.transpose(self._spent)
+
+    def judged(self) -> list[Values]:
+        """All that the run is to get right, for a state of unit trace."""
+        spent, count, matrices = self.spent, len(self.times), self._matrices()
+        places = np.array([place for place, _ in self.looks])
+        latest = (places.searchsorted(np.arange(count), "right") - 1).clip(0)
+        run, cut, judged = self.evolution.run, self.doubts.cut, []
+        reports = np.zeros((count, len(self.observables)))
+        for place, worst in self._reports.items():
+            reports[place] = worst
+        for i, (key, observable) in enumerate(self.observables.items()):
+            name, column = observable.name, self.result.e_data[key]
+            if i in matrices and self.looks:
+                rows = np.array([found[i] for _, found in self.looks])[latest]
+                found = Sensitivity(*rows.T * observable.scales)
+                numbers = np.array(column, complex) / self.trace
+                missing = abs(cut.expect(matrices[i])) * observable.scales if cut else 0.0
+                values = estimates.of_operator(name, numbers, matrices[i], found, spent, missing)
+            else:
+                unknown = np.full(count, np.inf if run.settings.expect_tol else 0.0)
+                values = estimates.of_callable(name, column, unknown + reports[:, i])
+            judged.append(values)
+        return [values for values in (*judged, self._levels(spent)) if values]
+
+    def _levels(self, spent: Real) -> Values | None:
+        """Those of the final state, if the user gets it at the default accuracy."""
+        run, look = self.evolution.run, self.doubts.latest
+        kept = self.storing or self.result.options["store_final_state"]
+        if run.settings.expect_tol or not (kept and look and spent[0, -1]):
+            return None
+        noise = self.evolution.ways.moving.rule.noise_rate * (self.times[-1] - self.times[0])
+        share = accuracy.own_share(look.state.impurity, noise) if self.doubts.inherited else 1.0
+        return estimates.of_levels(look, run.dims, spent, share)
+
+    def lower_errors(self, errors: dict[str, float]) -> None:
+        """Take these as `expect_error` where they are lower, by the names of the observables."""
+        for i, observable in enumerate(self.observables.values()):
+            if np.isfinite(error := errors.get(observable.name, np.inf)):
+                error *= self.trace if observable.is_operator else 1
+                self.result.expect_error[i] = np.fmin(self.result.expect_error[i], error)
 
     def inherit(self) -> list[str]:
         """Add the initial state's doubt to `expect_error`. Names what that alone may spoil."""
@@ -279,22 +294,26 @@ class Recording:
             errors = self.sensitivity[:, 1] * (budget.bound - budget.truncation)
         self.result.expect_error = self.trace * errors + self.truncation_errors()
 
-    def lower_floor(self) -> float | None:
+    def lower_floor(self, pointwise: bool) -> float | None:
         """The absolute tolerance with which to run again, if Adams's was too coarse for a value.
 
         That concerns operators of one sign, such as the number of photon pairs of a dim source.
+        With `pointwise` each of their values counts, and otherwise the largest.
         """
         ways, settings = self.evolution.ways, self.evolution.run.settings
-        if ways.used != ["whole"] or not ways.accuracy.tolerance:
+        if not ways.accuracy.tolerance or not (pointwise or ways.used == ["whole"]):
             return None
-        sizes, share = self.sizes() / self.trace, _RESOLVED * (settings.expect_tol or SPOILT)
-        small = [
-            share * sizes[i] / norm
-            for i, matrix in self._matrices().items()
-            if (norm := norm_bound(matrix)) * LEAST_POPULATION < sizes[i] < norm * _SMALL
-            and has_one_sign(matrix)
-        ]
-        needed = min(small, default=np.inf)
+        share = _RESOLVED * (settings.expect_tol or (DEFAULT_AIM if pointwise else SPOILT))
+        values, needed = self.values(), np.inf
+        for i, matrix in self._matrices().items():
+            if (numbers := values[i]) is None:
+                continue
+            sizes, norm = np.abs(numbers) / self.trace, norm_bound(matrix)
+            size = np.fmax.reduce(sizes)
+            if pointwise:
+                size = min(size, max(sizes[1:].min(initial=size), NEGLIGIBLE * unit_of(matrix)))
+            if norm * LEAST_POPULATION < size < norm * _SMALL and has_one_sign(matrix):
+                needed = min(needed, share * size / norm)
         return _MARGIN * needed if needed < min(ways.accuracy.atol, self.floor) else None
 
     def truncation_errors(self) -> Real:
@@ -314,7 +333,7 @@ class Recording:
 
     def values(self) -> list[Complex | None]:
         """Of each observable; None where they are not numbers."""
-        return [_numbers(column) for column in self.result.e_data.values()]
+        return [estimates.finite_numbers(column) for column in self.result.e_data.values()]
 
     def sizes(self) -> Real:
         """What each observable's error is measured against: its largest magnitude."""
@@ -337,26 +356,3 @@ class Recording:
             for o, size, error in named
             if error > SPOILT * size
         ]
-
-
-def _flat(value: Any) -> Complex:
-    if isinstance(value, Qobj) and not isinstance(value.data, LowRank):
-        return value.full().ravel()
-    if isinstance(value, list | tuple | dict):
-        parts = value.values() if isinstance(value, dict) else value
-        return np.concatenate([np.empty(0), *map(_flat, parts)])
-    if not isinstance(value, Number | np.ndarray):
-        raise TypeError
-    return np.array(value, complex).ravel()
-
-
-def _numbers(column: list[Any]) -> Complex | None:
-    """All the numbers in an observable's values, with NaN for those that are not finite."""
-    with suppress(TypeError, ValueError):
-        numbers = (
-            np.array(column, complex) if isinstance(column[0], float | complex) else _flat(column)
-        )
-        return (
-            np.where(np.isfinite(numbers), numbers, np.nan) if np.isfinite(numbers).any() else None
-        )
-    return None

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,11 @@ from ..space import preparation
 from ..space.factors import Factors
 from ..space.settings import Settings
 from ..stepping.budget import Budget
-from ..stepping.run import LowRankOutput, Outputs, Run
+from ..stepping.run import Limits, LowRankOutput, Outputs, Run
 from . import alerts
 from .checks import require_state, warn
-from .recording import Doubts, Recording, as_qobj
+from .doubts import Doubts
+from .recording import Recording
 
 _SYMMETRY_CHECKS = 100  # Output times at which declared symmetries are checked in advance.
 
@@ -37,24 +39,30 @@ class Running:
         settings: Settings,
         symmetries: list[Qobj] | None,
         kets: bool,
+        limits: Limits | None = None,
     ) -> None:
         began, H, equation = time.perf_counter(), given.H, given.equation
         require_state(rho0, H)
+        given.require_lindblad_form(settings.aim)
         unitaries = None if symmetries is None else operators.unitaries(symmetries, given)
         self.time, ket = float(times[0]), kets and rho0.isket
         self.dims = dims_of(rho0 if ket else H)
         rho, self.trace = states.initial(rho0)
         samples = times[:: 1 + len(times) // _SYMMETRY_CHECKS]
+        first = replace(settings, tol=limits.tolerances[0, 0]) if limits else settings
         generator, state, dropped = preparation.prepare(
-            equation, rho, settings, unitaries, samples, H.dims[0]
+            equation, rho, first, unitaries, samples, H.dims[0]
         )
         assert state is not None
         if ket:  # Diagonalising has cost the ket its phase.
             phase = np.vdot(state.columns(), rho0.full())
             state = Factors(state.layout, state.z * phase / abs(phase), state.weights)
-        run = Run(generator, settings, H.dims[0], ket, Budget(self.time, self.time))
+        run = Run(generator, settings, H.dims[0], ket, Budget(self.time, self.time), limits=limits)
+        run.budget.unavoidable += given.mismatch
         self.evolution = Evolution(run, Start(rho, state, dropped))
-        self.doubts = Doubts(self.evolution, states.doubt_of(rho0))
+        inherited = states.doubt_of(rho0)
+        earlier = inherited.bound if inherited else states.bound_of(rho0) / self.trace
+        self.doubts = Doubts(self.evolution, inherited, earlier)
         #: Whether a missed tolerance has been warned about, or is not to be.
         self.quiet = False
         self.stats: dict[str, Any] = {
@@ -78,6 +86,9 @@ class Running:
             peak_rank=counts.peak_rank,
             error_bound=float(outputs.bound * self.trace),
         )
+        settings = self.evolution.run.settings
+        if settings.tol:
+            self.stats["tol"] = settings.tol if settings.tol_given else float(outputs.bound)
         self._check(outputs.times[0], outputs.rank, outputs.bound)
 
     def _check(self, t: float, rank: int, bound: float) -> None:
@@ -101,8 +112,7 @@ class Running:
         self.doubts.look_back()
         if isinstance(outputs, LowRankOutput):
             self.doubts.look(times[0], outputs.factors)
-        held = outputs.state(0)
-        state = as_qobj(held, self.trace, self.dims, self.doubts.now(held))
+        state = self.doubts.as_qobj(outputs.state(0), outputs.bound, self.trace, self.dims)
         self.stats["run time"] += time.perf_counter() - began
         self._report(outputs)
         return state
@@ -110,7 +120,6 @@ class Running:
     def record(self, recording: Recording, checkpoint: RunCheckpoint) -> None:
         """Go through all the times. On a failure, the exception gets what was computed."""
         began, result = time.perf_counter(), recording.result
-        recording.begin(self.doubts, self.trace, self.dims)
         if position := checkpoint.resume():
             recording.notes = position
             self.stats |= checkpoint.stats

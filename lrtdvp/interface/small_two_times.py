@@ -4,19 +4,17 @@ With constant operators B evolves in the Heisenberg picture, once for all rows. 
 are the columns of one matrix, which each joins at its own time t.
 """
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.integrate import ode
 
 from ..frozen.regression import evolved, packed
 from ..kernels.arrays import Complex, Mask, Real
 from ..space.lindbladian import Lindbladian, norm_bound
 from ..space.liouvillian import Liouvillian
-from ..whole.adams import integrate
+from ..whole.quiet_ode import QuietOde
 
 _RTOL, _ATOL = 1e-6, 1e-9  # Of one step, over tol. Their errors add up over many periods.
 _LEAST_TOL = 1e-7  # Below it, the integrators would refuse their tolerance.
@@ -115,16 +113,14 @@ def _driven(
         terms = stack @ flat.reshape(L.size, -1)  # Real and imaginary parts are columns.
         return np.dot(coefficients, terms.reshape(len(L.labels), -1))
 
-    solver = ode(derivative).set_integrator(
-        "vode", rtol=_RTOL * tol, atol=_ATOL * tol, max_step=max_step, nsteps=int(_MOST_STEPS)
-    )
+    limits = {"max_step": max_step, "nsteps": int(_MOST_STEPS)}
+    solver = QuietOde(derivative, "vode", rtol=_RTOL * tol, atol=_ATOL * tol, **limits)
     # On the usual grids many rows share their times, up to rounding.
     span, count = last - first or 1.0, max(1, _BATCH // L.size)
     elapsed = ((later - first) / span).round(_DIGITS) * span
     batches = (slice(row, row + count) for row in range(0, len(y), count))
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.filterwarnings("ignore", module="scipy.integrate")
+        with np.errstate(all="ignore"):
             out = np.vstack([_together(solver, y[i], readout, elapsed[i]) for i in batches])
     finally:
         if failures:
@@ -134,7 +130,7 @@ def _driven(
     return out
 
 
-def _together(solver: ode, y: Complex, readout: Complex, times: Real) -> Complex:
+def _together(solver: QuietOde, y: Complex, readout: Complex, times: Real) -> Complex:
     """readout @ y at the `times` [row, τ] that are not NaN, from one pass through them all."""
     out, ends = np.zeros(times.shape, complex), np.fmax.reduce(times, axis=1)
     order = np.argsort(times, axis=None)[: np.count_nonzero(~np.isnan(times))]
@@ -143,7 +139,7 @@ def _together(solver: ode, y: Complex, readout: Complex, times: Real) -> Complex
     live, columns, starts, until = np.empty(0, int), y[:0].T, set(times[:, 0]), -np.inf
     for t, row, delay in zip(moments, rows, delays, strict=False):
         if t <= until:
-            columns = integrate(solver, t).view(complex).reshape(columns.shape)
+            columns = solver.integrate(t).view(complex).reshape(columns.shape)
             if not (solver.successful() and np.isfinite(columns).all()):
                 raise Unsuited
         if t in starts:

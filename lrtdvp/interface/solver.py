@@ -4,7 +4,7 @@ import time
 from collections.abc import Mapping
 from contextlib import nullcontext
 from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,11 +20,12 @@ from ..objects import operators
 from ..objects.operators import NeedsQutip
 from ..objects.result import Result
 from ..space.settings import Settings
+from ..stepping.run import Limits
 from . import handover
 from . import options as option_checks
 from .checks import AccuracyWarning, checked_times, warn
-from .convergence import Study
 from .recording import Recording
+from .repetition import Repetition, by_default
 from .running import Running
 
 __all__ = ["AccuracyWarning", "MESolver", "mesolve"]
@@ -132,6 +133,7 @@ class MESolver:
     ExpectFeedback = staticmethod(qutip.MESolver.ExpectFeedback)
     StateFeedback = staticmethod(qutip.MESolver.StateFeedback)
     _kets_stay_kets = False
+    _quiet = False  # Whether the caller judges the accuracy, so that there is no AccuracyWarning.
     _latest: tuple[Qobj, float] | None = None  # The state and time of the last `start` or `step`.
 
     def __init__(
@@ -179,14 +181,21 @@ class MESolver:
         self.stats = handover.stats(reason, self._handed_over.size)
         return self._handed_over
 
-    def _begin(self, rho0: Qobj, times: Real, settings: Settings, look: bool = True) -> Running:
+    def _begin(
+        self,
+        rho0: Qobj,
+        times: Real,
+        settings: Settings,
+        look: bool = True,
+        limits: Limits | None = None,
+    ) -> Running:
         """Without `look`, no symmetries are sought."""
         symmetries = self.options.get(
             "symmetries", None if look and not settings.moving_only else []
         )
         self._running = self._handed_over = None
         self._running = Running(
-            self._operators, rho0, times, settings, symmetries, self._kets_stay_kets
+            self._operators, rho0, times, settings, symmetries, self._kets_stay_kets, limits
         )
         self.stats = self._running.stats
         self.stats["init time"] = self._init_time
@@ -219,28 +228,24 @@ class MESolver:
         return self._hand_over(reason).run(state0, times, e_ops=e_ops)
 
     def _run(self, state0: Qobj, times: Real, e_ops: Any) -> Result:
-        """Once, or with `expect_tol` until the values settle."""
+        """Run as often as it takes to resolve the values asked for. That is mostly once."""
         settings, path = self._settings(), self.options.get("checkpoint_file")
         file = Checkpoint(path) if path else None
         new_recording = partial(Recording, e_ops, self.options, self._operators.H, times)
         recording = new_recording()
-        study = Study.of(settings, recording, file.position if file else {})
+        plan = Repetition.of(settings, recording, file.position if file else {})
         with threads.claimed():
-            self._evolve(state0, recording, settings, file, study)
-            while study and study.goes_on(recording):
+            self._evolve(state0, recording, settings, file, plan)
+            while plan.goes_on(recording):
                 recording = new_recording()
-                self._evolve(state0, recording, settings, file and file.afresh(), study)
-            while (floor := recording.lower_floor()) is not None:
-                recording = new_recording()
-                self._evolve(state0, recording, settings, file and file.afresh(), study, floor)
-        if not study and (spoilt := ", ".join(recording.spoilt())):
-            fixed = settings.rank or settings.eps_max
-            remedy = "Keep more states" if fixed else "Set options['expect_tol'], say to 1e-2"
-            warn(f"The truncation may have spoilt {spoilt}. {remedy}.")
-        if spoilt := ", ".join(recording.inherit()):
+                self._evolve(state0, recording, settings, file and file.afresh(), plan)
+        spoilt = ", ".join(recording.inherit())
+        if plan.complaint and not self._quiet:
+            warn(plan.complaint)
+        if spoilt and not self._quiet:
             warn(
                 f"The truncation of rho0 may have spoilt {spoilt}. Compute rho0 with these e_ops, "
-                "and set options['expect_tol'] there."
+                "and no tol."
             )
         return recording.result
 
@@ -250,24 +255,18 @@ class MESolver:
         recording: Recording,
         asked: Settings,
         file: Checkpoint | None,
-        study: Study | None,
-        floor: float = np.inf,
+        plan: Repetition,
     ) -> None:
-        # A run goes on as it began, even if that was under the defaults of an earlier release.
-        saved, times = file.position if file else {}, recording.times
-        tol = study.tol if study else asked.tol and saved.get("tol", asked.tol)
-        notes: dict[str, Any] = {
-            "tol": tol,
-            "looked": saved.get("looked", True),
-            "study": study and asdict(study),
-            "floor": saved.get("floor", floor),
-        }
-        running = self._begin(state0, times, replace(asked, tol=tol), notes["looked"])
-        running.evolution.ways.accuracy.floor = recording.floor = notes["floor"]
-        if study:
-            running.quiet, running.stats["tol"] = True, tol
+        """One run, which fills the `recording`."""
+        times, tolerances = recording.times, plan.study.limits if plan.study else None
+        limits = None if tolerances is None else Limits(times, tolerances)
+        running = self._begin(state0, times, plan.settings(asked), plan.looked, limits)
+        running.evolution.run.affordable = plan.whole
+        running.evolution.ways.accuracy.floor = recording.floor = plan.floor
+        running.quiet = self._quiet or bool(asked.expect_tol or limits)
+        recording.begin(running.doubts, running.trace, running.dims, pointwise=bool(plan.study))
         checkpoint = RunCheckpoint(file, running.evolution, recording.result, times, state0, asked)
-        checkpoint.notes = lambda: notes | recording.notes
+        checkpoint.notes = lambda: plan.notes | recording.notes
         running.record(recording, checkpoint)
 
     def start(self, state0: Qobj, t0: float) -> None:
@@ -280,7 +279,7 @@ class MESolver:
         self._update({})
         try:
             with threads.claimed():
-                self._begin(state0, times, self._settings())
+                self._begin(state0, times, by_default(self._settings()))
         except NeedsQutip as error:
             self._hand_over(error.with_traceback(None)).theirs.start(state0, t0)
 
@@ -308,3 +307,15 @@ class MESolver:
             return self.step(t)
         self._latest = state, t
         return state
+
+
+class InnerSolver(MESolver):
+    """For a run inside another calculation, which judges the errors and warns by itself."""
+
+    _quiet = True
+    #: The most that `tol` may be. Unlike that option, it leaves the default accuracy in force.
+    ceiling = np.inf
+
+    def _settings(self) -> Settings:
+        settings = super()._settings()
+        return replace(settings, tol=min(settings.aim, self.ceiling))

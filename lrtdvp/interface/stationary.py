@@ -7,13 +7,18 @@ import numpy as np
 from qutip import Qobj
 
 from ..frozen import regression
-from ..frozen.spectral_lines import ROUNDING, Question
+from ..frozen.spectral_lines import ROUNDING, Delays, Frequencies, Question
 from ..kernels import threads
+from ..kernels.arrays import dagger
 from ..objects import operators, states
 from ..objects.result import ProgressBar
+from ..space.doubt import has_one_sign
+from ..space.settings import Settings
 from . import options as option_checks
 from . import steady
 from .checks import warn
+
+_POINT_AIM = 0.01  # Of each value. It leaves a margin below 3%, since the error is an estimate.
 
 
 def values(
@@ -23,9 +28,11 @@ def values(
     options: Mapping[str, Any],
 ) -> np.ndarray:
     """⟨A(0) B(τ) C(0)⟩ at some delays, or its spectrum. `chain` is A, B and C."""
-    settings, rho = option_checks.settings(options), steady.solve(given, options)
-    tol = settings.aim
+    settings = option_checks.correlation_settings(options)
+    tol, options = settings.aim, steady.without_values(options)
+    rho = steady.solve(given, options)
     matrices = regression.Chain(*(operators.sparse(operator, "An operator") for operator in chain))
+    question = _pointwise(question, matrices, settings)
     with threads.claimed():
         if rho.stats["way"] == "whole":
             found = regression.whole(given.equation, rho.full(), matrices, question, tol)
@@ -42,6 +49,24 @@ def values(
             f"leaves out, so tol = {tol:g} may not be met: {ROUNDING}."
         )
     return found.values
+
+
+def _pointwise(question: Question, chain: regression.Chain, settings: Settings) -> Question:
+    """The question, with each value held to its own size if all have one sign, and no tol is given.
+
+    That is so for a spectrum of ⟨A†(τ) A⟩, and for ⟨A† B(τ) A⟩ with a B of one sign.
+    """
+    A, B, C = chain
+    if isinstance(question, Frequencies):
+        one_sign = not (dagger(B) != C).nnz
+    else:
+        one_sign = not (dagger(A) != C).nnz and has_one_sign(B)
+    if settings.tol_given or not one_sign:
+        return question
+    share = np.full(len(question.points), settings.aim / (settings.expect_tol or _POINT_AIM))
+    if isinstance(question, Delays) and not (B @ C).count_nonzero():
+        share[question.points == 0] = 0  # It vanishes, as the pairs of a two-level atom do.
+    return question._replace(pointwise=share)
 
 
 def warn_of_error(error: float, largest: float, tol: float, cause: str) -> None:

@@ -9,12 +9,12 @@ import scipy.sparse as sp
 from qutip import Qobj
 
 from ..frozen.uniqueness import NotUniqueError
-from ..objects import cutoffs, operators
+from ..objects import cutoffs, operators, states
 from ..objects.operators import as_list
-from ..space.doubt import SPOILT
 from . import handover
 from . import options as option_checks
 from .checks import warn
+from .convergence import complaint
 from .steady_problem import Problem
 
 _METHODS = ("direct", "iterative", "eigen", "svd", "power", "propagator")
@@ -127,6 +127,11 @@ def stationary_options(
     return options
 
 
+def without_values(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for the steady state behind a correlation, which has no `e_ops` of its own."""
+    return {"tol" if name == "expect_tol" else name: value for name, value in options.items()}
+
+
 def _named(e_ops: Any) -> dict[str, Qobj]:
     items = e_ops.items() if isinstance(e_ops, Mapping) else enumerate(as_list(e_ops))
     named = {f"e_ops[{key!r}]": e_op for key, e_op in items}
@@ -156,13 +161,17 @@ def solve(
     e_ops: Mapping[str, sp.csr_matrix] | None = None,
 ) -> Qobj:
     """`steadystate` for checked operators and options. Those about time steps are ignored."""
-    problem = Problem(given, options, rho0, list((e_ops or {}).values()))
+    problem = Problem(given, options, rho0, e_ops or {})
     try:
         rho = problem.solve()
     except NotUniqueError:
         if (rho := problem.inside_hidden_sector()) is None:
             raise
     rho.stats["run time"] = time.perf_counter() - problem.began
+    reached = rho.stats["error_estimate"]
+    rho.stats["tol"] = problem.tol if problem.settings.tol_given else reached
+    if states.doubt_of(rho):
+        rho.stats["error_bound"] = reached
     rho.stats["top_level_weight"] = cutoffs.top_level_weights([rho])
     if problem.shortfall:
         warn(
@@ -176,22 +185,6 @@ def solve(
         )
     if e_ops:
         rho.stats["expect_error"] = problem.errors
-        _warn_of_values(list(e_ops), problem)
+    if problem.unresolved:
+        warn(complaint(problem.unresolved, problem.settings, problem.limit))
     return rho
-
-
-def _warn_of_values(names: list[str], problem: Problem) -> None:
-    expect_tol = problem.settings.expect_tol
-    listed = ", ".join(
-        f"{name} (size {size:.1e}, error {error:.1e})"
-        for name, size, error in zip(names, problem.sizes, problem.errors, strict=True)
-        if error > (expect_tol or SPOILT) * size
-    )
-    if listed and expect_tol:
-        cause = problem.limit or "it is zero, or too small to resolve"
-        warn(f"expect_tol is not confirmed for {listed}: {cause}.")
-    elif listed:
-        warn(
-            f"The steady state's error may be much of the value of {listed}. "
-            "Set options['expect_tol'] to resolve small values."
-        )

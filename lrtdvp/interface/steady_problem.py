@@ -1,7 +1,7 @@
 """One steady state: the choice between the whole solve and the search, and the checkpoint."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -23,12 +23,14 @@ from ..kernels.arrays import Key, Real
 from ..objects import operators, states
 from ..objects.private_qutip import dims_of
 from ..objects.result import ProgressBar
-from ..space import preparation
+from ..space import accuracy, preparation
 from ..space.doubt import SPOILT, Doubt, Look, has_one_sign, norm_bound
 from ..space.factors import Factors
 from ..space.lindbladian import Lindbladian
+from . import estimates
 from . import options as option_checks
 from .checks import require_state
+from .convergence import DEFAULT_AIM, Study
 
 _ROUNDS = 100
 _BY_ROUNDING = "rounding, over a long relaxation time"
@@ -38,7 +40,6 @@ _HIGH, _FAR = 0.25, 0.1  # With this share of all states and still this error, n
 _NEARLY = 5  # Times tol. A search that has come so close is left to finish.
 _RESOLVED = 1e-13  # An error that leaves the whole solve little to add.
 _DIM = 10  # A population below this many error estimates is not resolved.
-_LEAST_RUNG, _MOST_RUNG = 4, 1e3  # The factor by which `expect_tol` lowers tol at a time.
 
 
 def require_relaxing(equation: Lindbladian, purpose: str) -> None:
@@ -58,7 +59,7 @@ class Problem:
         given: operators.Operators,
         options: Mapping[str, Any],
         rho0: Qobj | None,
-        e_ops: Sequence[sp.csr_matrix] = (),
+        e_ops: Mapping[str, sp.csr_matrix],
     ) -> None:
         self.began, self.equation = time.perf_counter(), given.equation
         self.options, self.rho0, self.e_ops, self.dims = options, rho0, e_ops, dims_of(given.H)
@@ -80,8 +81,11 @@ class Problem:
         #: Why the result misses tol, if it does, and what keeps the rank down.
         self.shortfall = self.limit = ""
         self.may_miss_states = False
-        #: For each of `e_ops`, the estimated error and the size against which that is judged.
-        self.errors = self.sizes = np.empty(0)
+        #: The estimated error of each of `e_ops`, and the names of those for which it is too large.
+        self.errors, self.unresolved = np.empty(0), list[str]()
+        self.study = None
+        if not (settings.tol_given or settings.rank):
+            self.study = Study(settings.expect_tol or DEFAULT_AIM, self.tol, adaptive=True)
 
     def _support(self) -> np.ndarray:
         if self.start is None:
@@ -132,11 +136,15 @@ class Problem:
             "rounds": rounds,
             "run time": time.perf_counter() - self.began,
         }
+        self.limit = ""
         self.shortfall, self.may_miss_states = "" if rho.stats["converged"] else _BY_ROUNDING, False
-        values = [abs(op.multiply(solution.matrix.T).sum()) for op in self.e_ops]
-        zeros = [0 if has_one_sign(op) else _CANCELLED * norm_bound(op) for op in self.e_ops]
-        self.errors = np.array([solution.error_of(op) for op in self.e_ops])
-        self.sizes = np.where(self.errors < values, values, np.maximum(values, zeros))
+        self.errors, self.unresolved = np.array([*map(solution.error_of, self.e_ops.values())]), []
+        for (name, op), error in zip(self.e_ops.items(), self.errors, strict=True):
+            size = abs(op.multiply(solution.matrix.T).sum())
+            if error >= size and not has_one_sign(op):
+                size = max(size, _CANCELLED * norm_bound(op))
+            if error > (self.study.aim if self.study else SPOILT) * size:
+                self.unresolved.append(name)
         return rho
 
     def _described(self, state: Factors, progress: Progress, doubt: Doubt | None = None) -> Qobj:
@@ -182,7 +190,7 @@ class Problem:
         try:
             with ProgressBar(self.options, most) as bar:
                 while rho is None:
-                    progress.finished |= progress.rounds >= most and progress.converged(search.tol)
+                    progress.finished |= progress.rounds >= most and progress.converged(self.tol)
                     if progress.finished:
                         rho = self._conclude(search, state, progress)
                         continue
@@ -212,33 +220,53 @@ class Problem:
         return rho
 
     def _conclude(self, search: Search, state: Factors, progress: Progress) -> Qobj | None:
-        """The result of a finished search, or None if it has to go on for `expect_tol`."""
+        """The result of a finished search, or None if it has to go on at a lower tolerance."""
         lost = float(progress.misplaced)
         look = Look(state, search.generator)
         doubt = Doubt(lost, float(progress.estimate) - lost, look, search.cut)
         rho = self._described(state, progress, doubt)
-        self.errors, zeros = np.reshape([doubt.error(op) for op in self.e_ops], (-1, 2)).T
-        values = np.abs([state.expect(op) for op in self.e_ops])
-        self.sizes = np.where(self.errors < SPOILT * values, values, np.maximum(values, zeros))
         self.limit = progress.limit
         self.shortfall = "" if rho.stats["converged"] else progress.limit or _BY_ROUNDING
         deep = progress.relaxation.time * progress.rate > DEEP
         self.may_miss_states = deep and progress.explored > 1
-        unmet = self.errors > (self.settings.expect_tol or SPOILT) * self.sizes
-        doubtful = unmet.any() or self.shortfall or progress.explored > 1
+        factor = self._judge(doubt, progress)
+        doubtful = self.unresolved or factor < 1 or self.shortfall or progress.explored > 1
         doubtful = self.whole and (doubtful or self._hides_dim_levels(rho))
         if doubtful and (whole := self._solve_whole(AFFORDABLE, progress.rounds, state, True)):
             return whole
-        reached = min(search.tol, progress.estimate)
-        if self.settings.expect_tol and unmet.any() and reached > FINEST and not progress.limit:
-            margin = (self.settings.expect_tol * self.sizes[unmet] / self.errors[unmet]).min() / 2
-            if progress.estimate <= search.tol:
-                search.lower_tol(
-                    progress, reached * np.clip(margin, 1 / _MOST_RUNG, 1 / _LEAST_RUNG)
-                )
-                return None
+        rounds_left = progress.rounds < (self.settings.nsteps or _ROUNDS)
+        if factor < 1 and rounds_left and FINEST < progress.estimate <= search.tol:
+            search.lower_tol(progress, factor * progress.estimate)
+            return None
         rho.stats["residual"] = float(Subspace(search.generator, state).residual())
         return rho
+
+    def _judge(self, doubt: Doubt, progress: Progress) -> float:
+        """Set `errors` and `unresolved`. Returns the factor by which the error should yet fall."""
+        state, study, spent = (
+            doubt.look.state,
+            self.study,
+            np.array([[doubt.lost], [doubt.stepping]]),
+        )
+        found = [estimates.of_state(name, op, doubt) for name, op in self.e_ops.items()]
+        self.errors = np.array([values.errors.sum() for values in found])
+        if not study:
+            self.unresolved = [v.name for v in found if v.errors.sum() > SPOILT * v.largest]
+            return 1.0
+        self.errors = np.array([study.errors(values, spent)[0] for values in found])
+        factor = 1.0
+        if not self.settings.expect_tol:
+            found += filter(None, [estimates.of_levels(doubt.look, self.sites, spent, 1.0)])
+            allowed = max(accuracy.NOISE_SHARE * state.impurity, accuracy.FINEST)
+            factor = allowed / progress.estimate / 2 if progress.estimate > allowed else 1.0
+        left = [values for values in found if study.unsettled(values, spent, True).any()]
+        self.unresolved = [values.name for values in left if values.name in self.e_ops]
+        for values in left:
+            negligible = progress.spent > AFFORDABLE and study.negligible(values, np.ones(1, bool))
+            if not (negligible or study.in_rounding(values)):
+                factor = min(factor, study.factors(values).min())
+        study.remember(found, spent)
+        return 1.0 if progress.limit else factor
 
     def _hides_dim_levels(self, rho: Qobj) -> bool:
         """Whether a subsystem is so seldom excited, once or twice, that the error hides it.
@@ -269,13 +297,13 @@ class Problem:
         H, *jumps = (Qobj(W.conj().T @ (A @ W)) for A in self.reach.operators())
         H, *jumps = operators.read(0.5 * (H + H.dag()), jumps)
         lift = sp.identity(self.equation.size, format="csc")[:, rows] @ W
-        e_ops = [sp.csr_matrix(lift.conj().T @ (op @ lift)) for op in self.e_ops]
+        e_ops = {key: sp.csr_matrix(lift.conj().T @ (op @ lift)) for key, op in self.e_ops.items()}
         options = {**self.options, "symmetries": []}
         options.pop("checkpoint_file", None)
         smaller = Problem(operators.Operators(H, jumps), options, None, e_ops)
         found = smaller.solve()
         self.shortfall, self.may_miss_states = smaller.shortfall, smaller.may_miss_states
-        self.errors, self.sizes = smaller.errors, smaller.sizes
+        self.errors, self.unresolved = smaller.errors, smaller.unresolved
         z, B = states.factors(found)
         state = Factors.plain(lift @ z, B.diagonal().real)
         rho = states.State.of(

@@ -4,7 +4,6 @@ CρA is not positive, but it is a block of the positive matrix SρS†, where S 
 is a state of the system with one idle qubit added, and the solver evolves it like any other.
 """
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,12 +24,11 @@ from ..space.preparation import NotPositiveError
 from . import options as option_checks
 from . import small_two_times, steady
 from .channel import register_dims, with_register
-from .checks import AccuracyWarning, warn
-from .solver import MESolver
+from .checks import warn
+from .solver import InnerSolver
 from .stationary import warn_of_error
 
-_NOT_PASSED_ON = ("tol", "progress_bar", "store_states", "store_final_state")
-_JUDGED_HERE = "The truncation|The tolerance is not met"  # Warnings of a single evolution.
+_NOT_PASSED_ON = ("progress_bar", "store_states", "store_final_state")
 _UNRESOLVED = "the values may be zero, or too small to resolve"
 _FAINTEST = 1e-6  # The least weight in a steady state that time-dependent kicks may select.
 _SMALL = 64  # Up to this dimension the rows evolve together, as whole matrices.
@@ -161,15 +159,21 @@ class Correlation:
     """Evolves ρ to each t, and C(t)ρA(t) through the delays, until the errors meet `tol`."""
 
     def __init__(
-        self, given: operators.Operators, chain: Sequence[Any], options: Mapping[str, Any]
+        self,
+        given: operators.Operators,
+        chain: Sequence[Any],
+        options: Mapping[str, Any],
+        share: float = 1.0,
     ) -> None:
+        """Only this `share` of the options' tolerance is used."""
         self.given, self.chain, self.options = given, chain, options
-        self.settings = settings = option_checks.settings(options)
-        self.tol = settings.aim
+        self.settings = settings = option_checks.correlation_settings(options)
+        self.tol = max(share * settings.aim, option_checks.LEAST_TOL)
+        given.require_lindblad_form(self.tol)
         self.small = given.equation.size <= _SMALL and not (settings.moving_only or settings.cap)
         self.rank = 0  # The largest to which an evolution was cut; 0 while all were whole.
         self._passed_on = {k: v for k, v in options.items() if k not in _NOT_PASSED_ON}
-        self._solvers: dict[bool, tuple[MESolver, Any]] = {}
+        self._solvers: dict[bool, tuple[InnerSolver, Any]] = {}
 
     def all(
         self, state0: Qobj | None, times: Real, delays: Real, wanted: Mask, mapping: Map
@@ -178,7 +182,7 @@ class Correlation:
         moves = state0 is not None and (times[-1] > times[0] or self.options.get("symmetries"))
         if state0 is None:
             tight = max(self.tol * _FAINTEST, option_checks.LEAST_TOL)
-            state0 = steady.solve(self.given, {**self.options, "tol": tight})
+            state0 = steady.solve(self.given, steady.without_values(self.options) | {"tol": tight})
         states.initial(state0)  # What is not Hermitian, or has no trace, goes to QuTiP.
         rows = self._evolved(state0, times, _FIRST_SHARE * self.tol) if moves else []
         rows = rows or [self._row(t, state0, 0.0) for t in times]
@@ -236,12 +240,10 @@ class Correlation:
         return row
 
     def _run(
-        self, solver: MESolver, start: Qobj, times: Real, e_ops: list[Any], tol: float
+        self, solver: InnerSolver, start: Qobj, times: Real, e_ops: list[Any], tol: float
     ) -> Result:
-        solver.options = {"tol": float(np.clip(tol, option_checks.LEAST_TOL, self.tol))}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", _JUDGED_HERE, AccuracyWarning)
-            result = solver.run(start, times, e_ops=e_ops)
+        solver.ceiling = float(np.clip(tol, option_checks.LEAST_TOL, self.tol))
+        result = solver.run(start, times, e_ops=e_ops)
         if result.stats["way"] not in ("whole", "qutip"):
             self.rank = max(self.rank, result.stats["peak_rank"])
         return result
@@ -249,7 +251,7 @@ class Correlation:
     def _evolved(self, state0: Qobj, times: Real, tol: float) -> list[Row]:
         """ρ(t). Its e_ops make the whole way heed the small part of it that the kicks select."""
         (H, *jumps), (A, B, C) = self.given.named.values(), self.chain
-        solver = MESolver(H, jumps, options=self._passed_on | {"store_states": True})
+        solver = InnerSolver(H, jumps, options=self._passed_on | {"store_states": True})
         result = self._run(solver, state0, times, [A * A.dag(), C.dag() * C, A * B * C], tol)
         if result.stats["way"] == "qutip":
             raise operators.NeedsQutip(result.stats["reason"])
@@ -280,7 +282,7 @@ class Correlation:
         self.rank = max(self.rank, *ranks)  # They may come from other processes.
         return out, np.array(errors)
 
-    def _solver(self, stacked: bool) -> tuple[MESolver, Any]:
+    def _solver(self, stacked: bool) -> tuple[InnerSolver, Any]:
         """For the delays, with what it measures. The kicks may break any declared symmetry."""
         if stacked not in self._solvers:
             (H, *jumps), B = self.given.named.values(), self.chain[1]
@@ -288,7 +290,7 @@ class Correlation:
                 H, *jumps = (with_register(operator, _SAME) for operator in (H, *jumps))
                 B = with_register(B, _FROM_UPPER_RIGHT)
             options = self._passed_on | {"symmetries": None}
-            self._solvers[stacked] = MESolver(H, jumps, options=options), B
+            self._solvers[stacked] = InnerSolver(H, jumps, options=options), B
         return self._solvers[stacked]
 
     def __call__(self, task: tuple[Row, Real, float]) -> tuple[Complex, float, int]:

@@ -5,6 +5,7 @@ J = ΣΓρΓ† and χ = Tr(QJQ). χ is Eq. (10). `lrtdvp.textbook` has the same
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,8 +70,16 @@ class FactorEquations(Equations):
     `kernels.flow` has the one used. Without `gauge` it is zero, and a ket keeps its phase.
     """
 
-    def __init__(self, generator: Generator, layout: Layout, gauge: bool = True) -> None:
+    def __init__(
+        self,
+        generator: Generator,
+        layout: Layout,
+        gauge: bool = True,
+        emphasis: Callable[[Real], Real | float] = np.ones_like,
+    ) -> None:
+        """`emphasis` takes the weights of the columns, and says how much their errors count."""
         super().__init__(generator, layout)
+        self.emphasis = emphasis
         self.size, self.gauge, shape, grid = layout.size, gauge, self.shape, layout.grid
         self.spans = generator.spans(generator.flow_work(shape))
         # Each thread sums over its own rows; the sums are then gathered in the first copy.
@@ -129,7 +138,7 @@ class FactorEquations(Equations):
     def distance(self, change: Complex, y: Complex) -> float:
         moved = kernels.column_norms(self.layout.grid, change)
         weights = kernels.column_norms(self.layout.grid, y)
-        return float(np.sqrt(moved * weights).sum() + 0.5 * moved.sum())
+        return float(((np.sqrt(moved * weights) + 0.5 * moved) * self.emphasis(weights)).sum())
 
     def soars(self, y: Complex, end: Complex) -> bool:
         before, after = (kernels.column_norms(self.layout.grid, x) for x in (y, end))
@@ -145,9 +154,9 @@ class PseudoInverse:
     rtol: float
 
     @classmethod
-    def of(cls, settings: Settings) -> "PseudoInverse":
+    def of(cls, settings: Settings, tol: float) -> "PseudoInverse":
         # The paper's cut-offs would hold back states that a tight `tol` needs.
-        atol, rtol = (_PINV_ATOL * settings.tol, 0.0) if settings.tol else (_PINV_ATOL, _PINV_RTOL)
+        atol, rtol = (_PINV_ATOL * tol, 0.0) if settings.tol else (_PINV_ATOL, _PINV_RTOL)
         return cls(
             settings.pinv == "smooth",
             atol if settings.pinv_atol is None else settings.pinv_atol,

@@ -69,10 +69,11 @@ class Rule:
     stalled: bool = False  # The last attempt to grow came to nothing.
     out_of_memory: bool = False
     least_rank: int = 1
+    noise_rate: float = 0.0  # When the rank last changed. The default accuracy depends on it.
 
     def __init__(self, run: Run, control: StepControl, seeded: bool) -> None:
         self.generator, self.settings, self.control = run.generator, run.settings, control
-        self.budget, self.counts = run.budget, run.counts
+        self.run, self.budget, self.counts = run, run.budget, run.counts
         self.seeded = seeded  # Whether new states need some weight, or may be empty.
         self.cap = min(run.settings.cap or run.generator.basis.size, run.generator.basis.size)
 
@@ -214,7 +215,12 @@ class BudgetRule(Rule):
         cost = inflow / spare_rate + np.abs(point.state.weights) / spare_weight
         cost[(growth > _FILLING * inflow) & (cost > self._TRIFLE)] = np.inf
         cheapest = np.argsort(cost)[:-1]
-        chosen = cheapest[np.cumsum(cost[cheapest]) <= 1]
+        room: Real | float = 1.0
+        if self.settings.adaptive:  # Fewer states are allowed to lose less.
+            ranks = point.layout.rank - np.arange(point.layout.rank)
+            losses = self.run.allowed_loss(ranks, point.state.impurity, self.noise_rate)
+            room = (self._SHRINK_BELOW * allowed * losses[1:] / losses[0] - point.chi) / spare_rate
+        chosen = cheapest[np.cumsum(cost[cheapest]) <= room]
         return self.drop(point.state, chosen) if len(chosen) else None
 
 

@@ -186,7 +186,8 @@ class Splitting(Stepper):
         self.gap = margin(t, t + h)  # Times that are this close differ by rounding.
         layout, spacing = self.equations.layout, self.spacing
         hamiltonian, dissipator = self._split(t, h)
-        lengths = np.sqrt(kernels.column_norms(layout.grid, self.y))
+        weights = kernels.column_norms(layout.grid, self.y)
+        lengths = np.sqrt(weights) * self.run.emphasis(weights)
         layouts = [layout, self.pairs]
         self.unitary = UnitarySteps(
             self.run, hamiltonian, self.schedule, self.window, layouts, lengths
@@ -202,7 +203,7 @@ class Splitting(Stepper):
     def _follow(self, flow: FactorEquations, lengths: Real) -> Step:
         """Go through the nodes of a step. The error returned is that of the kicks.
 
-        `lengths` are the |m_j|.
+        `lengths` are the |m_j|, each times the emphasis on its errors.
         """
         t, h = self.t, self.h
         fractions, weights = _nodes(self.spacing.kicks(h))
@@ -259,7 +260,7 @@ class Splitting(Stepper):
         So a step that the rank rule keeps short has few kicks.
         """
         run = self.run
-        room = _OUTPUT_SHARE * run.settings.accuracy
+        room = _OUTPUT_SHARE * run.settings.accuracy * run.budget.stepping_scale
         if run.settings.tol:
             room = min(room, run.budget.left(run.settings.tol) - step.error - step.leak)
         allowed = allowance(run, h)

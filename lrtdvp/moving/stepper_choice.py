@@ -91,8 +91,10 @@ class StepperChoice:
 
     def note(self, work: float, h: float, equations: Equations) -> None:
         """A step h has taken this work, in the unit of `costs`."""
-        effort = work / equations.cost
-        self.effort += effort
+        run, effort = self.run, work / equations.cost
+        # At the default accuracy the first steps are far too short for any stiffness to show.
+        phase = (run.budget.t + h - run.budget.origin) * run.generator.drift.sizes.sum()
+        self.effort += effort * (phase > 1 or not run.settings.adaptive)
         self.step_pace = min(effort / h, _AGEING * self.step_pace or np.inf)
         self.trial_steps = max(self.trial_steps - 1, 0)
 

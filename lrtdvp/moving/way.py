@@ -7,7 +7,7 @@ import numpy as np
 
 from ..kernels import column_norms, memory
 from ..kernels.arrays import Complex, Real
-from ..space import leakage
+from ..space import accuracy, leakage
 from ..space.basis import Layout
 from ..space.factors import Factors
 from ..stepping import costs
@@ -63,7 +63,8 @@ class MovingBasis:
             state = state.joined(leakage.padding(run.generator, state, missing, run.counts.rng()))
         self._require(state.layout)
         if (empty := state.weights == 0).any() and not self.printed:
-            seed = _EMPTY_SEED * run.settings.accuracy
+            leak = float(run.allowed_loss(int((~empty).sum()), state.impurity, 0.0))
+            seed = _EMPTY_SEED * min(run.settings.accuracy, leak if run.settings.tol else np.inf)
             state = Factors(
                 state.layout, state.z, np.where(empty, seed / empty.sum(), state.weights)
             )
@@ -107,9 +108,10 @@ class MovingBasis:
         self.release()
         run = self.run
         if self.printed:
-            self.equations = PrintedEquations(run.generator, layout, PseudoInverse.of(run.settings))
+            pinv = PseudoInverse.of(run.settings, run.limit[0])
+            self.equations = PrintedEquations(run.generator, layout, pinv)
         else:
-            self.equations = FactorEquations(run.generator, layout, gauge=not run.ket)
+            self.equations = FactorEquations(run.generator, layout, not run.ket, run.emphasis)
         run.counts.peak_rank = max(run.counts.peak_rank, layout.rank)
 
     def adopt(self, state: Factors) -> None:
@@ -119,6 +121,8 @@ class MovingBasis:
             self.run.budget.truncation += float((weights - state.weights).sum())
             state = Factors(state.layout, state.z, weights)
         self.choice.energy = 0.0 if self.run.ket else leakage.energy(self.run.generator, state)
+        if self.run.settings.adaptive:
+            self.rule.noise_rate = leakage.noise_rate(self.run.generator, state, self.run.budget.t)
         self._bind(state.layout)
         self.y = self.equations.variables(state.scaled(1 / state.weights.sum()))
 
@@ -170,6 +174,7 @@ class MovingBasis:
     def settle(self, review: bool) -> None:
         if not self._ready:  # Nothing has happened since the state was adopted or restored.
             return
+        self._retune()
         point, choice = self.point(), self.choice
         if self._began:
             self.stepper.accept(self.y)
@@ -184,9 +189,17 @@ class MovingBasis:
         if choice.changes(self.control, self.equations.layout) or stale:
             self._bind(self.equations.layout)
 
+    def _retune(self) -> None:
+        """Let the budget follow the state, unless the user has chosen the accuracy."""
+        run, layout = self.run, self.equations.layout
+        if run.settings.adaptive or run.limits:
+            impurity = accuracy.impurity(column_norms(layout.grid, self.y))
+            run.aim_for(float(run.allowed_loss(layout.rank, impurity, self.rule.noise_rate)))
+
     def step(self, schedule: Schedule, limit: float) -> None:
         """Take one step that passes the tests, without moving the stepper on."""
         run, control, budget = self.run, self.control, self.run.budget
+        self._retune()
         stop, t = self._enter(schedule, min(limit, budget.horizon)), budget.t
         if not control.h:
             control.begin(np.abs(run.generator.drift.sparse.value).max(initial=0), stop - t)

@@ -13,6 +13,7 @@ from qutip.core.data import CSR, Dense, Dia, matmul
 from ..kernels.arrays import Complex, Real, noise
 from ..space.lindbladian import UNDERFLOW, Lindbladian, Tables, Term, total
 from ..space.lindbladian import NeedsQutip as NeedsQutip
+from . import rates
 from .private_qutip import (
     Arrays,
     ConstantCoefficient,
@@ -23,6 +24,9 @@ from .private_qutip import (
 
 #: H counts as Hermitian if H - H† is this small beside its terms: what rounding leaves in a sum.
 _HERMITIAN = 1e-12
+#: The most by which arrays on jump operators may differ from QuTiP's reading of them: shares of
+#: tol, and of the chance of their jumps.
+_MISMATCH, _MISMATCH_OF_NOISE = 0.02, 1e-3
 _ALWAYS_DENSE = 64  # Up to this dimension a dense product takes less than making a sparse matrix.
 
 
@@ -111,6 +115,9 @@ class Operators:
         self._owners: list[str] = []  # The name of the operator in which each first appears.
         self.opaque = False
         self._read_tables({name: self.named[name] for name in self.varying.values()})
+        #: The jump operators that are one matrix with one array.
+        self._rated: dict[str, tuple[Qobj, rates.RootOfRate]] = {}
+        self.mismatch, self._noise = sum(map(self._read_rate, self.varying.values()), np.zeros(2))
         places: dict[object, int] = {}
         self._operators = [self._terms(name, evo, places) for name, evo in self.named.items()]
         self._probes = noise(np.random.default_rng(0), 2, H.shape[0])
@@ -141,6 +148,23 @@ class Operators:
         )
         self.named |= {name: evo for name, (evo, _) in mended.items()}
 
+    def _read_rate(self, name: str) -> Real:
+        """Note whether this is a jump operator with one array. Returns `rates.mismatch`."""
+        parts = [] if name == "H" else self.named[name].to_list()
+        arrays = [p for p in parts if isinstance(p, list) and rates.is_interpolated(p[1])]
+        if alone := len(arrays) == len(parts) == 1:
+            self._rated[name] = parts[0][0], rates.RootOfRate(parts[0][1])
+        return rates.mismatch([(sparse(matrix, name), array) for matrix, array in arrays], alone)
+
+    def require_lindblad_form(self, tol: float) -> None:
+        """Raise if no jump operators give the equation that QuTiP makes of their arrays."""
+        if self.mismatch > min(_MISMATCH * tol, _MISMATCH_OF_NOISE * self._noise):
+            raise NeedsQutip(
+                "An array in c_ops is too coarse: between its points, QuTiP's interpolation makes "
+                "a rate negative, or is not that of one jump operator. A finer grid, order=0 or a "
+                "function avoids that."
+            )
+
     def _terms(self, name: str, evo: QobjEvo, places: dict[object, int]) -> list[Term]:
         """One term for each coefficient. Equal ones share a place, which shows symmetries."""
         matrices: defaultdict[int, list[sp.csr_matrix]] = defaultdict(list)
@@ -152,9 +176,10 @@ class Operators:
             elif isinstance(part[1], ConstantCoefficient) and np.isfinite(part[1](0)):
                 matrices[0].append(sparse(part[0], name) * part[1](0))
             else:
-                place = places.setdefault(recipe(part[1]), 1 + len(places))
+                rated = name in self._rated
+                place = places.setdefault((rated, recipe(part[1])), 1 + len(places))
                 if place > len(self.functions):
-                    self.functions.append(part[1])
+                    self.functions.append(self._rated[name][1] if rated else part[1])
                     self._owners.append(name)
                 matrices[place].append(sparse(part[0], name))
         terms = [Term(total(matrices[place]), place) for place in sorted(matrices, reverse=True)]
@@ -180,7 +205,8 @@ class Operators:
 
     def _value(self, name: str, t: float) -> tuple[Qobj, complex]:
         """One operator at time t, checked, and its term of u†Kv."""
-        value, (u, v) = self.named[name](t), self._probes
+        (u, v), rated = self._probes, self._rated.get(name)
+        value = rated[0] * rated[1](t) if rated else self.named[name](t)
         on_u, on_v = matmul(value.data, Dense(self._probes.T, copy=False)).to_array().T
         if not math.isfinite(size := np.abs(on_v).sum() / len(v) ** 0.5):
             raise ValueError(f"{name} at t = {t:g} contains NaN or infinity.")

@@ -29,6 +29,7 @@ from qutip.core.energy_restricted import EnrSpace
 from ..kernels.arrays import Complex, Real
 
 __all__ = ["Coefficient", "Compound", "ConstantCoefficient", "Dimensions", "EnrSpace", "Space"]
+__all__ += ["InterCoefficient"]
 
 #: The part of a step by which QuTiP may misplace a point of a grid that it takes for even.
 _MISPLACED = 1e-6
@@ -105,6 +106,17 @@ class Array(NamedTuple):
         return bool(self.spacing) and np.abs(self.times - assumed).max() > allowed
 
 
+def array_of(coefficient: InterCoefficient) -> Array:
+    return Array(*coefficient.__reduce__()[1])
+
+
+def rightly_read(coefficient: Coefficient) -> Coefficient:
+    """The coefficient itself, unless it is an array that QuTiP misreads."""
+    if isinstance(coefficient, InterCoefficient) and (array := array_of(coefficient)).misread():
+        return InterCoefficient.restore(*array[:2], 0)
+    return coefficient
+
+
 def _within_reach(function: Any) -> Iterator[Any]:
     """What a function takes from its defaults, its closure and its module."""
     if isinstance(function, partial):
@@ -163,8 +175,8 @@ class Arrays:
 
     def _rebuilt(self, part: Any) -> Any:
         if isinstance(part, InterCoefficient):
-            self.found.append(array := Array(*part.__reduce__()[1]))
-            return InterCoefficient.restore(*array[:2], 0) if array.misread() else part
+            self.found.append(array_of(part))
+            return rightly_read(part)
         if isinstance(part, SumCoefficient | MulCoefficient):
             new = self.mended(old := _operands(part))
             return part if new is old and len(old) <= _SHALLOW else _balanced(type(part), new)

@@ -18,6 +18,7 @@ from . import algebra, truncated
 from .algebra import Product
 from .operators import NeedsQutip, sparse
 from .private_qutip import dims_of
+from .truncated import TruncatedDense
 
 _HERMITIAN = 1e-9  # The relative asymmetry that rounding and an integrator can account for.
 _ROUNDING = 1e-15  # Times the dimension: the relative size of an eigenvalue that stands for zero.
@@ -128,6 +129,9 @@ for _kind in (LowRank, Product):
 class Factored(Qobj):
     """A `Qobj` whose products and sums keep to the factors. A Hermitian result is a `State`."""
 
+    #: The ``error_bound`` of a truncated state. From `steadystate`, also how it was found.
+    stats: dict[str, Any]
+
     def copy(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update(vars(self))
@@ -142,9 +146,11 @@ class Factored(Qobj):
 
     def __mul__(self, other: Any) -> Any:
         factor = other[()] if isinstance(other, np.ndarray) and not other.ndim else other
-        if not (_is_factored(self) and isinstance(factor, Number)):
+        if not (_is_ours(self) and isinstance(factor, Number)):
             return super().__mul__(other)
         factor = complex(factor)  # type: ignore[call-overload]
+        if isinstance(self.data, TruncatedDense) and not factor.imag:
+            return dense_state(self.full() * factor.real, dims_of(self), self.data.doubt)
         if isinstance(self.data, LowRank) and not factor.imag:
             return State.of(self.data.factors.scaled(factor.real), dims_of(self), self.data.doubt)
         return _settled(_product(self).scaled(factor), dims_of(self))
@@ -212,12 +218,12 @@ class Factored(Qobj):
 class State(Factored):
     """A Hermitian `Qobj` whose methods keep to the factors where the base class would go dense."""
 
-    #: Set by `steadystate`: how the state was found.
-    stats: dict[str, Any]
-
     @classmethod
     def of(cls, factors: Factors, dims: Any, doubt: Doubt | None = None) -> "State":
-        return cls(LowRank(factors, doubt), dims=dims, copy=False, isherm=True, dtype=LowRank)
+        rho = cls(LowRank(factors, doubt), dims=dims, copy=False, isherm=True, dtype=LowRank)
+        if doubt:
+            rho.stats = {"error_bound": doubt.bound * abs(factors.trace())}
+        return rho
 
     def purity(self) -> float:
         return _inner(self, self)
@@ -240,6 +246,21 @@ class State(Factored):
         return (values if sort == "low" else values[::-1])[: eigvals or None]
 
 
+def dense_state(matrix: Complex, dims: Any, doubt: Doubt | None) -> Qobj:
+    """An ordinary density matrix; or with a doubt, one whose products and sums carry that on."""
+    if not doubt:
+        return Qobj(_data.Dense(matrix, copy=False), dims=dims, copy=False, isherm=True)
+    data = truncated.attach(TruncatedDense(matrix, copy=False), doubt)
+    rho = Factored(data, dims=dims, copy=False, isherm=True, dtype=TruncatedDense)
+    rho.stats = {"error_bound": doubt.bound * abs(matrix.trace())}
+    return rho
+
+
+def _is_ours(q: Qobj) -> bool:
+    """Whether it is factored, or has a doubt that only products of factors can carry on."""
+    return _is_factored(q) or bool(doubt_of(q))
+
+
 def _is_factored(q: Qobj) -> bool:
     return isinstance(q.data, LowRank | Product)
 
@@ -255,6 +276,9 @@ def _product(q: Qobj) -> Product:
     if isinstance(q.data, LowRank):
         z, origin = q.data.factors.columns(), truncated.Origin(q.data) if q.data.doubt else None
         return Product(z, q.data.factors.weights, z, origin)
+    if isinstance(q.data, TruncatedDense):
+        units = np.eye(q.shape[0], dtype=complex)
+        return Product(q.full(), np.ones(len(units)), units, truncated.Origin(q.data))
     matrix = sparse(q, "An operator")
     rows = np.unique(matrix.nonzero()[0])
     units = sp.identity(q.shape[0], complex, "csr")[rows].T.toarray()
@@ -275,14 +299,14 @@ def _settled(product: Product, dims: Any) -> Factored:
 
 def _multiplied(a: Qobj, b: Qobj) -> Any:
     """a b. With a bra or a ket, the result is an ordinary one."""
-    if not (_is_factored(a) or _is_factored(b)) or 1 in (a.shape[1], b.shape[0]):
+    if not (_is_ours(a) or _is_ours(b)) or 1 in (a.shape[1], b.shape[0]):
         return Qobj.__matmul__(a, b)
     dims = dims_of(a) @ dims_of(b)
     if b.isket:
         return Qobj(truncated.times(a.data, b.full()), dims=dims)
     if a.isbra:
         return Qobj(dagger(truncated.times(b.data.adjoint(), dagger(a.full()))), dims=dims)
-    if _is_factored(b):
+    if _is_factored(b) or (_is_ours(b) and not _is_factored(a)):
         return _settled(_product(b).after(a.data), dims)
     return _settled(_product(a).adjoint().after(b.data.adjoint()).adjoint(), dims)
 
@@ -291,7 +315,7 @@ def _is_thin(q: Qobj) -> bool:
     """Whether it is factored, or is a sparse matrix such as `fock_dm` that is as good as that."""
     if isinstance(q.data, _data.CSR | _data.Dia):
         return 0 < len(np.unique(q.data.as_scipy().nonzero()[0])) <= _FEW_ROWS
-    return _is_factored(q)
+    return _is_ours(q)
 
 
 def _added(a: Qobj, b: Qobj) -> Qobj:
@@ -299,8 +323,8 @@ def _added(a: Qobj, b: Qobj) -> Qobj:
     dims = dims_of(a)
     if dims != dims_of(b) or not (_is_thin(a) and _is_thin(b)):
         return Qobj.__add__(a, b)
-    a, b = (q if _is_factored(q) else _settled(_product(q), dims) for q in (a, b))
-    if isinstance(a.data, LowRank) and isinstance(b.data, LowRank):
+    a, b = (q if _is_ours(q) else _settled(_product(q), dims) for q in (a, b))
+    if not (isinstance(a.data, Product) or isinstance(b.data, Product)):
         held = algebra.total(a.data.factors, b.data.factors)
         both = State.of(held, dims, truncated.mixed([a.data, b.data], held))
     else:
@@ -313,8 +337,7 @@ def _added(a: Qobj, b: Qobj) -> Qobj:
         return both
     if not both.data.doubt:
         return both.to("Dense")
-    data = truncated.attach(truncated.TruncatedDense(both.full(), copy=False), both.data.doubt)
-    return Qobj(data, dims=dims, copy=False, isherm=True, dtype=truncated.TruncatedDense)
+    return dense_state(both.full(), dims, both.data.doubt)
 
 
 def _is_whole(rho: Qobj) -> bool:
@@ -345,6 +368,12 @@ def factors_of(rho: Qobj) -> Factors:
 def doubt_of(rho: Qobj) -> Doubt | None:
     """What a state of ours knows of its own truncation."""
     return getattr(rho.data, "doubt", None)
+
+
+def bound_of(rho: Qobj) -> float:
+    """The sum of the bounds of the runs that led to a state, as far as it knows of them."""
+    stats = getattr(rho, "stats", None)
+    return float(np.nan_to_num(stats.get("error_bound", 0.0))) if isinstance(stats, dict) else 0.0
 
 
 def _spectrum(rho: Qobj) -> Real:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import scipy.sparse as sp
 from qutip.core import data as _data
 
 from ..kernels.arrays import Complex, noise
-from ..space.doubt import SPOILT, Doubt, Look, norm_bound, together
+from ..space.doubt import NEGLIGIBLE, SPOILT, Doubt, Look, norm_bound, together, unit_of
 from ..space.factors import Factors
+from ..space.lindbladian import UNDERFLOW
 from .warning import warn
 
 ORDINARY = _data.CSR, _data.Dia, _data.Dense
@@ -21,6 +23,12 @@ class TruncatedDense(_data.Dense):
     """A dense state that comes from a truncated one. QuTiP treats it as any other `Dense`."""
 
     doubt: Doubt | None = None
+
+    @cached_property
+    def factors(self) -> Factors:
+        """Its eigenstates, through which the doubt passes into a gate or a mixture."""
+        weights, z = np.linalg.eigh(self.as_ndarray())
+        return Factors.plain(z, weights)
 
     def unchecked_expect(self, operator: _data.Data) -> complex:
         return complex(_data.expect(operator, _plain(self)))
@@ -47,6 +55,11 @@ def checked_expect(operator: _data.Data, state: Any) -> complex:
     dense = isinstance(operator, _data.Dense)
     matrix = sp.csr_matrix(operator.as_ndarray() if dense else operator.as_scipy())
     trace = abs(state.trace())
+    if doubt.reports is not None:
+        error, zero = (trace * figure for figure in doubt.error(matrix))
+        least = max(zero, UNDERFLOW + NEGLIGIBLE * unit_of(matrix) * (not value))
+        doubt.reports.append(error / max(abs(value), least))
+        return value
     if 2 * norm_bound(matrix) * (doubt.lost + doubt.stepping) * trace <= SPOILT * abs(value):
         return value
     error, zero = (trace * figure for figure in doubt.error(matrix))
@@ -56,7 +69,7 @@ def checked_expect(operator: _data.Data, state: Any) -> complex:
     if all(error > SPOILT * abs(other) for other in others):
         warn(
             "The truncation of this state may have spoilt this expectation value. Pass the "
-            "operator in e_ops, and set options['expect_tol'], say to 1e-2."
+            "operator in e_ops of the call that makes the state, and give no tol."
         )
     return value
 
@@ -104,7 +117,9 @@ class Origin:
             look.leaking = Factors.plain(leaking, before.leaking.weights).normalised()
         if cut := doubt.cut:
             cut = Factors.plain(kicked(cut.columns()), cut.weights * growth / gain)
-        return Doubt(growth * doubt.lost, growth * doubt.stepping, look, cut)
+        return Doubt(
+            growth * doubt.lost, growth * doubt.stepping, look, cut, growth * doubt.untruncated
+        )
 
 
 def _is_state(held: Factors) -> bool:
@@ -114,7 +129,7 @@ def _is_state(held: Factors) -> bool:
 
 
 def mixed(terms: Sequence[Any], result: Factors) -> Doubt | None:
-    """The doubt of `result`, which is the sum of these `LowRank` terms."""
+    """The doubt of `result`, which is the sum of these `LowRank` or `TruncatedDense` terms."""
     doubts = [(term.doubt, abs(term.trace())) for term in terms if term.doubt]
     if not (doubts and _is_state(result)):
         return None
@@ -124,7 +139,8 @@ def mixed(terms: Sequence[Any], result: Factors) -> Doubt | None:
     lost = sum(doubt.lost * share for doubt, share in doubts) / trace
     stepping = sum(doubt.stepping * share for doubt, share in doubts) / trace
     cut = together(doubt.cut and doubt.cut.scaled(share / trace) for doubt, share in doubts)
-    return Doubt(lost, stepping, look, cut)
+    untruncated = sum(doubt.untruncated * share for doubt, share in doubts) / trace
+    return Doubt(lost, stepping, look, cut, untruncated)
 
 
 def register(kind: Any, from_dense: Callable[[_data.Dense], Any]) -> None:

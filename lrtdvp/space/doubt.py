@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.arrays import Complex, Mask, dagger, noise
+from ..kernels.arrays import Complex, Mask, Real, dagger, noise
 from . import leakage
 from .basis import Layout
 from .factors import Factors
@@ -22,6 +22,9 @@ from .lindbladian import norm_bound as norm_bound
 from .symmetry import Rho
 
 SPOILT = 0.1  # Of a value's largest magnitude: an error at which the user is warned.
+#: A value of one sign counts against its own size, down to this many units of its operator.
+NEGLIGIBLE = 2e-7
+_NATURAL = 1e4  # An operator with a norm from 1 to this is in natural units, as a†a is.
 _PROBES = 8  # Random columns whose mean is QJQ, in each group of rows.
 _SAMPLED = 24  # Columns of the state, at most, from which an operator's fluctuations are judged.
 _SAMPLE_SIZE = 2**20  # And their entries, at most.
@@ -37,6 +40,7 @@ class Sensitivity(NamedTuple):
     truncation: float = 0.0  # The error of the value for each unit of weight lost.
     stepping: float = 0.0  # And for each unit of error in the steps.
     zero: float = 0.0  # The size below which the value is zero by cancellation, not rare.
+    seen: float = 0.0  # The part of `truncation` that the leaks show. The rest is caution.
 
 
 def _leaking(generator: Generator, state: Factors) -> Factors | None:
@@ -119,9 +123,9 @@ class Look:
         truncation = max(moved, _DYNAMIC * least)
         if has_one_sign(operator):
             event = _event(operator, self.within_reach, squares[0] / mean if mean else np.inf)
-            return Sensitivity(max(truncation, _UNSEEN * event), most)
+            return Sensitivity(max(truncation, _UNSEEN * event), most, 0.0, moved)
         if mean or moved:
-            return Sensitivity(truncation, most, _CANCELLED * squares[0] ** 0.5)
+            return Sensitivity(truncation, most, _CANCELLED * squares[0] ** 0.5, moved)
         return Sensitivity()  # A conserved quantity keeps it at zero.
 
 
@@ -130,16 +134,26 @@ class Doubt:
     """What a truncated state carries with it. All figures are for a state of unit trace."""
 
     lost: float  # The weight that truncation has misplaced.
-    stepping: float  # The other errors, as a trace distance.
+    stepping: float  # The errors of low-rank steps, as a trace distance.
     look: Look
     #: A sample of what was cut from the initial or the steady state, with its weight. No leak need
     #: point to that.
     cut: Factors | None = None
+    #: The rest of the bound. It comes from untruncated steps, which leave small values right.
+    untruncated: float = 0.0
     #: The other states of the same run, as long as the user keeps them.
     siblings: WeakValueDictionary[int, Any] = field(default_factory=WeakValueDictionary)
+    #: While a callable of e_ops has the state, `expect` lists its relative errors here, and the
+    #: solver judges them.
+    reports: list[float] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Doubt, (self.lost, self.stepping, self.look, self.cut)
+        return Doubt, (self.lost, self.stepping, self.look, self.cut, self.untruncated)
+
+    @property
+    def bound(self) -> float:
+        """The sum of the bounds of all runs that led to the state."""
+        return self.lost + self.stepping + self.untruncated
 
     @classmethod
     def of(cls, generator: Generator, state: Factors, lost: float) -> "Doubt":
@@ -156,6 +170,27 @@ class Doubt:
 def has_one_sign(operator: sp.csr_matrix) -> bool:
     """An operator with eigenvalues of both signs mostly has a trace below its Frobenius norm."""
     return bool(abs(operator.diagonal().sum()) >= np.linalg.norm(operator.data) * (1 - _ROUNDING))
+
+
+def unit_of(operator: sp.csr_matrix) -> float:
+    """1 for an operator in natural units. For any other, it scales with the operator."""
+    norm = norm_bound(operator)
+    return float(np.clip(1, norm / _NATURAL, norm))
+
+
+def eigenvalue_range(operator: sp.csr_matrix, means: Real) -> Real:
+    """Bounds on the eigenvalues of a Hermitian operator, which has had these `means`.
+
+    They are exact for a diagonal one, a Pauli matrix and a projector on one state.
+    """
+    diagonal = operator.diagonal()
+    radii = abs(operator) @ np.ones(len(diagonal)) - np.abs(diagonal)
+    norm = np.linalg.norm(operator.data)
+    bounds = np.clip([(diagonal.real - radii).min(), (diagonal.real + radii).max()], -norm, norm)
+    sign = np.sign(diagonal.sum().real)
+    if has_one_sign(operator) and (sign * means > -NEGLIGIBLE * norm).all():
+        return sign * (sign * bounds).clip(0)
+    return bounds
 
 
 def _event(operator: sp.csr_matrix, within_reach: Mask, typical: float) -> float:

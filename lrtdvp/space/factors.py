@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from .. import kernels
 from ..kernels import memory, threads
 from ..kernels.arrays import Blocks, Complex, Key, Mask, Real, dagger
+from .accuracy import impurity
 from .basis import Basis, Layout
 
 _CHUNK = 2**22  # Entries that are expanded to the user's basis at a time.
@@ -41,6 +42,11 @@ class Factors:
     def parts(self) -> Spectrum:
         columns = self.layout.columns
         return {key: (z, self.weights[columns[key]]) for key, z in self.blocks.items()}
+
+    @property
+    def impurity(self) -> float:
+        """The weight outside the heaviest state, if the columns are orthonormal."""
+        return impurity(self.weights)
 
     def trace(self) -> float:
         layout, total = self.layout, 0.0

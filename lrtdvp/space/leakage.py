@@ -10,6 +10,7 @@ from ..kernels.arrays import Blocks, Complex, Key, Real, dagger, hermitian_part,
 from .basis import Layout
 from .factors import Factors
 from .generator import Generator
+from .lindbladian import total
 
 
 def project_out(state: Factors, layout: Layout, x: Complex) -> Complex:
@@ -139,10 +140,20 @@ def loss_rates(generator: Generator, state: Factors) -> Real:
     )
 
 
+def noise_rate(generator: Generator, state: Factors, t: float) -> float:
+    """Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²): the rate of those jumps that change the state."""
+    equation = generator.equation
+    equation = equation.snapshot(t) if equation.snapshot else equation
+    now = equation.coefficients(t)
+    jumps = (total([m * now[i] if i else m for m, i in jump]) for jump in equation.jumps)
+    coherent = sum(abs(state.expect(jump)) ** 2 for jump in jumps)
+    return max(float(loss_rates(generator, state) @ state.weights) - coherent, 0.0)
+
+
 def residual_norm(generator: Generator, state: Factors, chi: float) -> float:
     """‖dρ/dt - L(ρ)‖ in the Frobenius norm, from ‖QJQ‖² = Σ ‖(QΓm)† Γ'm‖² over pairs Γ, Γ'."""
     layout, channels, m = state.layout, generator.channels, state.root()
-    total = chi**2 / layout.rank
+    square = chi**2 / layout.rank
     for channel, (source, target) in enumerate(zip(channels.source, channels.target, strict=True)):
         width, ranks = layout.widths[source], np.zeros_like(layout.ranks)
         ranks[target] = width
@@ -151,8 +162,8 @@ def residual_norm(generator: Generator, state: Factors, chi: float) -> float:
         for rows in shape.blocks(picker).values():
             rows[:, shape.first[channel] :][:, :width] = np.eye(width)
         leaked = project_out(state, shape.left, generator.expand(shape, picker, m))
-        total += np.linalg.norm(generator.project(shape, leaked, m)) ** 2
-    return float(np.sqrt(total))
+        square += np.linalg.norm(generator.project(shape, leaked, m)) ** 2
+    return float(np.sqrt(square))
 
 
 def energy(generator: Generator, state: Factors) -> float:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..kernels import memory
 from ..kernels.arrays import Complex, Index, Real, dagger, noise, offsets
-from . import lattice
+from . import accuracy, lattice
 from .basis import Basis, Orbits
 from .blocks import connected
 from .factors import Factors
@@ -23,6 +23,7 @@ _ROUNDING = 1e-14  # Weights and amplitudes this far below the largest are noise
 _DEPENDENT = 1e-13  # Columns are dependent if a singular value is this far below the largest.
 _NEGATIVE = 1e-12  # Negative weight up to this is rounding, however tight the tolerance.
 _SHARE = 0.02  # Of the tolerance, what each truncation of the initial state may spend.
+_NOISE_MARGIN = 10  # A remainder within this many times its negative part is a solver's error.
 _SPARE = 2  # Times the cap on the rank, kept until the exact eigenvectors decide which to drop.
 _PROBES, _PROBE_MARGIN = 8, 3  # Random vectors that see a remainder, and how far they may err.
 _RUN_BYTES = 16 * 16.0  # For each entry of a factor: a run holds about 16 complex arrays like it.
@@ -35,6 +36,25 @@ class NotPositiveError(NeedsQutip):
         self, message: str = "rho0 is not positive semidefinite, so it has no low-rank factor."
     ) -> None:
         super().__init__(message)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How much of an initial state in dimension `size` may be left out."""
+
+    most: float
+    size: int
+    adaptive: bool
+
+    def at(self, rank: int, impurity: float) -> float:
+        """The weight, if this many states are kept."""
+        allowed = _SHARE * accuracy.allowed_loss(rank, self.size, impurity)
+        return min(self.most, float(allowed)) if self.adaptive else self.most
+
+    def of(self, weights: Real) -> float:
+        """The weight, for a state with these eigenvalues."""
+        allowed = accuracy.allowed_cut(weights, self.size, _SHARE) if self.adaptive else np.inf
+        return min(self.most, allowed)
 
 
 @dataclass
@@ -108,13 +128,15 @@ def _from_factors(state: Factors, orbits: Orbits) -> Columns:
     return Columns.of(_side_by_side(groups, len(orbits.leaders)), state.weights, layout.sector)
 
 
-def _pivoted_cholesky(
-    rho: sp.csr_matrix | Complex, negligible: float, cap: int
-) -> tuple[Complex, float]:
-    """L with ρ ≈ L L†, from as few rows of ρ as leave a trace below `negligible`; that trace."""
-    left = rho.diagonal().real.copy()
-    rows, rank = np.empty((1, len(left)), complex), 0
-    while left.clip(0).sum() > negligible and rank < cap:
+def _pivoted_cholesky(rho: sp.csr_matrix | Complex, cut: Cut, cap: int) -> tuple[Complex, float]:
+    """L with ρ ≈ L L†, from as few rows of ρ as leave a negligible trace; and that trace."""
+    left, share = rho.diagonal().real.copy(), rho.shape[0] / cut.size
+    rows, rank, negligible = np.empty((1, len(left)), complex), 0, share * cut.most
+    while rank < cap:
+        impurity = 1 - np.linalg.norm(rows[:rank][:1]) ** 2
+        errors = -_NOISE_MARGIN * left.clip(max=0).sum()
+        if left.clip(0).sum() <= min(negligible, max(share * cut.at(rank, impurity), errors)):
+            break
         if rank == len(rows):
             memory.require(3 * rows.nbytes, f"Factorising rho0 past rank {rank}", _ADVICE)
             rows = np.vstack([rows, np.empty_like(rows)])
@@ -132,7 +154,7 @@ def _pivoted_cholesky(
     return factor, trace
 
 
-def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> Columns:
+def _from_matrix(rho: sp.csr_matrix | Complex, cut: Cut, cap: int) -> Columns:
     """Each connected part is factorised by itself, which keeps the zeros between them."""
     size = rho.shape[0]
     if size > _LARGEST_DENSE and not sp.issparse(rho) and np.count_nonzero(rho) > _FILLED * size**2:
@@ -151,7 +173,7 @@ def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> C
             real = np.abs(values) > _ROUNDING * np.abs(values).max()
             values, vectors = values[real], vectors[:, real]
         else:
-            vectors, trace = _pivoted_cholesky(part, negligible * len(states) / size, _SPARE * cap)
+            vectors, trace = _pivoted_cholesky(part, cut, _SPARE * cap)
             values, dropped = np.ones(vectors.shape[1]), dropped + trace
         pieces.append((states, vectors))
         weights.append(values)
@@ -162,13 +184,13 @@ def _from_matrix(rho: sp.csr_matrix | Complex, negligible: float, cap: int) -> C
     return Columns.of(z, np.concatenate(weights), dropped=dropped)
 
 
-def _kept(weights: Real, negligible: float, cap: int) -> np.ndarray:
+def _kept(weights: Real, cut: Cut, cap: int) -> np.ndarray:
     """All but the lightest. Empty states are there by the user's choice, and stay if they can."""
-    if -weights.clip(max=0).sum() > max(negligible, _NEGATIVE):
+    if -weights.clip(max=0).sum() > max(cut.most, _NEGATIVE):
         raise NotPositiveError
     order = np.argsort(weights, kind="stable")
     keep = np.empty(len(weights), bool)
-    keep[order] = (np.cumsum(weights[order].clip(0)) > negligible) | (weights[order] == 0)
+    keep[order] = (np.cumsum(weights[order].clip(0)) > cut.of(weights)) | (weights[order] == 0)
     keep[order[keep[order]][:-cap]] = False
     return keep
 
@@ -201,18 +223,18 @@ def _in_blocks(columns: Columns, basis: Basis) -> Factors:
     return Factors.pack(basis, parts)
 
 
-def _columns(rho: Rho | None, orbits: Orbits, negligible: float, cap: int) -> Columns:
+def _columns(rho: Rho | None, orbits: Orbits, cut: Cut, cap: int) -> Columns:
     if rho is None:
         return Columns(sp.csc_matrix((len(orbits.leaders), 0)), np.empty(0), np.empty(0, int))
     if isinstance(rho, Factors):
         columns = _from_factors(rho, orbits)
         done = orbits.order == 1 or rho.layout.basis.orbits.same_as(orbits)
         return columns if done else columns.in_sectors(orbits)
-    columns = _from_matrix(rho, negligible, cap)
+    columns = _from_matrix(rho, cut, cap)
     if orbits.order > 1:
         columns = columns.in_sectors(orbits)
     # These are eigenvectors, or nearly so.
-    return columns.select(_kept(columns.weights, negligible, _SPARE * cap * orbits.order))
+    return columns.select(_kept(columns.weights, cut, _SPARE * cap * orbits.order))
 
 
 def _generator(
@@ -253,13 +275,14 @@ def prepare(
     elif unitaries is None and settings.blocks:
         symmetries, permutations = lattice.find(equation, rho, dims)
     orbits = symmetries.orbits if symmetries else Orbits.trivial(equation.size)
-    negligible, cap = _SHARE * settings.accuracy, settings.cap or equation.size
-    columns = _columns(rho, orbits, negligible, cap)
+    cut = Cut(_SHARE * settings.accuracy, equation.size, settings.adaptive)
+    cap = settings.cap or equation.size
+    columns = _columns(rho, orbits, cut, cap)
     generator = _generator(equation, symmetries, columns.z if settings.blocks else None, times[0])
     generator.permutations = permutations
     if rho is None:
         return generator, None, 0.0
     state = _in_blocks(columns, generator.basis)
-    keep = _kept(state.weights, negligible, cap)
+    keep = _kept(state.weights, cut, cap)
     dropped += columns.dropped + np.abs(state.weights[~keep]).sum()
     return generator, (state if keep.all() else state.select(keep)).normalised(), float(dropped)

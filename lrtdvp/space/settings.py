@@ -26,7 +26,8 @@ class Settings:
     max_step: float | None = None
     nsteps: int | None = None
     expect_tol: float | None = None
-    tol_given: bool = False  # Otherwise accuracy that is nearly free is taken.
+    tol_given: bool = False
+    adaptive: bool = False  # A run aims below tol, as far as `accuracy.allowed_loss` says.
     moving_only: bool = False  # The options name a part of the paper's method, so that is run.
 
     @property

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.arrays import Complex, Real
+from ..kernels.arrays import Complex, Index, Real
+from ..space import accuracy
 from ..space.factors import Factors
 from ..space.generator import Generator
 from ..space.settings import Settings
@@ -16,6 +17,9 @@ from .schedule import Schedule
 
 _WHOLE_SHARE = 0.5  # Of what is left of tol. Steps that overspend thus hold back the later ones.
 _LEAST_LEFT = 0.1  # That counts as at least this share.
+#: How far the sum of the steps' estimates lies above the error of any one amplitude.
+_CAUTION = 10
+_ROUNDING = 1e-15  # Of the norm of K: a slower leak cannot be told from none.
 
 
 class StepError(RuntimeError):
@@ -37,6 +41,16 @@ class Counts:
         return np.random.default_rng(self.draws)
 
 
+class Limits(NamedTuple):
+    """For a repeated run: tolerances below `tol`, each of which holds up to an output time."""
+
+    times: Real
+    tolerances: Real  # [kind, time]: for the lost weight, and for the errors of the steps.
+
+    def after(self, t: float) -> Real:
+        return self.tolerances[:, min(self.times.searchsorted(t, "right"), len(self.times) - 1)]
+
+
 @dataclass
 class Run:
     generator: Generator
@@ -45,6 +59,49 @@ class Run:
     ket: bool  # A closed system's ket, which keeps its phase.
     budget: Budget
     counts: Counts = field(default_factory=Counts)
+    limits: Limits | None = None
+    affordable: float = 0.0  # A whole solve up to this cost is taken from the start.
+
+    @property
+    def limit(self) -> Real:
+        """The present tolerances for the lost weight and for the steps, whatever the state."""
+        return self.limits.after(self.budget.t) if self.limits else np.full(2, self.settings.aim)
+
+    def allowed_loss(
+        self, rank: Index | int, impurity: float, noise_rate: float, end: float | None = None
+    ) -> Real:
+        """The tolerance for the lost weight, for a state of this rank or of each of several.
+
+        It is for the budget's plan, or for one step to `end` in which the state changes little.
+        """
+        if not self.settings.adaptive:
+            return np.full(np.shape(rank), self.limit[0])
+        budget, generator = self.budget, self.generator
+        span = max((budget.horizon if end is None else end) - budget.origin, 0)
+        elapsed = (budget.t - budget.origin) / span if span and end is None else 1.0
+        noise, rounding = noise_rate * span, _ROUNDING * generator.drift.sizes.sum() * span
+        allowed = accuracy.allowed_loss(rank, generator.basis.size, impurity, noise, elapsed)
+        return np.minimum(np.maximum(allowed, rounding), self.limit[0])
+
+    def aim_for(self, loss: float) -> None:
+        """Scale the budget to this tolerance for the lost weight.
+
+        A wrong amplitude makes its square as weight, so the steps follow its square root.
+        """
+        self.budget.rescale(self.settings.aim, loss, min(self.limit[1], _CAUTION * loss**0.5))
+
+    def emphasis(self, weights: Real) -> Real | float:
+        """How many times the error of a step counts, in columns of these weights.
+
+        A light column must be right to about the weight that may be lost, even where the heavy
+        ones may err by more. Otherwise its errors would pass for population.
+        """
+        budget = self.budget
+        if budget.stepping_scale <= budget.truncation_scale:
+            return 1.0
+        leak = self.settings.aim * budget.truncation_scale
+        steps = self.settings.aim * budget.stepping_scale
+        return np.maximum(1, steps / _CAUTION / np.sqrt(leak * (weights + leak)))
 
     def schedule(self, times: Real, final: bool) -> Schedule:
         """For these output times. `final` says that the run ends with them."""

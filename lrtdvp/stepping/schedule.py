@@ -27,6 +27,7 @@ _EARLY_GAP = _EARLY[1] / _EARLY[0] - 1
 #: The time between looks in K's fastest times, which is about the step of QuTiP's default. Only
 #: steps that take no notice of those times need it, and they get at most the second number.
 _RESOLVING, _MOST_LOOKS = 0.2, 1e6
+_UNRESOLVED = 3  # Such times between looks, in a step that is too long to stand in for them.
 _LOOKS_AT_ONCE = 1e5  # No step is longer, so that its looks fit into memory.
 
 
@@ -88,7 +89,7 @@ class Schedule:
 
     def farthest(self, t: float) -> float:
         """Where a step from t ends at the latest."""
-        return t + _LOOKS_AT_ONCE * self._spacing
+        return t + _LOOKS_AT_ONCE * self._fine_spacing
 
     def _given(self, t: float, end: float) -> Real:
         """The output times and knots in between."""
@@ -105,12 +106,16 @@ class Schedule:
         return grid[(t < grid) & (grid < end)]
 
     def inside_steps(self, edges: Real, end: float) -> Real:
-        """The points to look at up to `end`, for steps between `edges` that resolve all motion."""
-        end = min(edges[-1], np.nextafter(end, np.inf))
+        """The points to look at up to `end`, for steps between `edges` that see their own ends."""
+        end, widths = min(edges[-1], np.nextafter(end, np.inf)), np.diff(edges)
         grid = self._grid(edges[0], end, self._spacing)
-        widths = np.diff(edges)[edges.searchsorted(grid) - 1]
-        wanted = widths > np.minimum(self._spacing, (grid - self.origin) * _EARLY_GAP)
-        return np.union1d(self._given(edges[0], end), grid[wanted])
+        spacing = np.minimum(self._spacing, (grid - self.origin) * _EARLY_GAP)
+        points = [self._given(edges[0], end), grid[widths[edges.searchsorted(grid) - 1] > spacing]]
+        # A stiff integrator's steps may be far longer than any of K's times.
+        if (long := widths > _UNRESOLVED * self._fine_spacing).any():
+            fine = self._grid(edges[long.argmax()], end, self._fine_spacing)
+            points.append(fine[long[edges.searchsorted(fine) - 1]])
+        return np.unique(np.concatenate(points))
 
     def resolved(self, signal: Signal, t: float, end: float, tolerance: float) -> Resolved:
         """Move a step's end back until the operators are smooth at the points that it covers.

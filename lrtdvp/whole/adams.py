@@ -4,13 +4,11 @@ It evaluates the true coefficients, and at a far tighter tolerance than QuTiP's 
 more often. On top of that, `_missed` compares what it saw with the looks of the `Schedule`.
 """
 
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import ode
 
 from ..kernels.arrays import Real
 from ..stepping import costs
@@ -18,6 +16,7 @@ from ..stepping.run import Run, StepError
 from ..stepping.schedule import Schedule, margin
 from .equations import MatVec, WholeEquation
 from .propagators import EPSILON, Advance, stored, upcoming
+from .quiet_ode import QuietOde
 
 # Tolerances are for the root mean square error of y's numbers in one step.
 TOLERANCE = 1e-11
@@ -168,8 +167,7 @@ class Adams:
         for first_step, swap in ((0.0, False), (_SINGULAR * (stop - t), False), (0.0, True)):
             self._swapped ^= swap and (self._swapped or self.size <= _LARGEST_JACOBIAN)
             self._set(self.accuracy.tolerance)  # The other integrator has another limit.
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.filterwarnings("ignore", "vode|lsoda")  # A failure shows in the path.
+            with np.errstate(all="ignore"):
                 path = self._steps(t, y, stop, times[times <= stop], window, most, first_step)
             if path:
                 return path
@@ -208,12 +206,12 @@ class Adams:
         longest = min(stop - t, accuracy.max_step)
         limits = {"first_step": first_step, "max_step": longest, "nsteps": most}
         tolerances = {"atol": accuracy.atol, "rtol": accuracy.tolerance - accuracy.atol}
-        solver = ode(derivative).set_integrator(self._integrator, **tolerances, **limits)
+        solver = QuietOde(derivative, self._integrator, **tolerances, **limits)
         solver.set_initial_value(y, 0.0)
         outputs, end, good = list[Real](), t, 0
         for target in [*times.tolist(), stop]:
             try:
-                later = integrate(solver, target - t)
+                later = solver.integrate(target - t)
             except RuntimeError:  # VODE's way to fail, if a coefficient has used it.
                 break
             if self._failure:
@@ -287,17 +285,6 @@ def _off_parabolas(times: Real, slopes: np.ndarray, points: Real, off_line: np.n
     before, after = (points - times[step])[:, None], (times[step + 1] - points)[:, None]
     left = np.abs(off_line + nearby.mean(axis=0) * before * after)
     return (left - spread * (before + after) ** 2).clip(0).sum(axis=1)
-
-
-def integrate(solver: ode, t: float) -> Real:
-    """`solver.integrate`, which would turn a Ctrl-C inside its compiled loop into a ValueError."""
-    try:
-        return solver.integrate(t)
-    except (ValueError, SystemError) as error:
-        cause: BaseException = error
-        while cause.__cause__:
-            cause = cause.__cause__
-        raise cause from None
 
 
 def _jumps(path: _Path, tolerance: float) -> float:

@@ -224,7 +224,8 @@ class Whole:
         elapsed = step.end - budget.t
         budget.unavoidable += EPSILON * (max(self.space.scale, step.norm) * elapsed + self.rank)
         # An estimate far below the aim is not to be trusted to its last digits.
-        budget.stepping += max(exact * elapsed, to_distance * step.error) + step.missed
+        error = max(exact * elapsed, to_distance * step.error) + step.missed
+        budget.stepping, budget.whole_steps = budget.stepping + error, budget.whole_steps + error
         budget.t, self.y = float(step.end), step.y
         counts.evaluations += step.products
         counts.work += step.work

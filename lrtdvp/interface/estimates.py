@@ -1,0 +1,124 @@
+"""For each value of a truncated run: how wrong it may be, and what that is measured against."""
+
+from contextlib import suppress
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from qutip import Qobj
+
+from ..kernels.arrays import Complex, Real, dagger
+from ..objects.states import LowRank
+from ..space.doubt import NEGLIGIBLE, SPOILT, Doubt, Look, Sensitivity, eigenvalue_range, unit_of
+from ..space.factors import Factors
+from ..space.lindbladian import UNDERFLOW
+from ..space.settings import TOL
+from .convergence import Values
+
+_FEW = 8  # If so many states hold all but `TOL`, what users want to know is in the rest.
+_RARE = 3e-6  # A smaller population of a level counts as this large: 3% of it is 1e-7.
+
+
+def of_operator(
+    name: str,
+    numbers: Complex,
+    matrix: sp.csr_matrix,
+    found: Sensitivity,
+    spent: Real,
+    cut: Real | float,
+) -> Values:
+    """The expectation values of `matrix`, one for each time, as are the fields of `found`.
+
+    `spent` is [kind, time], and `cut` is the error that the cut of the initial state makes.
+    """
+    errors = np.array([found.truncation * spent[0] + cut, found.stepping * spent[1]])
+    largest, unit = float(np.abs(numbers).max()), unit_of(matrix)
+    # A value that is zero by symmetry is only noise, and any error would be large beside it.
+    if largest * SPOILT < errors.sum(axis=0).max():
+        largest = max(largest, np.max(found.zero))
+    sizes = np.full(len(numbers), largest)
+    if not numbers.imag.any():
+        room = np.abs(np.subtract.outer(eigenvalue_range(matrix, numbers.real), numbers.real))
+        sizes = room.min(axis=0).clip(NEGLIGIBLE * unit).clip(max=largest)
+    # A system that forgets a value is taken to forget its error too.
+    seen = found.seen * np.diff(spent[0], prepend=0)
+    seen[0] += np.max(cut)
+    for i, kept in enumerate(sizes[1:] / np.maximum(sizes[:-1], sizes[1:]).clip(UNDERFLOW), 1):
+        seen[i] += kept * seen[i - 1]
+    return Values(name, numbers[:, None], sizes, errors, seen, unit, largest)
+
+
+def of_state(name: str, matrix: sp.csr_matrix, doubt: Doubt) -> Values:
+    """The expectation value of `matrix` in the one state that has this doubt."""
+    (found,), number = doubt.look.sensitivities([matrix]), doubt.look.state.expect(matrix)
+    numbers = np.array([number if (matrix != dagger(matrix)).nnz else number.real], complex)
+    spent = np.array([[doubt.lost], [doubt.stepping]])
+    cut = abs(doubt.cut.expect(matrix)) if doubt.cut else 0.0
+    return of_operator(name, numbers, matrix, found, spent, cut)
+
+
+def of_callable(name: str, column: list[Any], relative: Real) -> Values | None:
+    """What a callable returned at each time, with its `relative` error. None if not numbers."""
+    if (numbers := finite_numbers(column)) is None:
+        return None
+    count = len(column)
+    numbers = np.tile(numbers, count) if numbers.size % count else numbers
+    numbers = numbers.reshape(count, -1)
+    sizes = np.full(count, largest := np.fmax.reduce(np.abs(numbers), None))
+    real = numbers.shape[1] == 1 and not (np.abs(numbers.imag) > 0).any()
+    if real and not ((numbers.real > 0).any() and (numbers.real < 0).any()):
+        sizes = np.fmin(np.maximum(np.abs(numbers[:, 0]), NEGLIGIBLE), largest)
+    errors = relative * np.where(np.isfinite(relative), sizes, 1)
+    # Two runs may both have missed all of it.
+    seen = np.full(count, 0.0 if largest else NEGLIGIBLE**2)
+    return Values(name, numbers, sizes, np.array([errors, errors]) / 2, seen)
+
+
+def of_levels(look: Look, sites: list[int], spent: Real, share: float) -> Values | None:
+    """The populations of each subsystem in a final state that few states hold; or else None.
+
+    One call of a chain may use only its `share` of their accuracy. Each population is divided by
+    its own size, so that all have one estimate. `spent` is [kind, time].
+    """
+    state, rank = look.state, look.state.layout.rank
+    if np.prod(sites) != state.layout.basis.size or np.sort(state.weights)[:-_FEW].sum() > TOL:
+        return None
+    populations = _levels(state, sites)
+    moved = _levels(Factors(state.layout, state.z, np.full(rank, 1 / rank)), sites)
+    if look.leaking:
+        moved = np.maximum(moved, _levels(look.leaking, sites))
+    errors, sizes = np.zeros(spent.shape), populations.clip(_RARE)
+    errors[0, -1] = spent[0, -1] * (moved / sizes).max()
+    numbers = np.zeros((spent.shape[1], len(sizes)), complex)
+    numbers[-1] = np.log(populations + _RARE)  # Its changes are relative ones.
+    name = "the populations of the final state"
+    return Values(name, numbers, np.full(len(numbers), share), errors, errors[0])
+
+
+def _levels(state: Factors, sites: list[int]) -> Real:
+    """The population of each level of each subsystem, in one array."""
+    diagonal = sum(np.abs(z) ** 2 @ weights.clip(0) for z, weights in state.chunks())
+    each = (np.moveaxis(np.reshape(diagonal, sites), i, 0) for i in range(len(sites)))
+    return np.concatenate([site.reshape(len(site), -1).sum(axis=1) for site in each])
+
+
+def _flat(value: Any) -> Complex:
+    if isinstance(value, Qobj) and not isinstance(value.data, LowRank):
+        return value.full().ravel()
+    if isinstance(value, list | tuple | dict):
+        parts = value.values() if isinstance(value, dict) else value
+        return np.concatenate([np.empty(0), *map(_flat, parts)])
+    if not isinstance(value, Number | np.ndarray):
+        raise TypeError
+    return np.array(value, complex).ravel()
+
+
+def finite_numbers(column: list[Any]) -> Complex | None:
+    """All the numbers in an observable's values, with NaN for those that are not finite."""
+    with suppress(TypeError, ValueError):
+        plain = isinstance(column[0], float | complex)
+        numbers = np.array(column, complex) if plain else _flat(column)
+        if np.isfinite(numbers).any():
+            return np.where(np.isfinite(numbers), numbers, np.nan)
+    return None
