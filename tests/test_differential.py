@@ -23,13 +23,18 @@ SEEDS += [99750254]  # A kick that finds only rounding in a dark state.
 SEEDS += [328972038]  # A run that is interrupted in its leap from the whole way.
 SEEDS += [446349426]  # Steps across the kinks of a linear table.
 SEEDS += [270245136]  # A weak ramp, on which the errors of all steps add up.
+#: Those were drawn from the first so many families.
+EARLIER = runner.FAMILIES[:27]
+#: From all families: one problem of each of the others.
+LATER = [27, 30, 32, 35, 36]
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 
 
 @pytest.fixture(scope="module", params=range(2))
 def verdicts(request):
-    return [runner.judge(seed) for seed in SEEDS[request.param :: 2]]
+    earlier = [runner.judge(seed, families=EARLIER) for seed in SEEDS[request.param :: 2]]
+    return earlier + [runner.judge(seed) for seed in LATER[request.param :: 2]]
 
 
 def test_random_problems_are_right_and_seldom_warned_about(verdicts):
@@ -41,7 +46,9 @@ def test_random_problems_are_right_and_seldom_warned_about(verdicts):
 
 
 def test_the_slice_has_every_family():
-    assert {runner.FAMILIES[seed % len(runner.FAMILIES)] for seed in SEEDS} == set(runner.FAMILIES)
+    drawn = {EARLIER[seed % len(EARLIER)] for seed in SEEDS}
+    drawn |= {runner.FAMILIES[seed % len(runner.FAMILIES)] for seed in LATER}
+    assert drawn == set(runner.FAMILIES)
 
 
 @pytest.mark.parametrize("spectator", [systems.Rotor, systems.Cavity])
@@ -66,5 +73,6 @@ def test_a_solver_whose_clock_is_slightly_fast_is_caught(monkeypatch):
         return mesolve(H, rho0, tlist * (1 + 1e-4), *args, **kwargs)
 
     monkeypatch.setattr(lrtdvp, "mesolve", hurried)
-    kinds = {kind for seed in (7, 8, 15, 42) for kind, _ in runner.judge(seed).failures}
+    found = [runner.judge(seed, families=EARLIER) for seed in (7, 8, 15, 42)]
+    kinds = {kind for verdict in found for kind, _ in verdict.failures}
     assert "bound" in kinds

@@ -257,11 +257,14 @@ class Frozen:
                 yield self._completed(chain, question), self.generator.basis.size, False
                 return
             guide = _guide(rho, others, chain, count)
-            basis = extended(guide, self.growth.directions(guide, new, new, rng))
+            # The guide only comes near ρ, and what it lacks of ρ would outshine a dim source.
+            exact = rho.select(rho.weights > tol).heaviest(new // 2)
+            more = self.growth.directions(guide, new, new - exact.layout.rank, rng)
+            basis = extended(extended(exact, guide.blocks), more)
             now = _Round(self.generator, basis, self.steady, chain)
             found = now.answer(question, tol)
             visited, leak = now.visited(found.lifetime, tol * guide.weights.min())
-            earlier, change, values = change, found.change(question, values), found.values
+            earlier, change, values = change, found.changes(question, values).max(), found.values
             unsettled = max(change, earlier / _EARLIER) / _CHANGE_SHARE
             error = max(unsettled, found.size * leak / _LEAK_PER_ERROR)
             idle = guide.layout.rank * _GROWTH**_DOUBTS < count

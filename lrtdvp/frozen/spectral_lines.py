@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import memory
-from ..kernels.arrays import Complex, Real
+from ..kernels.arrays import Complex, Mask, Real
 from .linear import LinearEquation
 from .reduced import Reduced
 
@@ -23,6 +23,8 @@ _STEPS_PER_LINE = 0.15  # So the model grows by 30% between two checks.
 _RESIDUAL_PER_ERROR = 10  # Most of a residual is in matrices that B does not see.
 _SLOWEST = 1e-6  # A hidden mode is looked for down to this share of the known ones' rate.
 _DIMMEST = 1e-6  # A response is resolved down to this share of what B could see.
+_REFINEMENTS, _REDUCTION = 4, 1e-5  # Of a solve at one frequency, and of its residual in each.
+_LINES_PER_SOLVE, _AMPLE = 10, 200  # They cost as much; and more lines than these cost far more.
 _DAMPING = 0.02  # Keeps the rough inverse away from its own poles, in typical rates.
 _FAINT = 1e-9  # Fluctuations below this share of the coherent part need less and less care.
 _CANCELLING = 1e9  # Lines this much stronger than their sum leave it too few digits.
@@ -43,7 +45,6 @@ class Delays(NamedTuple):
     #: If the values have one sign: the error allowed beside the largest value, over that allowed
     #: beside a point's own. Otherwise zero.
     pointwise: Real | float = 0.0
-    range = 1e-6  # Of the largest value. A smaller one counts as this large.
 
     def values(self, poles: Complex, weights: Complex) -> Complex:
         return np.exp(np.multiply.outer(self.points, poles)) @ weights
@@ -58,7 +59,6 @@ class Frequencies(NamedTuple):
 
     points: Real
     pointwise: Real | float = 0.0  # As for `Delays`.
-    range = 1e-10  # Far wings fall as a high power of the frequency.
 
     def values(self, poles: Complex, weights: Complex) -> Real:
         return 2 * (1 / np.subtract.outer(1j * self.points, poles) @ weights).real
@@ -68,6 +68,8 @@ class Frequencies(NamedTuple):
 
 
 Question = Delays | Frequencies
+#: A value below this share of the largest counts as that large. Wings fall as a high power of ω.
+_RANGE = {Delays: 1e-6, Frequencies: 1e-10}
 
 
 class Response(NamedTuple):
@@ -111,11 +113,11 @@ class Answer(NamedTuple):
     def noise(self) -> float:
         return _NOISE * self.scale
 
-    def change(self, question: Question, earlier: np.ndarray) -> float:
-        """The largest difference from `earlier` values. It counts for more at a small value."""
-        floor = max(question.range * self.size, _CLEAR_OF_NOISE * self.noise) or 1.0
+    def changes(self, question: Question, earlier: np.ndarray) -> Real:
+        """The differences from `earlier` values. Each counts for more where the value is small."""
+        floor = max(_RANGE[type(question)] * self.size, _CLEAR_OF_NOISE * self.noise) or 1.0
         emphasis = question.pointwise * self.size / np.abs(self.values).clip(floor)
-        return float((np.abs(self.values - earlier) * np.maximum(emphasis, 1)).max())
+        return np.abs(self.values - earlier) * np.maximum(emphasis, 1)
 
     def at_least(self, error: float, obstacle: str) -> "Answer":
         return self._replace(error=error, obstacle=obstacle) if error > self.error else self
@@ -194,6 +196,29 @@ class _Model:
         return found.at_least(blur, "a line is too narrow for rounding"), shifts, residuals
 
 
+def _solved_at(
+    chosen: Mask, response: Response, question: Question, found: Answer, tol: float
+) -> Answer:
+    """The spectrum, with a linear solve at each chosen frequency in place of the sum of lines.
+
+    A far wing is what is left when all lines cancel, and would need hundreds of them.
+    """
+    equation, source = response.equation, response.traceless(response.source)
+    for i in np.flatnonzero(chosen):
+        shift, x, residual = 1j * question.points[i], np.zeros_like(source), source
+        for refined in range(_REFINEMENTS):
+            step = equation.solve(shift, residual, _REDUCTION * float(np.linalg.norm(residual)))[0]
+            x, before = x + response.traceless(step), found.fluctuation.copy()
+            residual = source - shift * x + equation.apply(x)
+            found.fluctuation[i] = 2 * (response.readout @ x).real
+            change = found.changes(question, before)[i]
+            if refined and change <= tol * found.size + found.noise:
+                break
+        else:
+            found = found.at_least(change, ROUNDING)
+    return found
+
+
 def answer(response: Response, question: Question, tol: float, budget: float = np.inf) -> Answer:
     """Aims for an error of `tol` times the largest value, with or without the coherent part.
 
@@ -213,13 +238,18 @@ def answer(response: Response, question: Question, tol: float, budget: float = n
     reduced.add(model.source)
     while True:
         found, shifts, residuals = model.examine(reduced.vectors, reduced.images)
-        change, worst = found.change(question, previous), residuals.max()
+        changes = found.changes(question, previous)
+        worst, change, lines = residuals.max(), changes.max(), len(reduced)
+        rough = changes > tol * found.size + found.noise
+        if isinstance(question, Frequencies) and lines > min(
+            _LINES_PER_SOLVE * rough.sum(), _AMPLE
+        ):
+            change = np.abs(found.values - previous).max()  # The small values get solves instead.
         size = min(found.size, np.abs(found.fluctuation).max())
         size = max(size, _DIMMEST * model.reach * found.unit)
         if change <= tol * size + found.noise and worst <= _RESIDUAL_PER_ERROR * tol:
-            return found.at_least(change, ROUNDING)
+            return _solved_at(rough, response, question, found, tol).at_least(change, ROUNDING)
         unsolved = worst * found.size / _RESIDUAL_PER_ERROR
-        lines = len(reduced)
         spent = model.equation.spent + reduced.spent + lines * (_STEP_COST + _EIG_COST * lines**2)
         fits = lines <= _MOST_LINES and memory.fits(_BYTES_PER_LINE * lines * length)
         if spent > budget or not fits:

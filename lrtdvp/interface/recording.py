@@ -183,7 +183,8 @@ class Recording:
         worst = np.zeros(len(self.observables))
         for i, key in enumerate(self.observables):
             if key in functions:
-                state.data.doubt = replace(doubt, reports=(reports := []))
+                reports: list[float] = []
+                state.data.doubt = replace(doubt, reports=reports)
                 values[key], worst[i] = [functions[key](t, state)], max(reports, default=0.0)
         state.data.doubt = doubt
         if worst.any():
@@ -236,7 +237,7 @@ class Recording:
         spent, count, matrices = self.spent, len(self.times), self._matrices()
         places = np.array([place for place, _ in self.looks])
         latest = (places.searchsorted(np.arange(count), "right") - 1).clip(0)
-        run, cut, judged = self.evolution.run, self.doubts.cut, []
+        run, cut, judged = self.evolution.run, self.doubts.cut, list[Values | None]()
         reports = np.zeros((count, len(self.observables)))
         for place, worst in self._reports.items():
             reports[place] = worst
@@ -247,11 +248,10 @@ class Recording:
                 found = Sensitivity(*rows.T * observable.scales)
                 numbers = np.array(column, complex) / self.trace
                 missing = abs(cut.expect(matrices[i])) * observable.scales if cut else 0.0
-                values = estimates.of_operator(name, numbers, matrices[i], found, spent, missing)
+                judged += [estimates.of_operator(name, numbers, matrices[i], found, spent, missing)]
             else:
                 unknown = np.full(count, np.inf if run.settings.expect_tol else 0.0)
-                values = estimates.of_callable(name, column, unknown + reports[:, i])
-            judged.append(values)
+                judged += [estimates.of_callable(name, column, unknown + reports[:, i])]
         return [values for values in (*judged, self._levels(spent)) if values]
 
     def _levels(self, spent: Real) -> Values | None:

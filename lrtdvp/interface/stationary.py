@@ -17,8 +17,7 @@ from ..space.settings import Settings
 from . import options as option_checks
 from . import steady
 from .checks import warn
-
-_POINT_AIM = 0.01  # Of each value. It leaves a margin below 3%, since the error is an estimate.
+from .convergence import DEFAULT_AIM
 
 
 def values(
@@ -63,7 +62,7 @@ def _pointwise(question: Question, chain: regression.Chain, settings: Settings) 
         one_sign = not (dagger(A) != C).nnz and has_one_sign(B)
     if settings.tol_given or not one_sign:
         return question
-    share = np.full(len(question.points), settings.aim / (settings.expect_tol or _POINT_AIM))
+    share = np.full(len(question.points), settings.aim / (settings.expect_tol or DEFAULT_AIM))
     if isinstance(question, Delays) and not (B @ C).count_nonzero():
         share[question.points == 0] = 0  # It vanishes, as the pairs of a two-level atom do.
     return question._replace(pointwise=share)

@@ -230,8 +230,8 @@ class Problem:
         deep = progress.relaxation.time * progress.rate > DEEP
         self.may_miss_states = deep and progress.explored > 1
         factor = self._judge(doubt, progress)
-        doubtful = self.unresolved or factor < 1 or self.shortfall or progress.explored > 1
-        doubtful = self.whole and (doubtful or self._hides_dim_levels(rho))
+        doubtful = any((self.unresolved, factor < 1, self.shortfall, progress.explored > 1))
+        doubtful = bool(self.whole) and (doubtful or self._hides_dim_levels(rho))
         if doubtful and (whole := self._solve_whole(AFFORDABLE, progress.rounds, state, True)):
             return whole
         rounds_left = progress.rounds < (self.settings.nsteps or _ROUNDS)

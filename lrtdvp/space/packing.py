@@ -70,7 +70,7 @@ class Packing:
             own, mirrored = entries, entries % n * n + entries // n
         leader = np.minimum(own, mirrored)
         leads = leader == entries
-        self.label = np.zeros((n, n), _counting(n))
+        self.label: Index = np.zeros((n, n), _counting(n))
         flat = self.label.reshape(-1)
         flat[entries[leads]] = np.arange(1, 1 + np.count_nonzero(leads))
         number = flat[leader]

@@ -48,7 +48,8 @@ class Limits(NamedTuple):
     tolerances: Real  # [kind, time]: for the lost weight, and for the errors of the steps.
 
     def after(self, t: float) -> Real:
-        return self.tolerances[:, min(self.times.searchsorted(t, "right"), len(self.times) - 1)]
+        """The two that hold from time t to the next output."""
+        return self.tolerances[:, int(self.times[:-1].searchsorted(t, "right"))]
 
 
 @dataclass

@@ -11,10 +11,21 @@ from . import exact, systems
 from .evolutions import draw_options, duration, qutip_states
 from .problem import Problem
 from .signals import decades, pick
-from .verdict import DEFAULT_TOL, RESOLVED, WRONG, expect
+from .verdict import (
+    BY_DEFAULT,
+    DEFAULT_TOL,
+    OF_A_VALUE,
+    RESOLVED,
+    WRONG,
+    by_default,
+    expect,
+    is_positive,
+)
 
 #: Of its operators' norms: a smaller correlation may be lost in rounding.
 ROUNDING = 1e-14
+#: Of its largest value: down to this, each point of a spectrum must be right by itself.
+WINGS = 1e-9
 CORRELATIONS = [f"correlation_{ops}op_{times}t" for ops in (2, 3) for times in (1, 2)]
 CORRELATIONS += ["coherence_function_g1", "coherence_function_g2"]
 
@@ -54,6 +65,10 @@ def steady(rng, verdict):
     for name, op in keywords.get("e_ops", {}).items():
         got, share = np.array([qutip.expect(op, state)]), options.get("expect_tol", WRONG)
         verdict.values(name, ops[name], [rho], got, peer, share=share)
+        if by_default(options):
+            verdict.default_values(name, ops[name], [rho], got)
+    if by_default(options):
+        verdict.default_state(problem, state, rho, problem.spectator.steady())
     if not keywords:
         verdict.state_values(problem, [state], ops, [rho], peer)
 
@@ -134,7 +149,7 @@ def correlation(rng, verdict):
     if name.startswith("coherence"):
         (normalised, got), n = got, expect(a.T @ a, exact.evolve(system, rho, delays)).real
         if n.min() > RESOLVED and abs(expected).max() > ROUNDING * norm:
-            g = expected / (n[0] if name.endswith("g1") else n[0] * n)
+            g = expected / (n[0] * n) ** (0.5 if name.endswith("g1") else 1)
             verdict.aimed(abs(normalised - g), WRONG * abs(g).max())
     largest, errors = abs(expected).max(), abs(got - expected)
     limit = options.get("tol", DEFAULT_TOL) * largest
@@ -143,6 +158,10 @@ def correlation(rng, verdict):
     noisy = any(signal.noise for signal in problem.signals())
     if largest > ROUNDING * norm:
         verdict.aimed(errors, limit + norm * (problem.slack(end) if noisy else ROUNDING))
+    one_sign = np.array_equal(left, right.T) and is_positive(middle)
+    if by_default(options) and source != "steadystate":
+        sizes = abs(expected) if one_sign else largest
+        verdict.within("default value", errors, np.maximum(BY_DEFAULT * sizes, OF_A_VALUE))
     widths = [signal.width for signal in problem.signals() if signal.hidden]
     if verdict.failures and widths:
         default = regression(partial(qutip_states, system))
@@ -155,6 +174,7 @@ def spectrum(rng, verdict):
     a, (H, c_ops) = problem.system.probe, problem.operators()
     A, B = pick(rng, [(a.T, a), (a.T, a), (a + a.T, a + a.T)])
     frequencies = np.linspace(-1, 1, pick(rng, [4, 9])) / duration(problem, decades(rng, 0, 1.5))
+    frequencies *= pick(rng.spawn(1)[0], [1, 1, 100])  # Far wings. It leaves the other draws alone.
     expected = exact.spectrum(problem.system, frequencies, A, B)
     with verdict.listening():
         got = lrtdvp.spectrum(
@@ -166,3 +186,6 @@ def spectrum(rng, verdict):
     limit = options.get("tol", DEFAULT_TOL) * abs(expected).max()
     if limit > rounding:
         verdict.aimed(abs(got - expected), limit + rounding)
+        if by_default(options):
+            limits = BY_DEFAULT * np.maximum(expected, WINGS * expected.max()) + rounding
+            verdict.within("default value", abs(got - expected), limits)

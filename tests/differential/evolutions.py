@@ -15,9 +15,9 @@ import qutip
 import lrtdvp
 
 from . import exact, systems
-from .problem import Problem
+from .problem import STARTS, Problem
 from .signals import decades, pick
-from .verdict import DEFAULT_TOL, WRONG
+from .verdict import DEFAULT_TOL, WRONG, by_default
 
 STEPPING = ["step", "step", "copy", "pickle"]
 ROUTES = ["mesolve"] * 4 + ["run", "checkpoint", "saved", "no e_ops", "two runs"] + STEPPING
@@ -169,10 +169,10 @@ def draw_call(problem, end, options):
     return call
 
 
-def check(problem, verdict, end, options=None):
+def check(problem, verdict, end, options=None, starts=STARTS):
     """Runs the problem, and judges its states and values."""
     system, verdict.text = problem.system, problem.text
-    call, start = draw_call(problem, end, options), problem.draw_start()
+    call, start = draw_call(problem, end, options), problem.draw_start(starts)
     call.rho0, rho = problem.state(start, problem.spectator.ket(0)), start @ start.conj().T
     all_times, options, slack = call.times, call.options, problem.slack(end)
     first, inherited = 0, 0.0
@@ -180,7 +180,12 @@ def check(problem, verdict, end, options=None):
         first, call.times = call.turn, all_times[call.turn :]
         with verdict.listening():
             half = lrtdvp.mesolve(
-                call.H, call.rho0, all_times[: first + 1], call.c_ops, options=options
+                call.H,
+                call.rho0,
+                all_times[: first + 1],
+                call.c_ops,
+                e_ops=call.e_ops,
+                options=options | {"store_final_state": True},
             )
         call.rho0, inherited = half.final_state, half.error_bound[-1]
     states = exact.evolve(system, rho, all_times)[first:]
@@ -204,6 +209,10 @@ def check(problem, verdict, end, options=None):
         verdict.values(name, call.ops[name], states, np.array(got), peer, slack, share, untruncated)
     if not result.e_data:
         verdict.state_values(problem, result.states, call.ops, states, peer, slack)
+    if by_default(options):
+        verdict.default_state(problem, result.states[-1], states[-1], kets[-1], slack)
+        for name, got in result.e_data.items():
+            verdict.default_values(name, call.ops[name], states, np.array(got), slack)
     if verdict.failures and options.get("max_step", np.inf) > min(call.hidden, default=np.inf) / 2:
         default, careful = peer(), peer(min(call.hidden) / 4)
         verdict.excuse(abs(default - states).max(), abs(careful - states).max(), errors.max())

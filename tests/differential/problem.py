@@ -13,6 +13,8 @@ from . import exact
 from .signals import FORMS, SHAPES, decades, draw_signal, pick
 from .systems import Cavity, Rotor, gaussian
 
+STARTS = ["empty", "empty", "ground", "level", "random", "mixed", "nearly pure"]
+
 
 class Problem:
     """Independent copies of a system, beside a spectator that stays pure.
@@ -95,10 +97,10 @@ class Problem:
             abs(np.linalg.eigvalsh(ours @ B @ ours.conj().T - theirs @ theirs.conj().T)).sum() / 2
         )
 
-    def draw_start(self):
+    def draw_start(self, kinds=STARTS):
         """The factor of the system's initial state."""
         rng, n = self.rng, self.system.size
-        kind = pick(rng, ["empty", "empty", "ground", "level", "random", "mixed", "nearly pure"])
+        kind = pick(rng, kinds)
         self.text.append(f"start: {kind}")
         m = {
             "empty": np.eye(n, 1),
@@ -107,7 +109,9 @@ class Problem:
             "random": gaussian(rng, n, 1),
             "mixed": gaussian(rng, n, 2),
             "nearly pure": np.eye(n, 2) * [1, decades(rng, -5, -1)],
-        }[kind]
+        }.get(kind)
+        if kind == "rare top":
+            m = np.eye(n)[:, [0, -1]] * [1, decades(rng, -3.5, -1)]
         return m / np.linalg.norm(m)
 
     def eigenstates(self):

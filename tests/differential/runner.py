@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import companions, evolutions, states
+from . import companions, defaults, evolutions, states
 from .verdict import Verdict
 
 #: A seed's remainder on division by their number selects its family.
@@ -28,6 +28,11 @@ FAMILIES = [
     companions.spectrum,
     states.algebra,
     states.channel,
+    *[defaults.nearly_pure] * 3,
+    *[defaults.floor] * 2,
+    *[defaults.rare] * 3,
+    defaults.chain,
+    defaults.gate_channel,
 ]
 #: The one refusal that a drawn problem may rightly meet: QuTiP would look up wrong values.
 MISREAD = "uneven grid that QuTiP mistakes for an even one"
@@ -57,9 +62,9 @@ def time_limit(seconds):
         signal.setitimer(signal.ITIMER_PROF, 0)
 
 
-def judge(seed, seconds=None):
+def judge(seed, seconds=None, families=FAMILIES):
     """Draws the seed's problem, solves it within `seconds`, and returns the Verdict."""
-    family = FAMILIES[seed % len(FAMILIES)]
+    family = families[seed % len(families)]
     verdict, began = Verdict(seed, family.__name__), time.process_time()
     try:
         with time_limit(seconds), warnings.catch_warnings():

@@ -90,6 +90,23 @@ def tabulated(rng, signal, end, order, look_up):
     return table
 
 
+def tabulated_rate(rng, table, end):
+    """The same samples on a jump operator, with any phases. QuTiP interpolates their |c|²."""
+    grid, order = np.unique(table.knots), pick(rng, [1, 3])
+    rates = np.array([table.value(t) for t in grid]) ** 2
+    if make_interp_spline(grid, rates, k=order)(np.linspace(0, end, 9999)).min() < 0:
+        order = 1  # A negative rate goes to QuTiP's solver.
+    spline = make_interp_spline(grid, rates, k=order)
+    samples = rates**0.5 * np.exp(1j * pick(rng, [0, 3]) * np.arange(len(grid)))
+
+    def value(t):
+        return max(float(spline(min(max(t, 0), end))), 0) ** 0.5
+
+    given = qutip.coefficient(samples, tlist=grid, order=order)
+    text = f"a rate at order {order}, from {table.text}"
+    return Signal(text, value, [given], list(grid), width=table.width, picklable=True)
+
+
 def draw_signal(rng, end, w, shapes, forms, on_jump=False):
     shape, form = pick(rng, shapes), pick(rng, forms)
     terms, knots, width = formulas(rng, shape, end, w)
@@ -103,7 +120,8 @@ def draw_signal(rng, end, w, shapes, forms, on_jump=False):
     elif form == "single":
         signal.given, signal.noise = [lambda t: float(np.float32(whole(t)))], 1.2e-7
     elif form != "function":
-        # Between the samples of a jump operator's array, QuTiP interpolates |c|² and not c.
+        if on_jump and form == "table" and (other := rng.spawn(1)[0]).random() < 0.6:
+            return tabulated_rate(other, tabulated(rng, signal, end, 0, False), end)
         order = 0 if on_jump or form == "look-up" else pick(rng, [0, 1, 2, 3, 3, 5])
         return tabulated(rng, signal, end, order, form == "look-up")
     return signal

@@ -125,6 +125,16 @@ def transmon(rng, w):
     return System(f"transmon {dims} {w=:.3g}", dims, H, jumps, a + a.T, a)
 
 
+def shelved(rng):
+    """A driven, dephased atom that seldom decays to a third level, and stays there."""
+    dephasing, shelving = decades(rng, -4, -1), decades(rng, -8, -3)
+    lower, shelve = np.outer(*np.eye(3)[[0, 1]]), np.outer(*np.eye(3)[[2, 1]])
+    H = lower + lower.T + rng.uniform(0, 1) * lower.T @ lower
+    jumps = [dephasing**0.5 * lower.T @ lower, shelving**0.5 * shelve]
+    text = f"shelved atom {dephasing=:.3g} {shelving=:.3g}"
+    return System(text, [3], H, jumps, lower + lower.T, shelve.T)
+
+
 SYSTEMS = [qubit, qubit, generic, kerr, kerr, filtered, branch, ring, chain]
 
 

@@ -9,6 +9,8 @@ import qutip
 
 import lrtdvp
 
+from . import exact
+
 DEFAULT_TOL = 1e-3
 #: A value that is off by more than this share of its largest magnitude must be warned about.
 WRONG = 0.1
@@ -16,6 +18,13 @@ WRONG = 0.1
 RIGHT = 1e-3
 #: Below this share of an operator's norm, the exact value counts only if QuTiP confirms it.
 RESOLVED = 1e-9
+#: Under default options, no warning excuses an error above this share of a value, unless it is
+#: below the second figure for an entry of `e_ops`, or the third for what is taken from a state.
+BY_DEFAULT, OF_A_VALUE, OF_A_STATE = 0.03, 1e-8, 1e-7
+#: That holds for a state if this many eigenstates have all but `DEFAULT_TOL` of its weight.
+FEW = 6
+#: Options that choose the means, and leave the accuracy at its default.
+MEANS = {"max_step", "blocks", "stepper", "symmetries", "atol", "rtol"}
 
 
 @dataclass
@@ -83,7 +92,7 @@ class Verdict:
             self.false_alarms += self.warned(name)
         if self.warned(name):
             return
-        positive = np.allclose(op, op.conj().T) and np.linalg.eigvalsh(op)[0] > -1e-12
+        positive = is_positive(op)
         # An operator of both signs may vanish by symmetry, so its spread sets a floor.
         floor = 0 if positive else 0.1 * abs(expect(op.conj().T @ op, states)).max() ** 0.5
         limit = share * max(largest, floor)
@@ -100,6 +109,34 @@ class Verdict:
             figures = f"{name}[{i}]: {got[i].real:.3g} for {expected[i].real:.3g}, as QuTiP has it"
             self.require(not wrong.any(), "small value", figures)
 
+    def default_values(self, name, op, states, got, slack=0.0):
+        """Values of one sign count against their own size, and others against the largest."""
+        expected, norm = expect(op, states), np.linalg.norm(op, 2)
+        sizes = abs(expected) if is_positive(op) else abs(expected).max()
+        limits = np.maximum(BY_DEFAULT * sizes, OF_A_VALUE) + 2 * norm * slack
+        self.within(f"default value of {name}", abs(got - expected), limits)
+
+    def default_number(self, kind, got, expected, slack=0.0):
+        """Something that a user takes from a state after the call."""
+        limits = np.maximum(BY_DEFAULT * abs(expected), OF_A_STATE) + 2 * slack
+        self.within(f"default {kind}", abs(got - expected), limits)
+
+    def default_state(self, problem, state, rho, ket, slack=0.0):
+        """Judges a final `state`, if few states hold the exact one. `ket` is the spectator's."""
+        m = problem.factor(exact.root(rho), ket)  # Its columns are orthogonal.
+        weights = np.linalg.norm(m, axis=0) ** 2
+        if np.sort(weights)[:-FEW].sum() > DEFAULT_TOL:
+            return
+        z, B = (state.full(), np.eye(1)) if state.isket else lrtdvp.factors(state)
+        ours, target = B.diagonal().real, m[:, weights.argmax()] / weights.max() ** 0.5
+        fidelity = abs(target.conj() @ z) ** 2 @ ours
+        self.default_number("infidelity", 1 - fidelity, 1 - weights.max(), slack)
+        self.default_number("impurity", 1 - ours @ ours, 1 - weights @ weights, slack)
+        diagonals = np.reshape([abs(z) ** 2 @ ours, (abs(m) ** 2).sum(axis=1)], (2, *problem.dims))
+        for site, size in enumerate(problem.dims):
+            levels = np.moveaxis(diagonals, 1 + site, 1).reshape(2, size, -1).sum(axis=2)
+            self.default_number("populations", *levels, slack)
+
     def state_values(self, problem, ours, ops, states, peer, slack=0.0):
         """Judges `qutip.expect` on our states of one run, with the warnings that it raises."""
         earlier = self.alarms
@@ -115,3 +152,12 @@ class Verdict:
 
 def expect(op, states):
     return np.einsum("ij,tji->t", op, states)
+
+
+def is_positive(op):
+    return np.allclose(op, op.conj().T) and np.linalg.eigvalsh(op)[0] > -1e-12
+
+
+def by_default(options):
+    """Whether a call with these options is to have the default accuracy."""
+    return options.keys() - {"equations"} <= MEANS and options.get("equations") != "printed"
