@@ -30,6 +30,7 @@ class Evolution:
         self.run, self.ways = run, Ways(run, start)
         self.parts = run.budget, run.counts, *self.ways.parts
         self.anchor: Anchor | None = None
+        self._outset: tuple[Anchor | None, list[str]] = None, []  # With the ways used up to it.
         self._restored = False  # The ways have yet to take up the anchor.
 
     def evolve(
@@ -42,6 +43,7 @@ class Evolution:
         ways, budget, settings = self.ways, self.run.budget, self.run.settings
         schedule = self.run.schedule(times, final)
         self._get_ready(schedule)
+        self._outset = self.anchor, list(ways.used)
         rewinding = Rewinding(settings.checkpoint_interval, budget.origin, budget.t, schedule.end)
         given = idle = 0  # Outputs, and steps since the last of them.
         while True:
@@ -78,6 +80,13 @@ class Evolution:
     def restore(self, anchor: Anchor) -> None:
         set_numbers(anchor.numbers, *self.parts)
         self.anchor, self._restored = anchor, True
+
+    def go_back(self) -> None:
+        """Return to where the last call of `evolve` set out."""
+        anchor, used = self._outset
+        assert anchor
+        self.restore(anchor)
+        self.ways.used = used
 
     def interrupt(self) -> None:
         """The operators have changed, from the present time on."""

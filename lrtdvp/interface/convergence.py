@@ -30,6 +30,11 @@ _ROUNDING = 1e-12  # Of an operator's unit. A truncated state resolves no smalle
 _SHARES = np.array([[TRUNCATION_SHARE], [STEPPING_SHARE]])
 
 
+def labelled(name: str, size: float, error: float) -> str:
+    """How a warning names a value."""
+    return f"{name} (size {size:.1e}, error {error:.1e})" if size and error < np.inf else name
+
+
 class Values(NamedTuple):
     """One quantity of one run. Estimates that are not known are infinite."""
 
@@ -40,6 +45,10 @@ class Values(NamedTuple):
     seen: Real  # [time]: the error from the lost weight, as far as the leaks point to it.
     unit: float = 1.0  # The scale of its operator.
     largest: float = 0.0  # Of its magnitudes, or the size below which it is zero by symmetry.
+
+    @property
+    def label(self) -> str:
+        return labelled(self.name, self.largest, self.errors.sum(axis=0).max())
 
 
 @dataclass

@@ -27,10 +27,13 @@ def of_operator(
     found: Sensitivity,
     spent: Real,
     cut: Real | float,
+    bounded: bool,
 ) -> Values:
     """The expectation values of `matrix`, one for each time, as are the fields of `found`.
 
-    `spent` is [kind, time], and `cut` is the error that the cut of the initial state makes.
+    `spent` is [kind, time], and `cut` is the error that the cut of the initial state makes. A
+    value of one sign counts against itself. With `bounded`, any value also counts against its
+    distance from the end of the operator's spectrum, since 1 - F is what a fidelity F is for.
     """
     errors = np.array([found.truncation * spent[0] + cut, found.stepping * spent[1]])
     largest, unit = float(np.abs(numbers).max()), unit_of(matrix)
@@ -39,8 +42,10 @@ def of_operator(
         largest = max(largest, np.max(found.zero))
     sizes = np.full(len(numbers), largest)
     if not numbers.imag.any():
-        room = np.abs(np.subtract.outer(eigenvalue_range(matrix, numbers.real), numbers.real))
-        sizes = room.min(axis=0).clip(NEGLIGIBLE * unit).clip(max=largest)
+        ends = eigenvalue_range(matrix, numbers.real)
+        ends = ends if bounded else ends[ends == 0]
+        room = np.abs(np.subtract.outer(ends, numbers.real)).min(axis=0, initial=np.inf)
+        sizes = room.clip(NEGLIGIBLE * unit).clip(max=largest)
     # A system that forgets a value is taken to forget its error too.
     seen = found.seen * np.diff(spent[0], prepend=0)
     seen[0] += np.max(cut)
@@ -49,13 +54,13 @@ def of_operator(
     return Values(name, numbers[:, None], sizes, errors, seen, unit, largest)
 
 
-def of_state(name: str, matrix: sp.csr_matrix, doubt: Doubt) -> Values:
+def of_state(name: str, matrix: sp.csr_matrix, doubt: Doubt, bounded: bool) -> Values:
     """The expectation value of `matrix` in the one state that has this doubt."""
     (found,), number = doubt.look.sensitivities([matrix]), doubt.look.state.expect(matrix)
     numbers = np.array([number if (matrix != dagger(matrix)).nnz else number.real], complex)
     spent = np.array([[doubt.lost], [doubt.stepping]])
     cut = abs(doubt.cut.expect(matrix)) if doubt.cut else 0.0
-    return of_operator(name, numbers, matrix, found, spent, cut)
+    return of_operator(name, numbers, matrix, found, spent, cut, bounded)
 
 
 def of_callable(name: str, column: list[Any], relative: Real) -> Values | None:

@@ -27,7 +27,7 @@ from ..space.factors import Factors
 from ..stepping.run import LowRankOutput, Outputs
 from ..whole.krylov import LEAST_POPULATION
 from . import estimates
-from .convergence import DEFAULT_AIM, Values
+from .convergence import DEFAULT_AIM, Values, labelled
 from .doubts import Doubts
 
 _LOOKS = 3  # At the errors of the expectation values, in a run. Each costs a few evaluations.
@@ -238,6 +238,7 @@ class Recording:
         places = np.array([place for place, _ in self.looks])
         latest = (places.searchsorted(np.arange(count), "right") - 1).clip(0)
         run, cut, judged = self.evolution.run, self.doubts.cut, list[Values | None]()
+        bounded = not run.settings.expect_tol
         reports = np.zeros((count, len(self.observables)))
         for place, worst in self._reports.items():
             reports[place] = worst
@@ -248,7 +249,11 @@ class Recording:
                 found = Sensitivity(*rows.T * observable.scales)
                 numbers = np.array(column, complex) / self.trace
                 missing = abs(cut.expect(matrices[i])) * observable.scales if cut else 0.0
-                judged += [estimates.of_operator(name, numbers, matrices[i], found, spent, missing)]
+                judged += [
+                    estimates.of_operator(
+                        name, numbers, matrices[i], found, spent, missing, bounded
+                    )
+                ]
             else:
                 unknown = np.full(count, np.inf if run.settings.expect_tol else 0.0)
                 judged += [estimates.of_callable(name, column, unknown + reports[:, i])]
@@ -258,7 +263,9 @@ class Recording:
         """Those of the final state, if the user gets it at the default accuracy."""
         run, look = self.evolution.run, self.doubts.latest
         kept = self.storing or self.result.options["store_final_state"]
-        if run.settings.expect_tol or not (kept and look and spent[0, -1]):
+        if run.settings.expect_tol or not (
+            run.settings.adaptive and kept and look and spent[0, -1]
+        ):
             return None
         noise = self.evolution.ways.moving.rule.noise_rate * (self.times[-1] - self.times[0])
         share = accuracy.own_share(look.state.impurity, noise) if self.doubts.inherited else 1.0
@@ -280,7 +287,7 @@ class Recording:
             error, zero = (self.trace * figure for figure in doubt.error(matrix))
             self.result.expect_error[i] += error
             if error > SPOILT * max(sizes[i], zero):
-                spoilt.append(f"{names[i]} (size {sizes[i]:.1e}, error {error:.1e})")
+                spoilt.append(labelled(names[i], sizes[i], error))
         return spoilt
 
     def finish(self) -> None:
@@ -351,8 +358,4 @@ class Recording:
         if self.sensitivity is None:
             return []
         named = zip(self.observables.values(), self.sizes(), self.result.expect_error, strict=True)
-        return [
-            f"{o.name} (size {size:.1e}, error {error:.1e})"
-            for o, size, error in named
-            if error > SPOILT * size
-        ]
+        return [labelled(o.name, size, error) for o, size, error in named if error > SPOILT * size]

@@ -55,7 +55,7 @@ class Repetition:
         if saved.get("refinement"):
             study = Study(**saved["refinement"])
         elif tol and not (settings.tol_given or settings.rank):
-            study = Study(settings.expect_tol or DEFAULT_AIM, tol, adaptive=not loose)
+            study = Study(settings.expect_tol or DEFAULT_AIM, tol, adaptive=not (loose or saved))
         kept = {name: saved[name] for name in ("floor", "looked") if name in saved}
         return cls(tol, study, saved.get("whole from the start", 0.0), **kept)
 
@@ -93,7 +93,7 @@ class Repetition:
         ways, run = recording.evolution.ways, recording.evolution.run
         found, spent = recording.judged(), recording.spent
         unsettled = [study.unsettled(values, spent, recording.bound <= TOL) for values in found]
-        if study.previous:
+        if study.previous and run.settings.expect_tol:
             recording.lower_errors({v.name: study.errors(v, spent).max() for v in found})
         left = [(v, times) for v, times in zip(found, unsettled, strict=True) if times.any()]
         if not left:
@@ -101,13 +101,14 @@ class Repetition:
         cause = self._obstacle(recording)
         negligible = run.counts.work > _PATIENCE and all(study.negligible(*pair) for pair in left)
         tighter = not (cause or negligible) and study.tighten(found, unsettled, spent)
+        study.adaptive |= not run.settings.expect_tol
         cost = ways.choice.cost_from_start(recording.times)
         tried, self.whole = self.whole, _DEARER * run.counts.work if tighter else _LAST_RESORT
         if "whole" in ways.used and cost < np.inf:
             self.whole = _ANY_COST
         if tighter or tried < cost <= self.whole:
             return True
-        self.complaint = complaint([values.name for values, _ in left], run.settings, cause)
+        self.complaint = complaint([values.label for values, _ in left], run.settings, cause)
         return False
 
     @staticmethod

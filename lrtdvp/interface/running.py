@@ -20,8 +20,9 @@ from ..space.factors import Factors
 from ..space.settings import Settings
 from ..stepping.budget import Budget
 from ..stepping.run import Limits, LowRankOutput, Outputs, Run
-from . import alerts
+from . import alerts, estimates
 from .checks import require_state, warn
+from .convergence import DEFAULT_AIM
 from .doubts import Doubts
 from .recording import Recording
 
@@ -102,6 +103,17 @@ class Running:
     def step(self, times: Real) -> Qobj:
         """To one time, with no end in sight."""
         began, evolution = time.perf_counter(), self.evolution
+        lost, outputs = evolution.run.budget.truncation, self._reach(times)
+        if self._tightens(outputs, lost):
+            evolution.go_back()
+            outputs = self._reach(times)
+        state = self.doubts.as_qobj(outputs.state(0), outputs.bound, self.trace, self.dims)
+        self.stats["run time"] += time.perf_counter() - began
+        self._report(outputs)
+        return state
+
+    def _reach(self, times: Real) -> Outputs:
+        evolution = self.evolution
         try:
             (outputs,) = evolution.evolve(times, False, alerts.Stopwatch(evolution, times[0]))
         except BaseException:
@@ -112,10 +124,21 @@ class Running:
         self.doubts.look_back()
         if isinstance(outputs, LowRankOutput):
             self.doubts.look(times[0], outputs.factors)
-        state = self.doubts.as_qobj(outputs.state(0), outputs.bound, self.trace, self.dims)
-        self.stats["run time"] += time.perf_counter() - began
-        self._report(outputs)
-        return state
+        return outputs
+
+    def _tightens(self, outputs: Outputs, before: float) -> bool:
+        """Lower the limit on the lost weight, if the rare levels of a `step`'s state need that.
+
+        Returns whether the step is to be repeated. `before` is the weight lost up to its start.
+        """
+        run, look = self.evolution.run, self.doubts.latest
+        if not (run.settings.adaptive and isinstance(outputs, LowRankOutput) and look):
+            return False
+        levels = estimates.of_levels(look, run.dims, np.array([[1.0], [0.0]]), 1.0)
+        allowed = DEFAULT_AIM / levels.errors.sum() if levels else np.inf
+        repeat = run.budget.truncation - before > allowed and run.limit[0] > 2 * allowed
+        run.limits = Limits(outputs.times, np.minimum([[allowed], [np.inf]], run.settings.aim))
+        return bool(repeat)
 
     def record(self, recording: Recording, checkpoint: RunCheckpoint) -> None:
         """Go through all the times. On a failure, the exception gets what was computed."""

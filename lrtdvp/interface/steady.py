@@ -186,5 +186,11 @@ def solve(
     if e_ops:
         rho.stats["expect_error"] = problem.errors
     if problem.unresolved:
-        warn(complaint(problem.unresolved, problem.settings, problem.limit))
+        warn(
+            complaint(
+                [f"the value of {name}" for name in problem.unresolved],
+                problem.settings,
+                problem.limit,
+            )
+        )
     return rho

@@ -30,7 +30,7 @@ from ..space.lindbladian import Lindbladian
 from . import estimates
 from . import options as option_checks
 from .checks import require_state
-from .convergence import DEFAULT_AIM, Study
+from .convergence import DEFAULT_AIM, Study, labelled
 
 _ROUNDS = 100
 _BY_ROUNDING = "rounding, over a long relaxation time"
@@ -144,7 +144,7 @@ class Problem:
             if error >= size and not has_one_sign(op):
                 size = max(size, _CANCELLED * norm_bound(op))
             if error > (self.study.aim if self.study else SPOILT) * size:
-                self.unresolved.append(name)
+                self.unresolved.append(labelled(name, size, error))
         return rho
 
     def _described(self, state: Factors, progress: Progress, doubt: Doubt | None = None) -> Qobj:
@@ -248,19 +248,21 @@ class Problem:
             self.study,
             np.array([[doubt.lost], [doubt.stepping]]),
         )
-        found = [estimates.of_state(name, op, doubt) for name, op in self.e_ops.items()]
+        bounded = not self.settings.expect_tol
+        found = [estimates.of_state(name, op, doubt, bounded) for name, op in self.e_ops.items()]
         self.errors = np.array([values.errors.sum() for values in found])
         if not study:
-            self.unresolved = [v.name for v in found if v.errors.sum() > SPOILT * v.largest]
+            self.unresolved = [v.label for v in found if v.errors.sum() > SPOILT * v.largest]
             return 1.0
-        self.errors = np.array([study.errors(values, spent)[0] for values in found])
         factor = 1.0
-        if not self.settings.expect_tol:
+        if self.settings.expect_tol:
+            self.errors = np.array([study.errors(values, spent)[0] for values in found])
+        else:
             found += filter(None, [estimates.of_levels(doubt.look, self.sites, spent, 1.0)])
             allowed = max(accuracy.NOISE_SHARE * state.impurity, accuracy.FINEST)
             factor = allowed / progress.estimate / 2 if progress.estimate > allowed else 1.0
         left = [values for values in found if study.unsettled(values, spent, True).any()]
-        self.unresolved = [values.name for values in left if values.name in self.e_ops]
+        self.unresolved = [values.label for values in left if values.name in self.e_ops]
         for values in left:
             negligible = progress.spent > AFFORDABLE and study.negligible(values, np.ones(1, bool))
             if not (negligible or study.in_rounding(values)):

@@ -240,8 +240,11 @@ class Krogstad(_RungeKutta):
         self._evaluate(t + h, 4)
         self._dense(c, kernels.phi_functions(self.rates, c * h), stage)
         self._evaluate(t + c * h, 6)
-        self._dense(1, phi, stage)
-        y = self._evaluate(t + h, 5)
+        # The next step sets out from y as a resumed run would, to the last digit.
+        y = np.empty_like(self.work)
+        self.part.rotate(self.layout, self._dense(1, phi, stage), y)
+        self.part.rotate(self.layout, y, stage, inverse=True)
+        self._evaluate(t + h, 5, y)
 
         last = 4 * third - second
         error = self.equations.distance(self._combine([last, -last], [5, 4], self.work), y)

@@ -24,6 +24,9 @@ from .propagators import EPSILON, Advance, Dense, Propagator, Spectral, chunk
 
 #: Of Krylov steps, over a run. They converge so fast that a looser one saves little.
 _ACCURACY = 1e-10
+#: At the default accuracy, the estimates of all steps may add up to this share of the impurity, or
+#: to the second figure. The true error is over ten times smaller.
+_OF_IMPURITY, _IF_PURE = 0.05, 3e-7
 _ALWAYS_DENSE, _LARGEST_DENSE = 64, 1024  # Between these, a state is dense if it is well filled.
 _FEW_ENTRIES, _MANY_PRODUCTS = 2000, 3000  # Otherwise no dense exponential is worth looking for.
 _AT_ONCE = 0.5 * costs.SECOND  # A dearer exponential waits until steps have cost half as much.
@@ -215,10 +218,12 @@ class Whole:
         rate = run.whole_share(schedule) / run.planned_span(schedule)
         exact = min(rate, min(_ACCURACY, run.settings.step_tolerance) / run.planned_span(schedule))
         rate = rate if self.method == Adams.name else exact
+        rate /= to_distance
+        if run.settings.adaptive and not run.ket:  # The norm of y is the root of the purity.
+            allowed = max(_OF_IMPURITY * (1 - self.y @ self.y), _IF_PURE)
+            rate = min(rate, allowed / run.planned_span(schedule))
         stop = schedule.end if schedule.final else max(schedule.end, budget.horizon)
-        self._last = step = self.propagator.step(
-            budget.t, self.y, schedule, stop, rate / to_distance
-        )
+        self._last = step = self.propagator.step(budget.t, self.y, schedule, stop, rate)
         if not np.isfinite(step.y).all():
             raise StepError(f"Rounding has swamped the state by t = {step.end:g}. Try steadystate.")
         elapsed = step.end - budget.t

@@ -9,6 +9,6 @@
 | `problem` | Puts them together as QuTiP's objects |
 | `exact` | The answers, by dense linear algebra |
 | `verdict` | The properties that our answers must have |
-| `evolutions`, `companions`, `states`, `defaults` | Families, which draw a problem and judge its solution |
+| `evolutions`, `companions`, `states`, `defaults` | Families: each draws a problem and judges it |
 | `runner` | From a seed to a verdict, and from verdicts to a summary |
 """
