@@ -1,7 +1,8 @@
 """Process maps of gates on dissipative cats, and algebra on a large factored state."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial, reduce
+from importlib import import_module
 from itertools import product
 from operator import mul
 from typing import Any
@@ -11,9 +12,8 @@ import qutip
 import scipy.sparse as sp
 from qutip import Qobj, QobjEvo
 
-import lrtdvp
-
-from .measure import SAMPLE, Row, Run, Solve
+from .libraries import lrtdvp
+from .measure import ROUGH, SAMPLE, Row, Run, Solve
 
 _PHOTONS, _LEVELS, _LOSS = 4, 20, 1e-3
 _TOFFOLI_LIMIT = 900.0
@@ -52,12 +52,13 @@ def at_once(controls: int, **options: Any) -> Solve:
     return solve
 
 
-def one_by_one(mesolve: Callable[..., Any], count: int, **options: Any) -> Solve:
+def one_by_one(library: str, count: int, **options: Any) -> Solve:
     """The CNOT on the 16 pure states from which process tomography finds the same map.
 
     The last `count` of them stand for all.
     """
     (H, c_ops), (even, odd) = gate(1), cat_code(1)
+    mesolve = import_module(library).mesolve
     each = [even, odd, (even + odd).unit(), (even + 1j * odd).unit()]
 
     def solve(share: float) -> Row:
@@ -94,8 +95,9 @@ def runs() -> Iterator[Run]:
     for operation in ("gate", "measurement", "mixture", "fidelity"):
         yield Run(f"{operation} at rank {_RANK}", "lrtdvp", partial(algebra, operation))
     yield Run("CNOT channel", "lrtdvp.channel", partial(at_once, 1))
-    yield Run("CNOT channel", "16 × lrtdvp.mesolve", partial(one_by_one, lrtdvp.mesolve, 16))
-    theirs = partial(one_by_one, qutip.mesolve, 1, nsteps=10**9)
+    yield Run("CNOT channel", "lrtdvp.channel", partial(at_once, 1), ROUGH)
+    yield Run("CNOT channel", "16 × lrtdvp.mesolve", partial(one_by_one, "lrtdvp", 16))
+    theirs = partial(one_by_one, "qutip", 1, nsteps=10**9)
     for form in {}, {"matrix_form": True}:
         yield Run("CNOT channel", "16 × qutip.mesolve", theirs, form, SAMPLE, "project")
     yield Run("Toffoli channel", "lrtdvp.channel", partial(at_once, 2), limit=_TOFFOLI_LIMIT)

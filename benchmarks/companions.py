@@ -9,8 +9,6 @@ import qutip
 import scipy.sparse.linalg
 from qutip import Qobj, basis, destroy, qeye, sigmax, sigmaz
 
-import lrtdvp
-
 from . import research
 from .measure import Row, Solve
 
@@ -22,8 +20,8 @@ def _gap(H: Qobj, c_ops: list[Qobj], shift: float) -> Call:
     """QuTiP has no such function, so its Liouvillian goes to SciPy's shift-invert."""
 
     def call(library: Any) -> Any:
-        if library is lrtdvp:
-            return lrtdvp.slow_modes(H, c_ops).eigenvalues[0].real
+        if library is not qutip:
+            return library.slow_modes(H, c_ops).eigenvalues[0].real
         L = qutip.liouvillian(H, c_ops).to("CSR").data_as("csr_matrix").tocsc()
         return scipy.sparse.linalg.eigs(L, 2, sigma=shift)[0].real.min()
 

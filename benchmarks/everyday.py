@@ -10,9 +10,8 @@ import numpy as np
 import qutip
 from qutip import Qobj, basis, destroy, qeye, sigmam, sigmax, sigmay, sigmaz
 
-from lrtdvp import models
-
 from .exact import stored
+from .libraries import models
 from .measure import Row, Solve
 
 _EXPONENTIATED = 40  # The dimension up to which a dense Liouvillian is cheap.
@@ -70,7 +69,7 @@ def on_sites(operator: Qobj, count: int) -> list[Qobj]:
     return [qutip.expand_operator(operator, [2] * count, i).to("CSR") for i in range(count)]
 
 
-def of_model(model: models.Model, observable: str, duration: float | None = None) -> Problem:
+def of_model(model: Any, observable: str, duration: float | None = None) -> Problem:
     duration = duration or model.gate_time or 0
     return Problem(model.H, model.psi0, duration, model.c_ops, model.observables[observable])
 

@@ -6,10 +6,8 @@ import sys
 import tempfile
 import tracemalloc
 from collections import defaultdict
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import qutip
@@ -24,13 +22,9 @@ from lrtdvp.space import preparation
 from lrtdvp.space.basis import Layout
 from lrtdvp.space.settings import Settings
 
-from .measure import Solve, best_of
+from .measure import best_of
 
 _ROUNDS = 2  # Things to be compared take turns, since a machine's speed drifts. The best counts.
-
-
-def untimed(study: Callable[[], Any]) -> Solve:
-    return lambda share: {"figures": study()}
 
 
 def _evaluation(

@@ -6,10 +6,8 @@ from functools import partial
 import numpy as np
 import qutip
 
-import lrtdvp
-from lrtdvp.models.model import site_permutation
-
 from .everyday import Problem, on_sites
+from .libraries import lrtdvp, models
 from .measure import Row, Solve
 
 
@@ -25,7 +23,7 @@ def lattice(shape: tuple[int, ...], jy: float, disorder: float = 0) -> tuple[Pro
     H += sum(field * z for field, z in zip(fields, Z, strict=True))
     down = qutip.basis([2] * sites.size, [1] * sites.size)
     problem = Problem(H, down, 2, lowering, Z[0], outputs=21)
-    return problem, [site_permutation(2, shift) for shift in shifts]
+    return problem, [models.model.site_permutation(2, shift) for shift in shifts]
 
 
 _ALL = "found", "declared", "off"

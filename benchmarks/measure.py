@@ -1,11 +1,13 @@
 """One row of a table: a solver on a problem, timed in a process of its own."""
 
 import multiprocessing
+import sys
 import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 from numba.core import event
@@ -17,6 +19,9 @@ Row = dict[str, Any]
 #: Solves this share of a problem's duration, and returns figures such as the error.
 Solve = Callable[[float], Row]
 
+#: The option that gives up the default accuracy, and asks only for its upper limit.
+ROUGH = {"tol": 1e-3}
+_PEERS = ("qutip", "dynamiqs", "matrix form", "peer", "sparse products")  # In a solver's name.
 LIMIT = 90.0  # Seconds for one solve, unless a row says otherwise.
 SAMPLE = 3.0  # Seconds of a run that is too long, from which the whole is projected.
 _SET_UP = 180.0  # Seconds for building a problem and compiling a solver.
@@ -38,6 +43,10 @@ class Run:
     #: "once": it takes its own times.
     timing: str = "warm"
     threads: int | None = None  # All cores, unless given.
+
+    @property
+    def is_peer(self) -> bool:
+        return any(name in self.solver.lower() for name in _PEERS)
 
 
 def best_of(call: Callable[[], Any], budget: float = _BUDGET) -> tuple[float, Any]:
@@ -80,10 +89,14 @@ def _stages(run: Run) -> Iterator[Row]:
 
 
 def _child(run: Run, pipe: Any) -> None:
+    if not run.is_peer:
+        import_module("lrtdvp")
     with warnings.catch_warnings(record=True) as caught, threadpool_limits(run.threads):
         warnings.simplefilter("default")
         try:
             for figures in _stages(run):
+                if run.is_peer and "lrtdvp" in sys.modules:
+                    raise RuntimeError("A peer's process has imported lrtdvp.")
                 pipe.send(figures | {"memory_mb": peak_memory() / 1e6})
         except Exception as error:
             traceback.print_exc(limit=-3)

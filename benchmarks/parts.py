@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,6 @@ from . import (
     channels,
     companions,
     everyday,
-    internals,
     lattices,
     research,
     solvers,
@@ -18,7 +18,7 @@ from . import (
     steady,
 )
 from .exact import stored
-from .measure import LIMIT, SAMPLE, Run, Solve
+from .measure import LIMIT, ROUGH, SAMPLE, Run, Solve
 
 SETTINGS = Path(__file__).with_name("settings.json")
 OURS = "lrtdvp"
@@ -34,12 +34,18 @@ def settings() -> dict[str, Any]:
 _RESEARCH = research.RESEARCH | {"QuantumToolbox.jl's chain": research.toolbox_chain}
 
 
+def _ours(name: str, build: Callable[..., Solve], **how: Any) -> Iterator[Run]:
+    """With no options, and then at the tolerance that those never exceed."""
+    for options in {}, ROUGH:
+        yield Run(name, OURS, build, options, **how)
+
+
 def _on_research(name: str, library: str, **options: Any) -> Solve:
     return everyday.solver(_RESEARCH[name](), stored(name), library, **options)
 
 
 def _beside_qutip(name: str) -> Iterator[Run]:
-    yield Run(name, OURS, partial(_on_research, name, "lrtdvp"), threads=1)
+    yield from _ours(name, partial(_on_research, name, "lrtdvp"), threads=1)
     theirs = partial(_on_research, name, "qutip", nsteps=10**9)
     yield Run(name, "matrix form", theirs, {"matrix_form": True}, _QUTIP_DEFAULT, "project", 1)
     if name != "superradiant chain":  # Its superoperator has 2e8 entries.
@@ -54,7 +60,7 @@ def research_programs() -> Iterator[Run]:
 def published() -> Iterator[Run]:
     for level in (0, 1):
         name = f"transmon readout, level {level}"
-        yield Run(name, OURS, partial(research.read_out, level), limit=200, threads=1)
+        yield from _ours(name, partial(research.read_out, level), limit=200, threads=1)
         yield Run(name, "20,000 sparse products", research.sparse_products, timing="once")
         if level == 0:
             theirs = partial(research.dynamiqs_read_out, level)
@@ -70,7 +76,7 @@ def companion_calls() -> Iterator[Run]:
 
 def no_options() -> Iterator[Run]:
     for name in everyday.EVERYDAY:
-        yield Run(name, OURS, partial(everyday.named, name, "lrtdvp"))
+        yield from _ours(name, partial(everyday.named, name, "lrtdvp"))
         theirs = partial(everyday.named, name, "qutip", nsteps=10**9)  # Or it gives up on some.
         yield Run(name, "QuTiP", theirs, {}, _QUTIP_DEFAULT, "project")
         if not name.startswith("closed"):  # There QuTiP evolves a ket.
@@ -107,7 +113,7 @@ def trade_off() -> Iterator[Run]:
 
 def steady_states() -> Iterator[Run]:
     for name, methods in settings()["steady"].items():
-        yield Run(name, OURS, partial(steady.named, name, "lrtdvp"), timing="whole")
+        yield from _ours(name, partial(steady.named, name, "lrtdvp"), timing="whole")
         for chosen in methods:
             theirs = partial(steady.named, name, "qutip")
             yield Run(name, "qutip.steadystate", theirs, chosen, _QUTIP_STEADY, "whole")
@@ -124,7 +130,7 @@ def correlations() -> Iterator[Run]:
     for count in (3, 4):
         for quantity in ("correlation", "spectrum"):
             name = f"{quantity} of {count} cavities"
-            yield Run(name, OURS, partial(spectra.ours, count, quantity), timing="whole")
+            yield from _ours(name, partial(spectra.ours, count, quantity), timing="whole")
             if count == 3:
                 theirs = partial(spectra.theirs, count, quantity)
                 yield Run(name, "qutip.mesolve", theirs, fastest, _QUTIP_TUNED, "project")
@@ -136,9 +142,14 @@ def slow_modes() -> Iterator[Run]:
             yield Run(name, OURS, partial(spectra.gap, name), options, timing="whole")
 
 
+def _study(name: str) -> Solve:
+    study = getattr(import_module("benchmarks.internals"), name)  # That imports lrtdvp.
+    return lambda share: {"figures": study()}
+
+
 def costs() -> Iterator[Run]:
-    for study in (internals.efficiency, internals.scaling, internals.arrays, internals.start_up):
-        yield Run(study.__name__, OURS, partial(internals.untimed, study), timing="once")
+    for name in ("efficiency", "scaling", "arrays", "start_up"):
+        yield Run(name, OURS, partial(_study, name), timing="once")
 
 
 PARTS: dict[str, Callable[[], Iterator[Run]]] = {

@@ -10,7 +10,7 @@ import pandas as pd
 
 from paper import style
 
-from .measure import Row
+from .measure import ROUGH, Row
 from .parts import OURS
 from .workloads import ACCURACY
 
@@ -69,21 +69,48 @@ def _dimension(rows: list[Row]) -> int:
     return max(row.get("dimension", 0) for row in rows)
 
 
+def _rough(rows: list[Row]) -> Row:
+    return next((row for row in rows if row["settings"] == ROUGH), _ABSENT)
+
+
 def _no_options(rows: list[Row], least: int = 0) -> str:
-    """The geometric mean is over the problems from dimension `least` on."""
+    """The geometric means are over the problems from dimension `least` on."""
     lines, ratios = [], []
     for name, group in _by_problem(rows).items():
         ours, *forms = (_of(solver, group) for solver in (OURS, "QuTiP", "matrix form"))
         faster = min(forms, key=lambda row: row.get("seconds", float("inf")))
-        size, times = _dimension(group), (_time(ours), _time(faster), _ratio(faster, ours))
-        lines.append([name, f"{size:,}", ours.get("way", ""), *times, _error(ours), _error(faster)])
-        if size >= least and (ratio := _speed_up(faster, ours)):
-            ratios.append(ratio)
+        size, both = _dimension(group), (ours, _rough(group))
+        cells = [*map(_time, (*both, faster)), *(_ratio(faster, row) for row in both)]
+        lines.append(
+            [name, f"{size:,}", ours.get("way", ""), *cells, *map(_error, (*both, faster))]
+        )
+        if size >= least and all(pair := [_speed_up(faster, row) or 0.0 for row in both]):
+            ratios.append(pair)
     if ratios:
-        title, mean = f"**geometric mean of {len(ratios)}**", _figure(geometric_mean(ratios))
-        lines.append([title, f"from {least}" * bool(least), "", "", "", f"**{mean}**", "", ""])
-    header = ["problem", "dimension", "way", "lrtdvp, s", "QuTiP, s", "ratio"]
-    return _table([*header, "our error", "QuTiP's error"], lines)
+        title = [f"**geometric mean of {len(ratios)}**", f"from {least}" * bool(least)]
+        means = (f"**{_figure(geometric_mean(column))}**" for column in zip(*ratios, strict=True))
+        lines.append([*title, "", "", "", "", *means, "", "", ""])
+    header = ["problem", "dimension", "way", "lrtdvp, s", "at 1e-3, s", "QuTiP, s", "ratio"]
+    return _table([*header, "at 1e-3", "our error", "at 1e-3", "QuTiP's error"], lines)
+
+
+def _price(results: dict[str, Any]) -> str:
+    """What the default accuracy costs, over the problems that are truncated at tol = 1e-3."""
+    ratios = {}
+    for part in ("research", "published", "no-options", "channels", "steady", "spectra"):
+        for name, group in _by_problem(results.get(part, [])).items():
+            rough = _rough(group)
+            if rough.get("way") != "whole" and (ratio := _speed_up(group[0], rough)):
+                ratios[f"{name}, in {part}"] = ratio
+    dearest = sorted(ratios, key=ratios.__getitem__)[:-4:-1]
+    listed = "; ".join(
+        f"{name.rpartition(', in ')[0]}, {_figure(ratios[name])}" for name in dearest
+    )
+    return (
+        f"Over the {len(ratios)} problems below that are truncated at `tol` = 1e-3, the default "
+        f"accuracy takes **{_figure(geometric_mean(ratios.values()))}** times as long, as a "
+        f"geometric mean. The largest ratios are: {listed}."
+    )
 
 
 def _companions(rows: list[Row]) -> str:
@@ -217,6 +244,7 @@ def _small(key: str) -> Callable[[Row], str]:
 #: The name of a marker: the part that it shows, and how.
 _TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
     "machine": ("machine", _machine),
+    "price": ("all", _price),
     "research": ("research", _no_options),
     "no-options": ("no-options", lambda rows: _no_options(rows, _LARGE)),
     "published": (
@@ -244,6 +272,7 @@ _TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 def write(results: dict[str, Any]) -> None:
     """Each table replaces what stands between its markers."""
+    results = results | {"all": results}
     for page in (ROOT / "docs" / "benchmarks.md", ROOT / "README.md"):
         text = page.read_text(encoding="utf-8")
         for marker, (part, form) in _TABLES.items():

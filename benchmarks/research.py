@@ -11,9 +11,8 @@ import scipy.linalg
 import scipy.special
 from qutip import Qobj, QobjEvo, basis, destroy, qeye, sigmam, sigmax, sigmay, sigmaz
 
-import lrtdvp
-
 from .everyday import Problem, on_sites
+from .libraries import lrtdvp
 from .measure import Row, Solve, best_of
 from .solvers import diagonals
 
@@ -249,12 +248,12 @@ _READOUT = np.array(
 )
 
 
-def read_out(level: int) -> Solve:
+def read_out(level: int, **options: Any) -> Solve:
     problem = readout(level)
 
     def solve(share: float) -> Row:
         times = share * problem.times
-        values, result = problem.curve(lrtdvp, times, {})
+        values, result = problem.curve(lrtdvp, times, options)
         figures: Row = {key: result.stats[key] for key in ("way", "peak_rank", "error_bound")}
         if level == 0:
             figures["error"] = np.abs(values[20::20] - _READOUT).max() / np.abs(_READOUT).max()

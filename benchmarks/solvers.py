@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import qutip
 
-import lrtdvp
-
+from .libraries import lrtdvp
 from .measure import Row, Solve
 from .workloads import ACCURACY, WORKLOADS, Workload
 

@@ -12,9 +12,8 @@ from qutip import Qobj
 from scipy.integrate import simpson
 from scipy.sparse.linalg import eigs
 
-import lrtdvp
-
 from .exact import stored
+from .libraries import lrtdvp, models
 from .measure import Row, Solve
 
 DELAYS, FREQUENCIES = np.linspace(0, 10, 201), np.linspace(-6, 6, 401)
@@ -61,16 +60,16 @@ def _error(values: np.ndarray, count: int, quantity: str) -> float:
     return float(np.abs(values - exact).max() / np.abs(exact).max())
 
 
-def ours(count: int, quantity: str) -> Solve:
+def ours(count: int, quantity: str, **options: Any) -> Solve:
     a = _modes(count)
     H, b = kerr_chain(a), a[-1]
 
     def solve(share: float) -> Row:
         values: np.ndarray
         if quantity == "correlation":
-            values = lrtdvp.correlation_2op_1t(H, None, DELAYS, a, b.dag(), b)
+            values = lrtdvp.correlation_2op_1t(H, None, DELAYS, a, b.dag(), b, options=options)
         else:
-            values = lrtdvp.spectrum(H, FREQUENCIES, a, b.dag(), b)
+            values = lrtdvp.spectrum(H, FREQUENCIES, a, b.dag(), b, options=options)
         return {"dimension": H.shape[0], "error": lambda: _error(values, count, quantity)}
 
     return solve
@@ -94,7 +93,7 @@ def cats(count: int, cutoff: int, alpha2: float = 4, hopping: float = 0) -> tupl
 
 
 def spins() -> tuple[Qobj, list[Qobj]]:
-    model = lrtdvp.models.xyz(3, 3, 0.98)
+    model = models.xyz(3, 3, 0.98)
     return model.H, model.c_ops
 
 

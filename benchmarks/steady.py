@@ -57,9 +57,11 @@ STEADY: dict[str, Callable[[], Workload]] = {
 
 def named(name: str, library: str, **keywords: Any) -> Solve:
     w, module = STEADY[name](), import_module(library)
+    keywords = keywords if module is qutip else {"options": keywords}
 
     def solve(share: float) -> Row:
         rho = module.steadystate(w.H, w.c_ops, **keywords)
-        return {"dimension": rho.shape[0], "error": lambda: w.error(qutip.expect(w.e_ops, rho))}
+        figures = {"dimension": rho.shape[0], "way": getattr(rho, "stats", {}).get("way")}
+        return figures | {"error": lambda: w.error(qutip.expect(w.e_ops, rho))}
 
     return solve

@@ -7,8 +7,9 @@ from typing import Any
 
 import qutip
 
-from lrtdvp import models
 from paper.data import reference
+
+from .libraries import models
 
 ACCURACY = 1e-3  # Relative.
 

@@ -242,3 +242,50 @@ def test_an_operator_valued_function_takes_the_steps_of_its_list_form(varying):
     bounds = listed.error_bound[-1] + function.error_bound[-1]
     assert distance(listed.final_state, function.final_state) <= bounds
     assert function.stats["steps"] < 1.5 * listed.stats["steps"]
+
+
+@pytest.mark.parametrize("start", [31.4159, 77.7, 163.01])
+@pytest.mark.parametrize(("rate", "width"), [(20, 0.05), (200, 0.005), (2000, 0.002)])
+def test_a_pulse_in_a_stiff_problem(rate, width, start):
+    """A fast mode lets a stiff integrator take steps far longer than the pulse on a qubit."""
+    a, s = qutip.destroy(3) & qutip.qeye(2), qutip.qeye(3) & qutip.destroy(2)
+    H, V = a + a.dag() + 0.5 * s.dag() * s * a.dag() * a, np.pi / 2 / width * (s + s.dag())
+    c_ops, psi = [rate**0.5 * a, 0.03 * s], qutip.basis([3, 2])
+    pulsed = [H, [V, lambda t: start < t < start + width]]
+    result = lrtdvp.mesolve(pulsed, psi, np.linspace(0, 200, 101), c_ops)
+    pieces = (H, start), (H + V, width), (H, 200 - start - width)
+    assert distance(result.final_state, piecewise(pieces, c_ops, psi.proj())) < 1e-5
+
+
+GRID = np.linspace(0, 10, 11)
+ARRAYS = {
+    "a turning phase": (0.5 * np.exp(-3j * GRID), 3),
+    "changes of sign": (0.4 * (-1) ** np.arange(11), 3),
+    "a ramp": (GRID / 15, 1),
+    "a bump": (0.2 + np.exp(-((GRID - 5) ** 2) / 4), 2),
+    "a square pulse, whose spline overshoots": (0.6 * (abs(GRID - 5) < 2), 3),
+}
+
+
+@pytest.mark.parametrize("name", ARRAYS)
+@pytest.mark.parametrize("form", ["whole", "moving", "beside a function", "with another term"])
+def test_an_array_on_a_jump_operator_means_what_it_does_in_qutip(name, form):
+    a, (samples, order) = qutip.destroy(8), ARRAYS[name]
+    H = (lambda t: a.dag() * a) if form == "beside a function" else a.dag() * a
+    terms = [[a, samples]] + [0.1 * a.dag() * a] * (form == "with another term")
+    call = H, qutip.basis(8, 1), GRID, [qutip.QobjEvo(terms, tlist=GRID, order=order)]
+    if form == "moving" and "overshoots" in name:
+        with pytest.raises(ValueError, match="array in c_ops is too coarse"):
+            lrtdvp.mesolve(*call, options={"equations": "factor"})
+        return
+    result = lrtdvp.mesolve(*call, options={"equations": "factor"} if form == "moving" else {})
+    truth = qutip.mesolve(*call, options={"atol": 1e-12, "rtol": 1e-10, "max_step": 0.1})
+    assert max(map(distance, result.states, truth.states)) < 1e-4
+    if "overshoots" not in name and form != "with another term":
+        assert result.stats["way"] != "qutip"
+
+
+def test_the_phase_of_an_array_does_not_change_a_rate():
+    a, jump = qutip.destroy(300), 0.5 * np.exp(-3j * GRID)
+    result = lrtdvp.mesolve(0 * a, qutip.coherent(300, 2), GRID, [[a, jump]], e_ops=[a.dag() * a])
+    np.testing.assert_allclose(result.expect[0], 4 * np.exp(-GRID / 4), rtol=1e-4)

@@ -1,6 +1,9 @@
 """Correlations and spectra, against closed forms, dense linear algebra and QuTiP."""
 
 import inspect
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -365,8 +368,52 @@ def test_coherence_functions(steady, name):
     H, c_ops, b = kerr_pair(3, 0.6 if steady else 0.05)
     system = H, None if steady else qutip.basis([3, 3], [1, 2]), TAUS, c_ops, b
     ours, theirs = getattr(lrtdvp, name)(*system), getattr(qutip, name)(*system, options=TIGHT)
+    if name.endswith("g1") and not steady:  # QuTiP before 5.4 divides by n(0) alone.
+        n = qutip.mesolve(*system[:4], e_ops=[b.dag() * b], options=TIGHT).expect[0]
+        theirs = theirs[1] / np.sqrt(n[0] * n), theirs[1]
     for mine, exact in zip(ours, theirs, strict=True):
         assert_close(mine, exact)
+
+
+@pytest.mark.parametrize("size", [15, 200])
+def test_a_decaying_field_stays_coherent(size):
+    a, taus = qutip.destroy(size), np.array([0, 2, 4, 12])
+    g1, _ = lrtdvp.coherence_function_g1(a.dag() * a, qutip.coherent(size, 1), taus, [a], a)
+    np.testing.assert_allclose(g1, np.exp(1j * taus), rtol=1e-3)
+
+
+@pytest.mark.parametrize("drive", [1e-3, 3e-4])
+def test_a_dim_source_in_a_large_basis(drive):
+    """Interference keeps the driven mode nearly dark. Three photons are as good as all."""
+
+    def system(size):
+        a, b = lowering(size, size)
+        H = 0.3 * (a * b.dag() + a.dag() * b) + drive * (a + a.dag()) + 0.5 * a.dag() ** 2 * a**2
+        return H, [a, 0.03 * b], a
+
+    H, c_ops, a = system(16)
+    g2, _ = lrtdvp.coherence_function_g2(H, None, TAUS, c_ops, a)
+    # At weak drive the state is the ket that does not decay, before and after a photon is counted.
+    H, c_ops, a = system(4)
+    K = (-1j * H - sum(c.dag() * c for c in c_ops) / 2).full()
+    K[0] = 0
+    psi = np.append(1, np.linalg.solve(K[1:, 1:], -K[1:, 0]))
+    kicked = [a.full() @ scipy.linalg.expm(K * tau) @ a.full() @ psi for tau in TAUS]
+    np.testing.assert_allclose(g2, np.abs(kicked)[:, 0] ** 2 / abs(a.full()[0] @ psi) ** 4, 0.01)
+
+
+def test_two_threads_leave_the_warning_filters_alone():
+    a, before = qutip.destroy(12), list(warnings.filters)
+
+    def correlate(w):
+        H = [a.dag() * a, [a + a.dag(), lambda t: np.cos(w * t)]]
+        lrtdvp.correlation_2op_2t(H, qutip.basis(12, 1), [0, 1, 3], [0, 1, 2], [a], a.dag(), a)
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(correlate, [1, 2] * 4))
+    assert warnings.filters == before
+    sources = Path(lrtdvp.__file__).parent.rglob("*.py")
+    assert not [file for file in sources if "catch_warnings" in file.read_text(encoding="utf-8")]
 
 
 def test_the_truncation_of_a_given_state_is_flagged():

@@ -8,6 +8,7 @@ from systems import core, gaussian, random_system
 import lrtdvp
 from lrtdvp.objects import operators
 from lrtdvp.objects.states import LowRank
+from lrtdvp.space import packing
 from lrtdvp.space.liouvillian import Liouvillian
 
 
@@ -54,3 +55,9 @@ def test_symmetries_shorten_it():
 def test_only_what_is_reached_is_kept():
     a, three = qutip.destroy(5000), np.array([3])
     assert Liouvillian(equation(a.dag() * a, [a]), three, three).size == 4
+
+
+@pytest.mark.parametrize("size", [46_340, 46_341, 100_000])
+def test_the_entries_of_a_large_matrix_can_be_numbered(size):
+    """From dimension 46,341 on there are more than a 32-bit integer holds."""
+    assert np.arange(size**2 - 2, size**2, dtype=packing.index_type(size))[-1] == size**2 - 1

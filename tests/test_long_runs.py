@@ -323,6 +323,30 @@ def test_a_run_of_the_second_release_goes_on(name, tmp_path):
         assert result.states[: len(before.states)] == before.states
 
 
+THIRD = Path(__file__).parent / "data" / "7091313"
+THIRD_CALLS = runpy.run_path(str(THIRD / "calls.py"))
+
+
+@pytest.mark.parametrize("name", THIRD_CALLS["EVOLUTIONS"])
+def test_a_run_of_the_third_release_goes_on(name, tmp_path):
+    (call, options, _), path = THIRD_CALLS["EVOLUTIONS"][name], tmp_path / "run"
+    shutil.copy(THIRD / f"checkpoint-{name}.npz", path)
+    before = lrtdvp.load(path)
+    result = lrtdvp.mesolve(**call, options=options | {"checkpoint_file": path})
+    assert_within_bound(result, exact(call["H"], call["rho0"], call["tlist"], call["c_ops"]), 1e-3)
+    if name != "expect_tol":  # That goes on to a further run.
+        assert result.states[: len(before.states) - 1] == before.states[:-1]
+
+
+@pytest.mark.parametrize("name", THIRD_CALLS["SEARCHES"])
+def test_a_search_of_the_third_release_goes_on(name, tmp_path):
+    (model, options, _), path = THIRD_CALLS["SEARCHES"][name], tmp_path / "run"
+    shutil.copy(THIRD / f"checkpoint-{name}.npz", path)
+    rho = lrtdvp.steadystate(model.H, model.c_ops, options=options | {"checkpoint_file": path})
+    assert rho.stats["converged"]
+    assert qutip.liouvillian(model.H, model.c_ops)(rho).norm() < 1e-2
+
+
 def test_a_checkpoint_of_other_code_goes_on_from_its_state_alone(tmp_path, monkeypatch):
     options = {"equations": "printed", "checkpoint_file": tmp_path / "run"}
     with pytest.raises(RuntimeError, match="nsteps"):

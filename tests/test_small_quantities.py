@@ -1,4 +1,4 @@
-"""Values far below `tol` are right, or warned about."""
+"""Values far below `tol`: right by default and with `expect_tol`, and else warned about."""
 
 import pickle
 import warnings
@@ -14,6 +14,7 @@ from lrtdvp import models
 from lrtdvp.evolution import choice
 
 TIMES = np.linspace(0, 6, 7)
+ROUGH = {"equations": "factor", "tol": 1e-3}
 
 
 def dim_source(seed, levels):
@@ -46,11 +47,19 @@ def levels(request, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(18))
-def test_pairs_are_right_or_warned_about(seed, levels):
+def test_pairs_are_right_by_default(seed, levels):
+    H, psi, c_ops, pairs = dim_source(seed, levels)
+    result, truth = lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops=[pairs]), true_pairs(seed)
+    assert np.abs(result.expect[0] - truth).max() <= result.expect_error[0] + 1e-15
+    np.testing.assert_allclose(result.expect[0], truth, 0.03, min(1e-8, 0.03 * truth.max()))
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_under_a_given_tol_pairs_are_right_or_warned_about(seed, levels):
     H, psi, c_ops, pairs = dim_source(seed, levels)
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
-        result = lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops={"pairs": pairs})
+        result = lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops={"pairs": pairs}, options={"tol": 1e-3})
     truth = true_pairs(seed)
     error = np.abs(result.expect[0] - truth).max()
     assert error <= result.expect_error[0] + 1e-15
@@ -90,9 +99,10 @@ def test_a_weight_cut_from_the_initial_state_is_missed_with_a_warning():
     a = qutip.destroy(8)
     call = a.dag() * a, qutip.qdiags([1 - 1e-8, 1e-8] + [0] * 6), TIMES, [a], a.dag() * a
     with pytest.warns(lrtdvp.AccuracyWarning, match=r"e_ops\[0\]"):
-        lrtdvp.mesolve(*call, options={"equations": "factor"})
-    result = lrtdvp.mesolve(*call, options={"equations": "factor", "expect_tol": 1e-2})
-    np.testing.assert_allclose(result.expect[0], 1e-8 * np.exp(-TIMES), atol=1e-10)
+        lrtdvp.mesolve(*call, options=ROUGH)
+    for options in {}, {"expect_tol": 1e-2}:
+        result = lrtdvp.mesolve(*call, options={"equations": "factor"} | options)
+        np.testing.assert_allclose(result.expect[0], 1e-8 * np.exp(-TIMES), atol=1e-10)
 
 
 @pytest.mark.parametrize("held", [qutip.Qobj, lrtdvp.state], ids=["matrix", "factors"])
@@ -104,12 +114,14 @@ def test_a_bright_state_cut_from_the_initial_one_counts_in_full(bright, held):
     rho = held((z * weights) @ z.conj().T) if held is qutip.Qobj else held(z, np.diag(weights))
     call, n = (0.003 * (a + a.dag()), rho, TIMES, [a]), a.dag() * a
     with pytest.warns(lrtdvp.AccuracyWarning, match=r"e_ops\[0\]"):
-        result = lrtdvp.mesolve(*call, n, options={"equations": "factor", "store_states": True})
+        result = lrtdvp.mesolve(*call, n, options=ROUGH | {"store_states": True})
     assert result.expect_error[0] > 1e-6 * qutip.expect(n, bright) - result.expect[0][0]
     with pytest.warns(lrtdvp.AccuracyWarning, match="spoilt"):
         qutip.expect(n, result.states[0])
     with pytest.warns(lrtdvp.AccuracyWarning, match="spoilt"):
         qutip.expect(n, 0.5 * result.states[0] + 0.5 * result.states[-1])
+    by_default = lrtdvp.mesolve(*call, n, options={"equations": "factor"})
+    np.testing.assert_allclose(by_default.expect[0], exact(*call, e_ops=n).expect[0], rtol=1e-3)
 
 
 def test_errors_in_a_short_transient_are_seen():
@@ -127,9 +139,10 @@ def test_errors_in_a_short_transient_are_seen():
 def test_a_space_too_large_to_be_solved_whole():
     H, psi, c_ops, pairs = dim_source(3, 200)
     with pytest.warns(lrtdvp.AccuracyWarning, match="spoilt e_ops"):
-        assert lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops=[pairs]).stats["way"] == "moving"
-    result = lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops=[pairs], options={"expect_tol": 1e-2})
-    np.testing.assert_allclose(result.expect[0], true_pairs(3), atol=1e-2 * true_pairs(3).max())
+        lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops=[pairs], options={"tol": 1e-3})
+    for options in {}, {"expect_tol": 1e-2}:
+        result = lrtdvp.mesolve(H, psi, TIMES, c_ops, e_ops=[pairs], options=options)
+        np.testing.assert_allclose(result.expect[0], true_pairs(3), atol=1e-2 * true_pairs(3).max())
 
 
 def test_tight_atol_and_rtol_tighten_the_truncation(levels):
@@ -201,7 +214,7 @@ def test_the_weight_on_the_top_level_is_reported(options):
 @pytest.fixture(scope="module")
 def truncated_source():
     H, psi, c_ops, pairs = dim_source(3, 200)
-    return H, c_ops, pairs, lrtdvp.mesolve(H, psi, TIMES, c_ops, options={"equations": "factor"})
+    return H, c_ops, pairs, lrtdvp.mesolve(H, psi, TIMES, c_ops, options=ROUGH)
 
 
 def test_expect_on_a_truncated_state_warns_as_e_ops_would(truncated_source, tmp_path):
@@ -226,7 +239,7 @@ def test_the_doubt_about_a_state_goes_into_a_later_run(truncated_source):
 
 def test_a_dense_state_keeps_the_doubt_of_a_truncated_start():
     H, psi, c_ops, pairs = dim_source(3, 10)
-    start = lrtdvp.mesolve(H, psi, TIMES, c_ops, options={"equations": "factor"}).final_state
+    start = lrtdvp.mesolve(H, psi, TIMES, c_ops, options=ROUGH).final_state
     later = lrtdvp.mesolve(H, start, [0, 0.1], c_ops)
     assert later.stats["way"] == "whole"
     state = later.final_state

@@ -263,3 +263,17 @@ def test_the_second_releases_files_open():
     for steady in (lrtdvp.load(folder / "steady.npz"), qutip.qload(folder / "steady")):
         assert steady.stats["converged"]
         assert distance(steady, qutip.steadystate(MODEL.H, MODEL.c_ops)) < 1e-4
+
+
+def test_the_third_releases_files_open():
+    folder, times = DATA / "7091313", [0, 0.001, 0.002, 2, 2.5, 3]
+    *states, last = exact(MODEL.H, MODEL.psi0, times, MODEL.c_ops).states
+    expected = {"steady": qutip.steadystate(MODEL.H, MODEL.c_ops), "dense": last}
+    for read in (
+        lambda name: lrtdvp.load(f"{folder / name}.npz"),
+        lambda name: qutip.qload(folder / name),
+    ):
+        assert max(map(distance, read("result").states, states)) < 1e-4
+        for name, state in expected.items():
+            assert distance(read(name), state) < 1e-4
+        assert (read("product") - MODEL.c_ops[0] * states[-1]).norm() < 2e-4

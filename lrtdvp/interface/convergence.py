@@ -66,19 +66,16 @@ class Study:
     previous: dict[str, Complex] = field(default_factory=dict)  # and its values.
 
     def changes(self, values: Values, spent: Real) -> Real:
-        """How far the values moved since the last run; infinite where that shows nothing.
+        """How far the values moved since the last run, at each time.
 
-        It shows something if each kind of error is harmless, or has fallen to half.
+        That says nothing of a kind of error which has not fallen to half, so its estimate is added.
         """
         old = self.previous.get(values.name)
         if self.spent is None or old is None or old.shape != values.numbers.shape:
             return np.full(len(values.sizes), np.inf)
-        lower = (spent <= self.spent / 2) | (spent <= LEAST_TOL) | self._harmless(values)
+        lower = (spent <= self.spent / 2) | (spent <= LEAST_TOL)
         moved = np.fmax.reduce(np.abs(values.numbers - old), axis=1, initial=0)
-        return np.where(lower.all(axis=0), moved, np.inf)
-
-    def _harmless(self, values: Values) -> Mask:
-        return values.errors <= _SURE / 2 * self.aim * values.sizes
+        return moved + np.where(lower, 0, values.errors).sum(axis=0)
 
     def _in_sight(self, values: Values) -> Mask:
         """Whether nothing that matters can be hidden from two runs that agree.
@@ -131,7 +128,7 @@ class Study:
         for values, times in zip(found, unsettled, strict=True):
             if self.in_rounding(values):
                 continue
-            harmless = self._harmless(values)
+            harmless = values.errors <= _SURE / 2 * self.aim * values.sizes
             lowered = times & possible & (~harmless | harmless.all(axis=0))
             limits = np.where(lowered, np.minimum(limits, self.factors(values) * used), limits)
             blind |= (times & (values.errors[0] > values.sizes)).any()

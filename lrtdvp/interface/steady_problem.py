@@ -224,12 +224,12 @@ class Problem:
         lost = float(progress.misplaced)
         look = Look(state, search.generator)
         doubt = Doubt(lost, float(progress.estimate) - lost, look, search.cut)
-        rho = self._described(state, progress, doubt)
+        factor, confirmed = self._judge(doubt, progress)
+        rho = self._described(state, progress, replace(doubt, confirmed=confirmed))
         self.limit = progress.limit
         self.shortfall = "" if rho.stats["converged"] else progress.limit or _BY_ROUNDING
         deep = progress.relaxation.time * progress.rate > DEEP
         self.may_miss_states = deep and progress.explored > 1
-        factor = self._judge(doubt, progress)
         doubtful = any((self.unresolved, factor < 1, self.shortfall, progress.explored > 1))
         doubtful = bool(self.whole) and (doubtful or self._hides_dim_levels(rho))
         if doubtful and (whole := self._solve_whole(AFFORDABLE, progress.rounds, state, True)):
@@ -241,25 +241,27 @@ class Problem:
         rho.stats["residual"] = float(Subspace(search.generator, state).residual())
         return rho
 
-    def _judge(self, doubt: Doubt, progress: Progress) -> float:
-        """Set `errors` and `unresolved`. Returns the factor by which the error should yet fall."""
-        state, study, spent = (
-            doubt.look.state,
-            self.study,
-            np.array([[doubt.lost], [doubt.stepping]]),
-        )
-        bounded = not self.settings.expect_tol
-        found = [estimates.of_state(name, op, doubt, bounded) for name, op in self.e_ops.items()]
+    def _judge(
+        self, doubt: Doubt, progress: Progress
+    ) -> tuple[float, list[tuple[sp.csr_matrix, float]]]:
+        """Set `errors` and `unresolved`, for the state that has this doubt.
+
+        Returns the factor by which its error should yet fall, and those of `e_ops` that only the
+        comparison with the last conclusion resolves, each with its error.
+        """
+        study, spent = self.study, np.array([[doubt.lost], [doubt.stepping]])
+        by_default = not self.settings.expect_tol
+        found = [estimates.of_state(name, op, doubt, by_default) for name, op in self.e_ops.items()]
         self.errors = np.array([values.errors.sum() for values in found])
         if not study:
             self.unresolved = [v.label for v in found if v.errors.sum() > SPOILT * v.largest]
-            return 1.0
-        factor = 1.0
-        if self.settings.expect_tol:
-            self.errors = np.array([study.errors(values, spent)[0] for values in found])
-        else:
+            return 1.0, []
+        errors, factor = np.array([study.errors(values, spent)[0] for values in found]), 1.0
+        lowered = zip(self.e_ops.values(), errors, self.errors, strict=True)
+        confirmed, self.errors = [(op, new) for op, new, old in lowered if new < old], errors
+        if by_default:
             found += filter(None, [estimates.of_levels(doubt.look, self.sites, spent, 1.0)])
-            allowed = max(accuracy.NOISE_SHARE * state.impurity, accuracy.FINEST)
+            allowed = max(accuracy.NOISE_SHARE * doubt.look.state.impurity, accuracy.FINEST)
             factor = allowed / progress.estimate / 2 if progress.estimate > allowed else 1.0
         left = [values for values in found if study.unsettled(values, spent, True).any()]
         self.unresolved = [values.label for values in left if values.name in self.e_ops]
@@ -268,7 +270,7 @@ class Problem:
             if not (negligible or study.in_rounding(values)):
                 factor = min(factor, study.factors(values).min())
         study.remember(found, spent)
-        return 1.0 if progress.limit else factor
+        return 1.0 if progress.limit else factor, confirmed
 
     def _hides_dim_levels(self, rho: Qobj) -> bool:
         """Whether a subsystem is so seldom excited, once or twice, that the error hides it.

@@ -143,6 +143,8 @@ class Doubt:
     untruncated: float = 0.0
     #: The other states of the same run, as long as the user keeps them.
     siblings: WeakValueDictionary[int, Any] = field(default_factory=WeakValueDictionary)
+    #: Operators whose values a second, rougher calculation has confirmed, each with its error.
+    confirmed: Sequence[tuple[sp.csr_matrix, float]] = ()
     #: While a callable of e_ops has the state, `expect` lists its relative errors here, and the
     #: solver judges them.
     reports: list[float] | None = None
@@ -162,6 +164,9 @@ class Doubt:
 
     def error(self, operator: sp.csr_matrix) -> tuple[float, float]:
         """An estimate of the error in ⟨operator⟩, and the size below which that counts as zero."""
+        for known, error in self.confirmed:
+            if not (known != operator).nnz:
+                return error, 0.0
         (found,) = self.look.sensitivities([operator])
         cut = abs(self.cut.expect(operator)) if self.cut else 0.0
         return found.truncation * self.lost + found.stepping * self.stepping + cut, found.zero

@@ -18,7 +18,7 @@ from .factors import Factors, Spectrum
 _ROWS = 256  # Of a matrix that is formed from factors at a time: a few megabytes.
 
 
-def _counting(n: int) -> type:
+def index_type(n: int) -> type:
     """The least integer type that numbers the entries of an n x n matrix."""
     return np.int32 if n * n <= np.iinfo(np.int32).max else np.int64
 
@@ -26,7 +26,7 @@ def _counting(n: int) -> type:
 def _first_entries(images: Index) -> Index:
     """[x, y]: the least x n + y to which the permutations [i, x] lead from each entry."""
     n = images.shape[1]
-    first, total = np.arange(n * n, dtype=_counting(n)).reshape(n, n), None
+    first, total = np.arange(n * n, dtype=index_type(n)).reshape(n, n), None
     while total != (total := int(first.sum())):  # Entries only ever fall.
         for image in images:
             np.minimum(first, first.take(image, 0).take(image, 1), out=first)
@@ -70,7 +70,7 @@ class Packing:
             own, mirrored = entries, entries % n * n + entries // n
         leader = np.minimum(own, mirrored)
         leads = leader == entries
-        self.label: Index = np.zeros((n, n), _counting(n))
+        self.label: Index = np.zeros((n, n), index_type(n))
         flat = self.label.reshape(-1)
         flat[entries[leads]] = np.arange(1, 1 + np.count_nonzero(leads))
         number = flat[leader]
