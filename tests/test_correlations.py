@@ -382,7 +382,7 @@ def test_a_decaying_field_stays_coherent(size):
     np.testing.assert_allclose(g1, np.exp(1j * taus), rtol=1e-3)
 
 
-@pytest.mark.parametrize("drive", [1e-3, 3e-4])
+@pytest.mark.parametrize("drive", [1e-3, 3e-4, 3e-5])
 def test_a_dim_source_in_a_large_basis(drive):
     """Interference keeps the driven mode nearly dark. Three photons are as good as all."""
 

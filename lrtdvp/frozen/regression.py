@@ -55,6 +55,8 @@ _ROUNDING = 1e-15  # Of a weight.
 _FELT = 0.01  # B sees about this share of the worst that rounding could do.
 _FAINT = 1e-13  # A fluctuation below this share of the squared mean is rounding.
 
+Apply = Callable[[Complex], Complex]  # A Liouvillian.
+
 
 class Chain(NamedTuple):
     """The operators of ⟨A B(τ) C⟩: sparse, or dense inside a basis."""
@@ -101,28 +103,36 @@ def whole(
     else:
         direct = len(points) * (_COMPLEX_LU * linear.lu_cost + _PRODUCT_COST[1] * _PRODUCT_COST[0])
     found = answer(response, question, _WHOLE_SHARE * tol, _HEAD_START * direct)
-    if found.obstacle != MANY_LINES or direct > max(_PATIENCE, linear.spent / _HEAD_START):
+    stuck = found.obstacle == MANY_LINES or _drowned(found, question, tol)
+    if not stuck or direct > max(_PATIENCE, linear.spent / _HEAD_START):
         return found
-    source = response.traceless(response.source)
     if isinstance(question, Delays):
-        # Entries that B sees may be far smaller than the others.
-        seen = (np.abs(found.fluctuation).max() + found.noise) / np.abs(response.readout).sum()
-        rtol = max(_INTEGRATED * _WHOLE_SHARE * tol, _LEAST_RTOL)
-        steps = evolved(linear.L, source, points, rtol, rtol * seen)
-        values = np.array([response.readout @ y for y in steps])
-    else:
-        linear.direct = True
-        solutions = (linear.solve(1j * frequency, source, 0.0)[0] for frequency in points)
-        values = 2 * np.real([response.readout @ response.traceless(x) for x in solutions])
+        return _integrated(linear.L.astype(complex).dot, response, points, found, tol)
+    linear.direct, source = True, response.traceless(response.source)
+    solutions = (linear.solve(1j * frequency, source, 0.0)[0] for frequency in points)
+    values = 2 * np.real([response.readout @ response.traceless(x) for x in solutions])
     return found._replace(fluctuation=values, error=0.0, obstacle="")
 
 
-def evolved(
-    L: sp.csr_matrix, y: Complex, times: Real, rtol: float, atol: float
-) -> Iterator[Complex]:
+def _drowned(found: Answer, question: Question, tol: float) -> bool:
+    """Whether a sum of lines has lost a correlation in the entries that B does not see."""
+    return isinstance(question, Delays) and found.obstacle == ROUNDING and not found.meets(tol)
+
+
+def _integrated(L: Apply, response: Response, delays: Real, found: Answer, tol: float) -> Answer:
+    """The correlation by time steps, in place of the sum of lines that was `found`."""
+    # Entries that B sees may be far smaller than the others.
+    seen = (np.abs(found.fluctuation).max() or found.size) + found.noise
+    rtol = max(_INTEGRATED * _WHOLE_SHARE * tol, _LEAST_RTOL)
+    atol = rtol * seen / np.abs(response.readout).sum()
+    steps = evolved(L, response.traceless(response.source), delays, rtol, atol)
+    values = np.array([response.readout @ y for y in steps])
+    return found._replace(fluctuation=values, error=0.0, obstacle="")
+
+
+def evolved(L: Apply, y: Complex, times: Real, rtol: float, atol: float) -> Iterator[Complex]:
     """exp(Lt) y at each of the times, which rise from 0."""
-    L = L.astype(complex)
-    stepper = DOP853(lambda t, x: L @ x, 0.0, y, times[-1], rtol=rtol, atol=atol)
+    stepper = DOP853(lambda t, x: L(x), 0.0, y, times[-1], rtol=rtol, atol=atol)
     yield from (y for _ in times[times == 0])
     while stepper.t < times[-1]:
         if failure := stepper.step():
@@ -148,7 +158,11 @@ class _Round:
         space, (A, B, C) = self.space, self.chain
         steady, source = space.pack(self.rho.ravel()), space.vector(C @ self.rho @ A)
         response = Response(space, steady, source, space.vector(B))
-        return answer(response, question, _MODEL_SHARE * tol)
+        found = answer(response, question, _MODEL_SHARE * tol)
+        products = _PRODUCTS * 2 * np.linalg.norm(space.k[0, 0], 2) * question.points[-1]
+        if _drowned(found, question, tol) and products * space.cost < AFFORDABLE:
+            return _integrated(space.apply, response, question.points, found, tol)
+        return found
 
     def visited(self, lifetime: float, accuracy: float) -> tuple[Factors, float]:
         """Time averages of CρC† and A†ρA, and the weight that they lose within the lifetime."""

@@ -57,7 +57,9 @@ def values(
             return wanted * sizes * (y @ np.transpose(readouts))
         if norm_bound(adjoint) * delays[-1] > _MOST_STEPS:
             raise Unsuited
-        steps = evolved(adjoint, readout, delays, _RTOL * tol, _ATOL * tol * reach)
+        steps = evolved(
+            adjoint.astype(complex).dot, readout, delays, _RTOL * tol, _ATOL * tol * reach
+        )
         found = np.transpose([y @ w for w in steps])
     else:
         later = np.where(wanted, times[:, None] + delays, np.nan)

@@ -22,6 +22,7 @@ from .quiet_ode import QuietOde
 TOLERANCE = 1e-11
 _IN_LONG_RUNS = 1e-8  # It saves half of the steps. A looser one would save little more.
 _LEAST_IF_ROUGH = 1e-9  # Against noise, still shorter steps would add up to the same estimate.
+_ROUGH_PER_IMPURITY = 1e-5  # Less in a nearly pure state: a run errs by some thousand tolerances.
 _DEARER = 3  # There accuracy costs far more, so the steps take this many times their share of tol.
 _TIGHTEST = 200 * EPSILON  # LSODA refuses half of this. VODE can hold all of y to it together.
 _LOOSEST, _LOOSEST_ATOL = 5e-8, 1e-9  # Still a tenth of QuTiP's, for large and for small numbers.
@@ -110,7 +111,7 @@ class Adams:
         left = steps / elapsed * (schedule.end - path.end)
         long = steps > most / 2 and left * cost > _PATIENCE
         rough = long and left > _FEW and steps > _ROUGH * norm * elapsed and jumps < error
-        self._adapt(long, rough, rate * elapsed / (error + jumps))
+        self._adapt(long, rough, rate * elapsed / (error + jumps), 1 - path.y @ path.y)
         at = partial(stored, times[: len(path.outputs)], np.array(path.outputs))
         # The times are rounded, and the coefficients with them.
         blur = np.abs(np.diff(path.signal, axis=0)).sum(axis=1) @ np.spacing(abs(path.times[1:]))
@@ -142,7 +143,7 @@ class Adams:
         tightest = _TIGHTEST / (self.size**0.5 if self._integrator == "vode" else 1)
         self.accuracy.tolerance = min(_LOOSEST, max(tightest, float(f"{tolerance:.0e}")))
 
-    def _adapt(self, long: bool, rough: bool, room: float) -> None:
+    def _adapt(self, long: bool, rough: bool, room: float, impurity: float) -> None:
         """Set the next tolerance. `room` is the error that the budget affords over that made."""
         accuracy, now = self.accuracy, self.accuracy.tolerance
         affordable = now * float(np.clip(room, 1 / _CHANGE, _CHANGE))
@@ -155,6 +156,8 @@ class Adams:
         else:
             accuracy.rough = True
             least = max(now, TOLERANCE) if self.run.settings.strict else _LEAST_IF_ROUGH
+            if not self.run.ket:
+                least = min(least, max(now, TOLERANCE, _ROUGH_PER_IMPURITY * impurity))
             self._set(max(least, _DEARER * affordable))
 
     def _integrate(
