@@ -23,7 +23,7 @@ from .interface.steady import steadystate
 from .objects.distances import fidelity, tracedist
 from .objects.states import entropy, factors, overlap, state
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -48,7 +48,8 @@ def correlation_2op_1t(
         Return ⟨A(0) B(τ)⟩ instead.
     options : dict, optional
         As for `mesolve`. Here ``tol`` (1e-3) is the error aimed for, relative to the largest
-        magnitude of the correlation. It is met by an estimate, not a bound.
+        magnitude of the correlation. It is met by an estimate, not a bound. Without it, values of
+        one sign are also held to 3% of their own size.
 
     Returns
     -------

@@ -62,7 +62,9 @@ def mesolve(
     options : dict, optional
         The main ones follow; docs/reference.md has them all.
 
-        - ``tol``: the trace distance to the exact state allowed over the whole run (1e-3).
+        - ``tol``: the trace distance to the exact state allowed over the whole run. Without it
+          that is at most 1e-3, far less where that is cheap, and the run is repeated until each
+          value of `e_ops` is within 3%.
         - ``expect_tol``: instead, the error aimed for in each of `e_ops`, relative to its size.
         - ``rank``, ``max_rank``: a fixed rank; a cap on the adaptive one.
         - ``symmetries``: commuting unitaries that permute basis states, up to phases. By
@@ -83,7 +85,7 @@ def mesolve(
     Warns
     -----
     AccuracyWarning
-        If ``tol`` is missed, or an expectation value is so small that the truncation may spoil it.
+        If a limit in `options`, memory or rounding keeps the state or a value from its accuracy.
 
     Examples
     --------

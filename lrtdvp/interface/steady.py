@@ -49,8 +49,8 @@ def steadystate(
         Where to start, such as the steady state at a neighbouring point of a sweep. If it lies
         inside one sector of a conserved quantity, it selects that sector's steady state.
     options : dict, optional
-        - ``tol``: the trace distance aimed for (1e-3). It is met by an estimate, not a bound.
-          Without it, accuracy that is nearly free is taken as well.
+        - ``tol``: the trace distance aimed for. It is met by an estimate, not a bound. Without it
+          that is at most 1e-3, far less where that is cheap, and each of `e_ops` is within 3%.
         - ``expect_tol``: instead of ``tol``, the error aimed for in each of `e_ops`, relative to
           its value.
         - ``rank``, ``max_rank``, or ``equations="factor"``: use low rank at any size.
@@ -72,9 +72,8 @@ def steadystate(
     Warns
     -----
     AccuracyWarning
-        If a cap on the rank or on memory keeps the estimate above ``tol``, if the error in one of
-        `e_ops` may be a tenth of its value or misses ``expect_tol``, or if the damping is too weak
-        to look for all of several metastable states.
+        If a limit in `options`, memory or rounding keeps the state or one of `e_ops` from its
+        accuracy, or if the damping is too weak to look for all of several metastable states.
 
     Raises
     ------

@@ -111,7 +111,7 @@ class Adams:
         left = steps / elapsed * (schedule.end - path.end)
         long = steps > most / 2 and left * cost > _PATIENCE
         rough = long and left > _FEW and steps > _ROUGH * norm * elapsed and jumps < error
-        self._adapt(long, rough, rate * elapsed / (error + jumps), 1 - path.y @ path.y)
+        self._adapt(long, rough, rate * elapsed / (error + jumps), 1 - float(path.y @ path.y))
         at = partial(stored, times[: len(path.outputs)], np.array(path.outputs))
         # The times are rounded, and the coefficients with them.
         blur = np.abs(np.diff(path.signal, axis=0)).sum(axis=1) @ np.spacing(abs(path.times[1:]))
