@@ -112,6 +112,21 @@ def test_damage_is_reported_or_harmless(result, tmp_path):
     assert refused > len(flipped) / 2
 
 
+@pytest.mark.parametrize("wrong", [10**9, -1])
+@pytest.mark.parametrize("name", ["orbit", "element", "leaders", "labels", "ranks", "indices"])
+def test_an_index_out_of_range_is_refused(result, name, wrong, tmp_path):
+    """The checksums hold, as in a file that another program has written."""
+    path = tmp_path / "state.npz"
+    lrtdvp.save(MODEL.H.to("CSR") if name == "indices" else result.final_state, path)
+    entries = dict(np.load(path))
+    fields = json.loads(entries["header"].tobytes())["content"]["qobj"]
+    fields = fields if name == "indices" else fields["factors"]["factors"]
+    entries[fields[name]["array"]].flat[0] = wrong if name != "labels" else min(wrong, 10**4)
+    np.savez(path, **entries)
+    with pytest.raises(ValueError, match="damaged"):
+        lrtdvp.load(path)
+
+
 def test_a_newer_file_is_named_as_such(tmp_path):
     header = json.dumps({"format": "lrtdvp", "version": 2}).encode()
     np.savez(tmp_path / "new.npz", header=np.frombuffer(header, np.uint8))

@@ -72,6 +72,22 @@ def _factor_fields(factors: Factors) -> dict[str, Any]:
     }
 
 
+def _require_fitting(fitting: Any) -> None:
+    """Compiled loops trust every index, so a wrong one in a file would crash the process."""
+    if not fitting:
+        raise ValueError("its arrays do not fit together")
+
+
+def _are_orbits(orbits: Orbits) -> bool:
+    size, count = len(orbits.orbit), len(orbits.leaders)
+    ranges = (orbits.orbit, count), (orbits.element, orbits.order), (orbits.leaders, size)
+    return (
+        orbits.element.shape == orbits.amplitude.shape == (size,)
+        and orbits.allowed.shape == (count, len(orbits.characters))
+        and all(0 <= indices.min() <= indices.max() < end for indices, end in ranges)
+    )
+
+
 def _factors(fields: dict[str, Any]) -> Factors:
     basis = _bases.get(id(fields["orbit"]))
     orbits = Orbits(*(fields[name] for name in Orbits.__dataclass_fields__))
@@ -80,10 +96,11 @@ def _factors(fields: dict[str, Any]) -> Factors:
         and all(getattr(basis.orbits, name) is array for name, array in vars(orbits).items())
         and np.array_equal(basis.labels, fields["labels"])
     ):
+        _require_fitting(_are_orbits(orbits) and fields["labels"].shape == orbits.leaders.shape)
         basis = _bases[id(orbits.orbit)] = Basis(orbits, fields["labels"])
+    _require_fitting(fields["ranks"].shape == basis.dimensions.shape and fields["ranks"].min() >= 0)
     layout = Layout(basis, fields["ranks"])
-    if len(fields["z"]) < layout.size or len(fields["weights"]) != layout.rank:
-        raise ValueError("its arrays do not fit together")
+    _require_fitting(len(fields["z"]) >= layout.size and len(fields["weights"]) == layout.rank)
     return Factors(layout, fields["z"], fields["weights"])
 
 
@@ -109,8 +126,7 @@ def _doubt(factors: Factors, fields: dict[str, Any]) -> Doubt | None:
 
 def _product(fields: dict[str, Any]) -> Product:
     left, weights, right = fields["left"], fields["weights"], fields["right"]
-    if not left.shape[1:] == weights.shape == right.shape[1:]:
-        raise ValueError("its arrays do not fit together")
+    _require_fitting(left.shape[1:] == weights.shape == right.shape[1:])
     return Product(left, weights, right)
 
 
@@ -223,7 +239,8 @@ def _qobj(fields: dict[str, Any]) -> Qobj:
         value = Qobj(fields["dense"], dims=dims)
     else:
         arrays = fields["data"], fields["indices"], fields["indptr"]
-        value = Qobj(sp.csr_matrix(arrays, shape=dims.shape), dims=dims)
+        (matrix := sp.csr_matrix(arrays, shape=dims.shape)).check_format()
+        value = Qobj(matrix, dims=dims)
     if fields.get("stats") is not None:
         value.stats = fields["stats"]
     return value

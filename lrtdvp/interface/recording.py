@@ -112,7 +112,8 @@ class Recording:
         """Earlier releases kept only the largest sensitivities, and not the lost weights."""
         if (largest := saved.get("sensitivity")) is not None:
             self.looks = [(0, largest[:, [0, 1, 2, 0]])]
-        self.looks, self._reports = saved.get("looks", self.looks), saved.get("reports", {})
+        looks, self._reports = saved.get("looks", self.looks), saved.get("reports", {})
+        self.looks = [look for look in looks if look[0] <= len(self.result.times)]
         spent = saved.get("spent", np.outer(self.result.error_bound / self.trace, [1, 1]))
         self._spent = spent[: len(self.result.times)].tolist()
         self._looked_at = saved.get("looked at", self._looked_at)
