@@ -98,9 +98,11 @@ def _factors(fields: dict[str, Any]) -> Factors:
     ):
         _require_fitting(_are_orbits(orbits) and fields["labels"].shape == orbits.leaders.shape)
         basis = _bases[id(orbits.orbit)] = Basis(orbits, fields["labels"])
-    _require_fitting(fields["ranks"].shape == basis.dimensions.shape and fields["ranks"].min() >= 0)
-    layout = Layout(basis, fields["ranks"])
-    _require_fitting(len(fields["z"]) >= layout.size and len(fields["weights"]) == layout.rank)
+    ranks = fields["ranks"]
+    _require_fitting(ranks.shape == basis.dimensions.shape and ranks.min() >= 0)
+    _require_fitting(ranks.sum() == len(fields["weights"]))
+    layout = Layout(basis, ranks)
+    _require_fitting(len(fields["z"]) >= layout.size)
     return Factors(layout, fields["z"], fields["weights"])
 
 
