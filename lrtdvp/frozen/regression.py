@@ -30,7 +30,7 @@ from .whole_equation import AFFORDABLE, WholeEquation
 
 # Shares of tol.
 _WHOLE_SHARE = 0.03  # For the sum of exponentials, where there is no other error.
-_MODEL_SHARE = 0.2  # The same in a frozen basis. A faint line can err by three times this.
+_MODEL_SHARE = 0.1  # The same in a frozen basis. A faint line can err by ten times this.
 _CHANGE_SHARE = 0.5  # For the last round's change. Later ones would add up to about as much.
 _EARLIER = 4  # How many times larger the change before that may be.
 _LEAK_PER_ERROR = 10  # Weight that leaks spoils only a part of the correlation.
