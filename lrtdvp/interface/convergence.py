@@ -109,18 +109,28 @@ class Study:
         largest = max(values.sizes.max(), values.seen.max())
         return bool(self.previous) and largest < _ROUNDING * values.unit
 
-    def factors(self, values: Values) -> Real:
-        """[kind, time]: by how much the next run should lower the errors, for these values."""
+    def harmless(self, values: Values) -> Mask:
+        """[kind, time]: whether that kind of error is too small to matter to these values."""
+        return values.errors <= _SURE / 2 * self.aim * values.sizes
+
+    def factors(self, values: Values, costly: bool) -> Real:
+        """[kind, time]: by how much the next run should lower the errors, for these values.
+
+        After a `costly` run, a negligible value is approached only by the least steps.
+        """
         factors = np.full(values.errors.shape, _SLOWEST)
         if self.adaptive:
-            needed = _SURE * self.aim * values.sizes / values.seen.clip(UNDERFLOW)
+            sizes = values.sizes.clip(costly * NEGLIGIBLE * values.unit)
+            needed = _SURE * self.aim * sizes / values.seen.clip(UNDERFLOW)
             factors[0] = needed.clip(_FASTEST, _SLOWEST)
         return factors
 
     def remember(self, found: Sequence[Values], spent: Real) -> None:
         self.spent, self.previous = spent, {values.name: values.numbers for values in found}
 
-    def tighten(self, found: Sequence[Values], unsettled: Sequence[Mask], spent: Real) -> bool:
+    def tighten(
+        self, found: Sequence[Values], unsettled: Sequence[Mask], spent: Real, costly: bool
+    ) -> bool:
         """Set the limits of the next run. Returns False if lower ones cannot help."""
         old = np.full(spent.shape, self.tol) if self.limits is None else self.limits
         used, limits, blind = np.minimum(old, spent / _SHARES), old.copy(), False
@@ -128,9 +138,9 @@ class Study:
         for values, times in zip(found, unsettled, strict=True):
             if self.in_rounding(values):
                 continue
-            harmless = values.errors <= _SURE / 2 * self.aim * values.sizes
+            harmless, factors = self.harmless(values), self.factors(values, costly)
             lowered = times & possible & (~harmless | harmless.all(axis=0))
-            limits = np.where(lowered, np.minimum(limits, self.factors(values) * used), limits)
+            limits = np.where(lowered, np.minimum(limits, factors * used), limits)
             blind |= (times & (values.errors[0] > values.sizes)).any()
         if np.array_equal(limits, old):
             return False

@@ -15,7 +15,7 @@ _BOUND_PER_ERROR = 100
 _DEARER = 4  # Than the last run, is the next one. A whole solve that costs less takes its place.
 _LAST_RESORT = 60 * SECOND  # What a whole solve may cost, where no truncated run can do.
 _ANY_COST = 1e300  # For a run that has gone whole before.
-_PATIENCE = 2 * SECOND  # After a run this costly, a negligible value is not pursued at low rank.
+_PATIENCE = SECOND  # After a run this costly, a negligible value is not pursued at low rank.
 
 
 def by_default(settings: Settings) -> Settings:
@@ -98,9 +98,10 @@ class Repetition:
         left = [(v, times) for v, times in zip(found, unsettled, strict=True) if times.any()]
         if not left:
             return False
-        cause = self._obstacle(recording)
-        negligible = run.counts.work > _PATIENCE and all(study.negligible(*pair) for pair in left)
-        tighter = not (cause or negligible) and study.tighten(found, unsettled, spent)
+        cause, costly = self._obstacle(recording), run.counts.work > _PATIENCE
+        blocked = cause and not all(study.harmless(v)[0, times].all() for v, times in left)
+        negligible = costly and all(study.negligible(*pair) for pair in left)
+        tighter = not (blocked or negligible) and study.tighten(found, unsettled, spent, costly)
         study.adaptive |= not run.settings.expect_tol
         cost = ways.choice.cost_from_start(recording.times)
         tried, self.whole = self.whole, _DEARER * run.counts.work if tighter else _LAST_RESORT

@@ -265,10 +265,11 @@ class Problem:
             factor = allowed / progress.estimate / 2 if progress.estimate > allowed else 1.0
         left = [values for values in found if study.unsettled(values, spent, True).any()]
         self.unresolved = [values.label for values in left if values.name in self.e_ops]
+        costly = progress.spent > AFFORDABLE
         for values in left:
-            negligible = progress.spent > AFFORDABLE and study.negligible(values, np.ones(1, bool))
+            negligible = costly and study.negligible(values, np.ones(1, bool))
             if not (negligible or study.in_rounding(values)):
-                factor = min(factor, study.factors(values).min())
+                factor = min(factor, study.factors(values, costly).min())
         study.remember(found, spent)
         return 1.0 if progress.limit else factor, confirmed
 
