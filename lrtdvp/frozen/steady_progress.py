@@ -9,6 +9,7 @@ import numpy as np
 #: error for the lattices and cavities known exactly.
 _FEEDING = 0.25
 _SLOW = 300  # A mode that outlasts this many typical decay times is an exchange between wells.
+_RECURS = 0.5  # Of what a round has turned, the least that the next is taken to turn.
 _MOST_ROUNDS = 16  # That a drift is taken to last. Corrections outrun the slowest relaxation.
 
 
@@ -18,9 +19,15 @@ class Errors:
 
     change: float = np.inf  # The trace distance between the last two states.
     moved: float = 0.0  # The part of that which is weight moved from one state to another.
+    turned_before: float = 0.0  # `turned`, one round earlier.
     discarded: float = 0.0  # The weight of the eigenvectors that were dropped.
     leak: float = 0.0  # χ, the rate at which jumps take weight out of the subspace.
     unsolved: float = 0.0  # The trace norm of dρ/dt inside the subspace.
+
+    @property
+    def turned(self) -> float:
+        """The change beyond what exchanging states accounts for, which turns as much as it moves."""
+        return self.change - 2 * self.moved if self.change < np.inf else 0.0
 
 
 @dataclass
@@ -79,12 +86,16 @@ class Progress:
 
     @property
     def drift(self) -> float:
-        """How far the states have yet to turn. Exchanging states turns as much as it moves.
+        """How far the states have yet to turn.
 
-        A round corrects them as if by a step of one decay time, so the rest of the last change may
-        recur in each round of a relaxation time.
+        A round corrects them as if by a step of one decay time, so what the last one turned may
+        recur in each round of a relaxation time. If it also exchanged states, that hides how far
+        it turned the others, and the round before it tells.
         """
-        turned = self.errors.change - 2 * self.errors.moved
+        errors = self.errors
+        turned = max(
+            errors.turned, min(_RECURS * errors.turned_before, errors.change - errors.moved)
+        )
         rounds = min(self.relaxation.time * self.rate, _MOST_ROUNDS)
         return rounds * turned if rounds and turned > 0 else 0.0
 

@@ -221,6 +221,7 @@ class Search:
 
         old, columns = wide.layout.squares(before), wide.layout.columns
         changes = {k: (v * weights[columns[k]]) @ v.conj().T - old[k] for k, v in rotations.items()}
+        progress.errors.turned_before = progress.errors.turned
         progress.errors.change = 0.5 * trace_norm(changes) / effect
         moved = sum(np.abs(change.diagonal()).sum() for change in changes.values())
         progress.errors.moved = 0.5 * float(moved) / effect
