@@ -116,8 +116,10 @@ class Search:
 
     def lower_tol(self, progress: Progress, tol: float) -> None:
         """Let a finished search go on."""
+        # A cutoff that was set while states were nearly free would now double the rank each round.
+        needed = progress.cutoff if progress.aim >= self.tol else np.inf
         self.tol = progress.aim = tol
-        progress.cutoff = min(progress.cutoff, _DISCARDED * tol)
+        progress.cutoff = min(needed, _DISCARDED * tol)
         progress.finished, progress.stalls, self.cut = False, 0, None
 
     def advance(self, state: Factors, before: Progress) -> tuple[Factors, Progress]:

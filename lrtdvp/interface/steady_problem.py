@@ -262,7 +262,7 @@ class Problem:
         if by_default:
             found += filter(None, [estimates.of_levels(doubt.look, self.sites, spent, 1.0)])
             allowed = max(accuracy.NOISE_SHARE * doubt.look.state.impurity, accuracy.FINEST)
-            factor = allowed / progress.estimate / 2 if progress.estimate > allowed else 1.0
+            factor = allowed / max(progress.estimate, allowed)
         left = [values for values in found if study.unsettled(values, spent, True).any()]
         self.unresolved = [values.label for values in left if values.name in self.e_ops]
         costly = progress.spent > AFFORDABLE
