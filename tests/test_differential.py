@@ -27,6 +27,8 @@ SEEDS += [270245136]  # A weak ramp, on which the errors of all steps add up.
 EARLIER = runner.FAMILIES[:27]
 #: From all families: one problem of each of the others.
 LATER = [27, 30, 32, 35, 36]
+LATER += [245338372]  # A long step to a state that is far purer than its start.
+LATER += [129090485]  # Kicks on a pure state, which must not pass for noise in a coefficient.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

@@ -189,6 +189,11 @@ class Choice:
     def may_freeze(self) -> bool:
         return self.run.generator.constant and not (self.run.ket or self.run.settings.moving_only)
 
+    @staticmethod
+    def must_freeze(effort: float) -> bool:
+        """Whether time steps would take so long that any leap within tol is the better answer."""
+        return effort >= _MOST_FREEZING
+
     def freezing_effort(self, schedule: Schedule) -> float:
         """The work that an attempt at a frozen basis may take now. Zero for none."""
         run, counts = self.run, self.run.counts

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..frozen.long_steps import frozen_leap
+from ..frozen.long_steps import Leap, frozen_leap
 from ..frozen.way import FrozenBasis
 from ..kernels.arrays import Mask, hermitian_part
 from ..moving.way import MovingBasis
@@ -174,6 +174,12 @@ class Ways:
         self._use(self._whole(state, schedule)[0])
         self.choice.switched()
 
+    def _is_accurate(self, leap: Leap, end: float) -> bool:
+        """Whether its error suits the state that it leads to, which may be far purer."""
+        run, impurity = self.run, leap.at(leap.span).impurity
+        allowed = run.allowed_loss(run.generator.basis.size, impurity, np.inf, end)
+        return bool(leap.error(leap.span) <= allowed)
+
     def _try_freezing(self, schedule: Schedule, effort: float) -> None:
         run, budget = self.run, self.run.budget
         state, dropped = self._low_rank_state()
@@ -187,7 +193,7 @@ class Ways:
 
         leap = frozen_leap(run.generator, run.dims, state, end - budget.t, *limits, wanted)
         self.choice.tried_freezing(costs.from_multiply_adds(leap.work))
-        if leap.span:
+        if leap.span and (self.choice.must_freeze(effort) or self._is_accurate(leap, end)):
             budget.truncation += dropped
             self.moving.release()
             self._use(FrozenBasis(run, leap, end))

@@ -26,7 +26,7 @@ class Errors:
 
     @property
     def turned(self) -> float:
-        """The change beyond what exchanging states accounts for, which turns as much as it moves."""
+        """The change beyond that of exchanging states, which turns as much as it moves."""
         return self.change - 2 * self.moved if self.change < np.inf else 0.0
 
 
