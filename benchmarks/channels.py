@@ -16,7 +16,7 @@ from .libraries import lrtdvp
 from .measure import ROUGH, SAMPLE, Row, Run, Solve
 
 _PHOTONS, _LEVELS, _LOSS = 4, 20, 1e-3
-_TOFFOLI_LIMIT = 900.0
+_LONG_LIMIT = 900.0
 _SIZE, _RANK = 100_000, 10
 
 
@@ -96,8 +96,10 @@ def runs() -> Iterator[Run]:
         yield Run(f"{operation} at rank {_RANK}", "lrtdvp", partial(algebra, operation))
     yield Run("CNOT channel", "lrtdvp.channel", partial(at_once, 1))
     yield Run("CNOT channel", "lrtdvp.channel", partial(at_once, 1), ROUGH)
-    yield Run("CNOT channel", "16 × lrtdvp.mesolve", partial(one_by_one, "lrtdvp", 16))
+    yield Run(
+        "CNOT channel", "16 × lrtdvp.mesolve", partial(one_by_one, "lrtdvp", 16), limit=_LONG_LIMIT
+    )
     theirs = partial(one_by_one, "qutip", 1, nsteps=10**9)
     for form in {}, {"matrix_form": True}:
         yield Run("CNOT channel", "16 × qutip.mesolve", theirs, form, SAMPLE, "project")
-    yield Run("Toffoli channel", "lrtdvp.channel", partial(at_once, 2), limit=_TOFFOLI_LIMIT)
+    yield Run("Toffoli channel", "lrtdvp.channel", partial(at_once, 2), limit=_LONG_LIMIT)

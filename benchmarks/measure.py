@@ -81,6 +81,10 @@ def _stages(run: Run) -> Iterator[Row]:
     cpu, wall = time.process_time(), time.perf_counter()
     seconds, figures = best_of(lambda: solve(share))
     load = (time.process_time() - cpu) / (time.perf_counter() - wall)
+    while share < 1 and seconds < 2 * idle:  # The set-up's own scatter would decide the projection.
+        yield {}
+        share = min(1.0, 3 * share)
+        seconds, figures = best_of(lambda: solve(share))  # noqa: B023
     if share < 1:
         seconds = idle + (seconds - idle) / share
     figures = {name: value() if callable(value) else value for name, value in figures.items()}

@@ -16,6 +16,7 @@ from .workloads import ACCURACY
 
 ROOT = Path(__file__).parents[1]
 _LARGE = 200  # The dimension from which problems enter the geometric mean.
+_ALWAYS_WHOLE = 64  # The dimension up to which nothing is truncated.
 _ABSENT: Row = {"outcome": "absent", "settings": {}}
 
 
@@ -95,21 +96,22 @@ def _no_options(rows: list[Row], least: int = 0) -> str:
 
 
 def _price(results: dict[str, Any]) -> str:
-    """What the default accuracy costs, over the problems that are truncated at tol = 1e-3."""
+    """What the default accuracy costs, over the problems that stay at low rank under tol = 1e-3."""
     ratios = {}
     for part in ("research", "published", "no-options", "channels", "steady", "spectra"):
         for name, group in _by_problem(results.get(part, [])).items():
             rough = _rough(group)
-            if rough.get("way") != "whole" and (ratio := _speed_up(group[0], rough)):
+            low_rank = "whole" not in rough.get("way", "") and _dimension(group) > _ALWAYS_WHOLE
+            if low_rank and (ratio := _speed_up(group[0], rough)):
                 ratios[f"{name}, in {part}"] = ratio
     dearest = sorted(ratios, key=ratios.__getitem__)[:-4:-1]
     listed = "; ".join(
         f"{name.rpartition(', in ')[0]}, {_figure(ratios[name])}" for name in dearest
     )
     return (
-        f"Over the {len(ratios)} problems below that are truncated at `tol` = 1e-3, the default "
-        f"accuracy takes **{_figure(geometric_mean(ratios.values()))}** times as long, as a "
-        f"geometric mean. The largest ratios are: {listed}."
+        f"Over the {len(ratios)} problems below that stay at low rank under `tol` = 1e-3, the "
+        f"default accuracy takes **{_figure(geometric_mean(ratios.values()))}** times as long, as "
+        f"a geometric mean. The largest ratios are: {listed}."
     )
 
 
