@@ -29,8 +29,8 @@ _LONG = 1e5  # A duration, in K's fastest times, at which A's falling into small
 _UNKNOWN_END = 100  # With `step`, a run is taken to last this many times its first step.
 _WINDOW = 12  # Steps over which the pace is measured, at least.
 _SUNK = 0.05  # Of the whole way's cost, spent before a switch: the first steps are always short.
-#: The same while the default accuracy adds cheap states. They start so light that the short steps
-#: after each say little of the pace.
+#: The same while the default accuracy adds cheap states, and in a repeated run. New states then
+#: start so light that the short steps after each say little of the pace.
 _SUNK_IF_FREE = 0.3
 #: The moving basis slows down as its rank grows. With constant operators, the longer steps after
 #: the transient make up for that.
@@ -151,7 +151,7 @@ class Choice:
             return False
         cost, left = self.whole_cost(schedule), self.pace * self.ahead(schedule)[0]
         free = self.run.settings.adaptive and self.run.counts.peak_rank <= 2 * accuracy.FREE_RANK
-        if free and spent < _SUNK_IF_FREE * cost:
+        if (free or self.run.limits) and spent < _SUNK_IF_FREE * cost:
             return False
         # A long run's cost is far too high if it reaches a steady state, but its pace is right.
         clear = spent > estimate.assembly and left > _CLEAR * cost

@@ -8,10 +8,12 @@ import qutip
 from qutip import Qobj
 
 from ..evolution.loop import Evolution
-from ..kernels.arrays import Complex
+from ..kernels.arrays import Complex, Real
 from ..objects.states import State, dense_state
 from ..space.doubt import Doubt, Look, sample_of_cut, together
 from ..space.factors import Factors
+from . import estimates
+from .convergence import Values
 
 
 class Doubts:
@@ -49,6 +51,12 @@ class Doubts:
         ways = self.evolution.ways
         left_behind, ways.left_behind = ways.left_behind, None
         return self.look(*left_behind) if left_behind else None
+
+    def levels(self, t: float, spent: Real, share: float) -> Values | None:
+        """`estimates.of_levels` for the state of the last look, in a run that has reached t."""
+        run, look = self.evolution.run, self.latest
+        damping = [c * (t - run.budget.origin) ** 0.5 for c in run.generator.equation.jumps_at(t)]
+        return estimates.of_levels(look, run.dims, spent, share, damping) if look else None
 
     def now(self, state: Factors | Complex, bound: float) -> Doubt | None:
         """Of an output whose own `bound` is this. None if no weight has been lost."""

@@ -1,5 +1,6 @@
 """For each value of a truncated run: how wrong it may be, and what that is measured against."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Number
 from typing import Any
@@ -17,7 +18,9 @@ from ..space.settings import TOL
 from .convergence import Values
 
 _FEW = 8  # If so many states hold all but `TOL`, what users want to know is in the rest.
-_RARE = 3e-6  # A smaller population of a level counts as this large: 3% of it is 1e-7.
+_RARE = 2e-6  # It is added to each population, so that none counts against much less than 1e-7.
+#: The lifetimes for which misplaced weight counts, since more arrives from higher levels.
+_LINGERING = 4
 
 
 def of_operator(
@@ -80,32 +83,40 @@ def of_callable(name: str, column: list[Any], relative: Real) -> Values | None:
     return Values(name, numbers, sizes, np.array([errors, errors]) / 2, seen)
 
 
-def of_levels(look: Look, sites: list[int], spent: Real, share: float) -> Values | None:
+def of_levels(
+    look: Look, sites: list[int], spent: Real, share: float, damping: Sequence[sp.csr_matrix] = ()
+) -> Values | None:
     """The populations of each subsystem in a final state that few states hold; or else None.
 
-    One call of a chain may use only its `share` of their accuracy. Each population is divided by
-    its own size, so that all have one estimate. `spent` is [kind, time].
+    One call of a chain may use only its `share` of their accuracy. `spent` is [kind, time], and
+    `damping` has the jump operators, times the root of the time over which the weight was lost.
+    Each population is divided by its own size, so that all have one estimate.
     """
     state, rank = look.state, look.state.layout.rank
     if np.prod(sites) != state.layout.basis.size or np.sort(state.weights)[:-_FEW].sum() > TOL:
         return None
-    populations = _levels(state, sites)
-    moved = _levels(Factors(state.layout, state.z, np.full(rank, 1 / rank)), sites)
+    misplaced = _diagonal(Factors(state.layout, state.z, np.full(rank, 1 / rank)))
     if look.leaking:
-        moved = np.maximum(moved, _levels(look.leaking, sites))
-    errors, sizes = np.zeros(spent.shape), populations.clip(_RARE)
-    errors[0, -1] = spent[0, -1] * (moved / sizes).max()
-    numbers = np.zeros((spent.shape[1], len(sizes)), complex)
-    numbers[-1] = np.log(populations + _RARE)  # Its changes are relative ones.
+        misplaced = np.maximum(misplaced, _diagonal(look.leaking))
+    diagonal, jumps, populations, moved = _diagonal(state), [c.tocoo() for c in damping], [], []
+    for level in np.unravel_index(np.arange(len(diagonal)), sites):
+        # Weight that is misplaced on a level stays only until a jump takes it away.
+        leaving = np.zeros(len(level))
+        for jump in jumps:
+            rates = np.abs(jump.data) ** 2 * (level[jump.row] != level[jump.col])
+            leaving += np.bincount(jump.col, rates, len(level))
+        populations.append(np.bincount(level, diagonal))
+        moved.append(np.bincount(level, misplaced / np.maximum(1, leaving / _LINGERING)))
+    sizes = np.concatenate(populations) + _RARE
+    errors, numbers = np.zeros(spent.shape), np.zeros((spent.shape[1], len(sizes)), complex)
+    errors[0, -1] = spent[0, -1] * (np.concatenate(moved) / sizes).max()
+    numbers[-1] = np.log(sizes)  # Its changes are relative ones.
     name = "the populations of the final state"
     return Values(name, numbers, np.full(len(numbers), share), errors, errors[0])
 
 
-def _levels(state: Factors, sites: list[int]) -> Real:
-    """The population of each level of each subsystem, in one array."""
-    diagonal = sum(np.abs(z) ** 2 @ weights.clip(0) for z, weights in state.chunks())
-    each = (np.moveaxis(np.reshape(diagonal, sites), i, 0) for i in range(len(sites)))
-    return np.concatenate([site.reshape(len(site), -1).sum(axis=1) for site in each])
+def _diagonal(state: Factors) -> Real:
+    return np.sum([np.abs(z) ** 2 @ weights.clip(0) for z, weights in state.chunks()], axis=0)
 
 
 def _flat(value: Any) -> Complex:

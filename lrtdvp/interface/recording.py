@@ -270,7 +270,7 @@ class Recording:
             return None
         noise = self.evolution.ways.moving.rule.noise_rate * (self.times[-1] - self.times[0])
         share = accuracy.own_share(look.state.impurity, noise) if self.doubts.inherited else 1.0
-        return estimates.of_levels(look, run.dims, spent, share)
+        return self.doubts.levels(self.times[-1], spent, share)
 
     def lower_errors(self, errors: dict[str, float]) -> None:
         """Take these as `expect_error` where they are lower, by the names of the observables."""

@@ -20,7 +20,7 @@ from ..space.factors import Factors
 from ..space.settings import Settings
 from ..stepping.budget import Budget
 from ..stepping.run import Limits, LowRankOutput, Outputs, Run
-from . import alerts, estimates
+from . import alerts
 from .checks import require_state, warn
 from .convergence import DEFAULT_AIM
 from .doubts import Doubts
@@ -131,10 +131,10 @@ class Running:
 
         Returns whether the step is to be repeated. `before` is the weight lost up to its start.
         """
-        run, look = self.evolution.run, self.doubts.latest
-        if not (run.settings.adaptive and isinstance(outputs, LowRankOutput) and look):
+        run = self.evolution.run
+        if not (run.settings.adaptive and isinstance(outputs, LowRankOutput)):
             return False
-        levels = estimates.of_levels(look, run.dims, np.array([[1.0], [0.0]]), 1.0)
+        levels = self.doubts.levels(outputs.times[0], np.array([[1.0], [0.0]]), 1.0)
         allowed = DEFAULT_AIM / levels.errors.sum() if levels else np.inf
         repeat = run.budget.truncation - before > allowed and run.limit[0] > 2 * allowed
         run.limits = Limits(outputs.times, np.minimum([[allowed], [np.inf]], run.settings.aim))

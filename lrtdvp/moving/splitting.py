@@ -286,9 +286,7 @@ class Splitting(Stepper):
 
         A mean that turns within the step, as in the laboratory frame, is left where it is.
         """
-        equation, state = self.run.generator.equation, self.equations.state
-        now = equation.coefficients(self.inside(t))
-        jumps = [total([m * now[i] if i else m for m, i in jump]) for jump in equation.jumps]
+        jumps, state = self.run.generator.equation.jumps_at(self.inside(t)), self.equations.state
         means = np.array([state(self.y).expect(jump) for jump in jumps])
         if _squared(means) * h < _FAINT:
             return self.parts.plain

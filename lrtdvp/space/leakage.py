@@ -10,7 +10,6 @@ from ..kernels.arrays import Blocks, Complex, Key, Real, dagger, hermitian_part,
 from .basis import Layout
 from .factors import Factors
 from .generator import Generator
-from .lindbladian import total
 
 
 def project_out(state: Factors, layout: Layout, x: Complex) -> Complex:
@@ -142,11 +141,7 @@ def loss_rates(generator: Generator, state: Factors) -> Real:
 
 def noise_rate(generator: Generator, state: Factors, t: float) -> float:
     """Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²): the rate of those jumps that change the state."""
-    equation = generator.equation
-    equation = equation.snapshot(t) if equation.snapshot else equation
-    now = equation.coefficients(t)
-    jumps = (total([m * now[i] if i else m for m, i in jump]) for jump in equation.jumps)
-    coherent = sum(abs(state.expect(jump)) ** 2 for jump in jumps)
+    coherent = sum(abs(state.expect(jump)) ** 2 for jump in generator.equation.jumps_at(t))
     return max(float(loss_rates(generator, state) @ state.weights) - coherent, 0.0)
 
 

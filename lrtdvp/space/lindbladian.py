@@ -119,6 +119,12 @@ class Lindbladian:
     def coefficients(self, t: float) -> Complex:
         return self.sample([t])[0]
 
+    def jumps_at(self, t: float) -> list[sp.csr_matrix]:
+        """The jump operators at time t."""
+        equation = self.snapshot(t) if self.snapshot else self
+        now = equation.coefficients(t)
+        return [total([m * now[i] if i else m for m, i in jump]) for jump in equation.jumps]
+
     def at(self, coefficients: Complex) -> "Lindbladian":
         """The constant equation with these coefficients."""
         hamiltonian, *jumps = (
