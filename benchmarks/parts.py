@@ -25,6 +25,7 @@ OURS = "lrtdvp"
 _QUTIP_DEFAULT = 6.0  # Seconds for which QuTiP with no options is run in full.
 _QUTIP_TUNED = 10.0
 _QUTIP_STEADY = 10.0
+_GAP_LIMIT = 200.0  # The rounds of a search for slow modes, and so its time, vary with the rounding.
 
 
 def settings() -> dict[str, Any]:
@@ -139,7 +140,7 @@ def correlations() -> Iterator[Run]:
 def slow_modes() -> Iterator[Run]:
     for name, ladder in settings()["modes"].items():
         for options in ladder:
-            yield Run(name, OURS, partial(spectra.gap, name), options, timing="whole")
+            yield Run(name, OURS, partial(spectra.gap, name), options, _GAP_LIMIT, "whole")
 
 
 def _study(name: str) -> Solve:

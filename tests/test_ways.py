@@ -1,6 +1,7 @@
 """The whole matrix, the moving basis and the frozen basis, and the switches between them."""
 
 import itertools
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -133,6 +134,17 @@ def test_the_bound_holds_in_a_frozen_basis(seed, tol):
     result = lrtdvp.mesolve(H, rho, times, c_ops, options={"tol": tol})
     assert "frozen" in result.stats["way"]
     assert_within_bound(result, exponentiated(H, rho, times, c_ops), tol)
+
+
+@pytest.mark.usefixtures("eager_to_freeze")
+def test_a_solver_is_pickled_inside_a_frozen_basis():
+    (H, rho, c_ops), times = idle_cat(20), [0, 1e4, 2e4]
+    solver = lrtdvp.MESolver(H, c_ops, options={"tol": 1e-3})
+    solver.start(rho, 0)
+    solver.step(times[1])
+    assert solver.stats["way"].endswith("frozen")
+    state = pickle.loads(pickle.dumps(solver)).step(times[2])
+    assert distance(state, exponentiated(H, rho, times, c_ops).states[-1]) < 1e-3
 
 
 def resumed_from_every_checkpoint(arguments, tmp_path, monkeypatch, every):

@@ -5,7 +5,6 @@ same exponentials, and the integral of the residual's norm bounds the error.
 """
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -174,20 +173,32 @@ class _Round:
             self.errors[1:] += rate * np.cumsum(integrals)
 
     def leap(self, allowance: float, dropped: float, work: float) -> Leap:
-        path, subspace, errors = self.path, self.subspace, self.errors
+        reach = self.path.reach(self.errors, allowance) if self.complete else 0.0
+        outputs = _Outputs(self.path, self.subspace, dropped + self.errors)
+        return Leap(reach, outputs.at, outputs.error, work)
 
-        @lru_cache(maxsize=1)
-        def positive(t: float) -> tuple[Factors, float]:
-            state = subspace.spectrum(subspace.unpack(path.at(t)))[0]
+
+class _Outputs:
+    """The states along a path, made positive. Unlike closures, it lets a solver be pickled."""
+
+    def __init__(self, path: _Path, subspace: Subspace, errors: Real) -> None:
+        self.path, self.subspace, self.errors = path, subspace, errors
+        self._last: tuple[float, Factors, float] | None = None
+
+    def _positive(self, t: float) -> tuple[Factors, float]:
+        """The state at time t, and the weight that was moved to make it positive."""
+        if not self._last or self._last[0] != t:
+            state = self.subspace.spectrum(self.subspace.unpack(self.path.at(t)))[0]
             kept = state.weights.clip(0) / state.weights.clip(0).sum()
             moved = 0.5 * float(np.abs(kept - state.weights).sum())
-            return Factors(state.layout, state.z, kept).select(kept > 0), moved
+            self._last = t, Factors(state.layout, state.z, kept).select(kept > 0), moved
+        return self._last[1:]
 
-        def error(t: float) -> float:
-            return dropped + float(np.interp(t, path.times, errors)) + positive(t)[1]
+    def at(self, t: float) -> Factors:
+        return self._positive(t)[0]
 
-        reach = path.reach(errors, allowance) if self.complete else 0.0
-        return Leap(reach, lambda t: positive(t)[0], error, work)
+    def error(self, t: float) -> float:
+        return float(np.interp(t, self.path.times, self.errors)) + self._positive(t)[1]
 
 
 def _hopeless(errors: list[float], allowance: float, rounds: float) -> bool:

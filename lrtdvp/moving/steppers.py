@@ -1,6 +1,7 @@
 """What a stepper must provide, and two Runge-Kutta methods. `splitting` has a third stepper."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -122,11 +123,18 @@ class _RungeKutta(Stepper):
             return np.empty((len(_NODES), 0), complex)
         return self.run.generator.signal((t + self.h * _NODES).clip(*self.window))
 
+    @cached_property
+    def _still(self) -> Complex | float:
+        """What of the signal has no noise: an operator-valued function holds constant terms too."""
+        generator = self.run.generator
+        opaque = generator.equation.snapshot
+        return generator.signal(np.array([self.run.budget.origin])) if opaque else 0.0
+
     def _with_roughness(self, signal: Complex, error: float) -> float:
         """The estimate, raised if the operators are not smooth in the step, or too fast for it."""
         if not signal.size:
             return error
-        tail = np.abs(_TAIL @ signal).sum(axis=0) - NOISE * np.abs(signal).max(axis=0)
+        tail = np.abs(_TAIL @ signal).sum(axis=0) - NOISE * np.abs(signal - self._still).max(axis=0)
         return float(raised(error, _AT_A_JUMP * self.h * tail.clip(0).sum()))
 
 

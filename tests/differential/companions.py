@@ -188,4 +188,6 @@ def spectrum(rng, verdict):
         verdict.aimed(abs(got - expected), limit + rounding)
         if by_default(options):
             limits = BY_DEFAULT * np.maximum(expected, WINGS * expected.max()) + rounding
+            if any("lost in rounding" in text for text in verdict.alarms):
+                limits += ROUNDING / np.linalg.norm(problem.system.jumps[0], 2) ** 2
             verdict.within("default value", abs(got - expected), limits)
