@@ -183,7 +183,8 @@ def test_a_nearly_pure_steady_state_of_high_rank(heat):
     assert_right(qutip.expect(pair, rho), ones[0].diag()[1] * ones[1].diag()[1], 1e-8)
 
 
-def test_the_wings_of_a_spectrum():
+@pytest.mark.parametrize("rate", [1, 1 + 2e-16j, 0.3])
+def test_the_wings_of_a_spectrum(rate):
     """A thermal mode's field is observed through two filters, so its wings fall as 1/ω⁶."""
     a, b, c = on_each(qutip.destroy(6), 3)
     H, omegas = (
@@ -194,9 +195,9 @@ def test_the_wings_of_a_spectrum():
     c_ops = [(1 + heat) ** 0.5 * a, heat**0.5 * a.dag(), b, c]
     drift = -0.5 * np.eye(3) - 0.5j * (np.eye(3, k=1) + np.eye(3, k=-1))
     gains = [np.linalg.inv(-1j * w * np.eye(3) - drift)[2, 0] for w in omegas]
-    expected = heat * np.abs(gains) ** 2
+    expected = abs(rate) * heat * np.abs(gains) ** 2
     assert expected.min() < 1e-7 * expected.max()
-    assert_right(lrtdvp.spectrum(H, omegas, c_ops, c.dag(), c, options=MOVING), expected)
+    assert_right(lrtdvp.spectrum(H, omegas, c_ops, rate * c.dag(), c, options=MOVING), expected)
 
 
 @pytest.mark.parametrize("steady", [True, False])

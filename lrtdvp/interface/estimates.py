@@ -11,7 +11,16 @@ from qutip import Qobj
 
 from ..kernels.arrays import Complex, Real, dagger
 from ..objects.states import LowRank
-from ..space.doubt import NEGLIGIBLE, SPOILT, Doubt, Look, Sensitivity, eigenvalue_range, unit_of
+from ..space.doubt import (
+    NEGLIGIBLE,
+    SPOILT,
+    Doubt,
+    Look,
+    Sensitivity,
+    eigenvalue_range,
+    parallel,
+    unit_of,
+)
 from ..space.factors import Factors
 from ..space.lindbladian import UNDERFLOW
 from ..space.settings import TOL
@@ -60,7 +69,7 @@ def of_operator(
 def of_state(name: str, matrix: sp.csr_matrix, doubt: Doubt, bounded: bool) -> Values:
     """The expectation value of `matrix` in the one state that has this doubt."""
     (found,), number = doubt.look.sensitivities([matrix]), doubt.look.state.expect(matrix)
-    numbers = np.array([number if (matrix != dagger(matrix)).nnz else number.real], complex)
+    numbers = np.array([number.real if parallel(matrix, dagger(matrix)) else number], complex)
     spent = np.array([[doubt.lost], [doubt.stepping]])
     cut = abs(doubt.cut.expect(matrix)) if doubt.cut else 0.0
     return of_operator(name, numbers, matrix, found, spent, cut, bounded)

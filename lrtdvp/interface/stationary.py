@@ -12,7 +12,7 @@ from ..kernels import threads
 from ..kernels.arrays import dagger
 from ..objects import operators, states
 from ..objects.result import ProgressBar
-from ..space.doubt import has_one_sign
+from ..space.doubt import has_one_sign, parallel
 from ..space.settings import Settings
 from . import options as option_checks
 from . import steady
@@ -57,9 +57,9 @@ def _pointwise(question: Question, chain: regression.Chain, settings: Settings) 
     """
     A, B, C = chain
     if isinstance(question, Frequencies):
-        one_sign = not (dagger(B) != C).nnz
+        one_sign = parallel(dagger(B), C)
     else:
-        one_sign = not (dagger(A) != C).nnz and has_one_sign(B)
+        one_sign = parallel(dagger(A), C) and has_one_sign(B)
     if settings.tol_given or not one_sign:
         return question
     share = np.full(len(question.points), settings.aim / (settings.expect_tol or DEFAULT_AIM))

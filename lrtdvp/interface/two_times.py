@@ -18,7 +18,7 @@ from ..kernels.arrays import Complex, Mask, Real, dagger
 from ..objects import operators, states
 from ..objects.private_qutip import dims_of
 from ..objects.result import Result
-from ..space.doubt import SPOILT, Doubt, norm_bound
+from ..space.doubt import SPOILT, Doubt, norm_bound, parallel
 from ..space.factors import Factors
 from ..space.preparation import NotPositiveError
 from . import options as option_checks
@@ -299,7 +299,7 @@ class Correlation:
         if not (all(row.norms) and len(times)):
             return np.zeros(len(times), complex), 0.0, 0
         kicks = [sp.csr_matrix(K) for K in row.kicks]
-        stacked = bool((kicks[0] != kicks[1]).nnz)  # Or else CρA is itself positive.
+        stacked = not parallel(*kicks)  # Or else CρA is itself positive.
         S = sp.vstack([kicks[i] / row.norms[i] for i in range(1 + stacked)], "csr")
         dims = [register_dims(self.given.H, 2)] * 2 if stacked else dims_of(self.given.H)
         start, weight = row.rho.kicked(S).as_qobj(dims), row.norms[0] * row.norms[1]

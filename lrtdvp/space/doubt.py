@@ -177,6 +177,12 @@ def has_one_sign(operator: sp.csr_matrix) -> bool:
     return bool(abs(operator.diagonal().sum()) >= np.linalg.norm(operator.data) * (1 - _ROUNDING))
 
 
+def parallel(A: sp.csr_matrix, B: sp.csr_matrix) -> bool:
+    """Whether A is a positive multiple of B, up to the rounding that a change of basis leaves."""
+    a, b = (float(np.linalg.norm(matrix.data)) for matrix in (A, B))
+    return bool(np.linalg.norm((b * A - a * B).data) <= _ROUNDING * a * b)
+
+
 def unit_of(operator: sp.csr_matrix) -> float:
     """1 for an operator in natural units. For any other, it scales with the operator."""
     norm = norm_bound(operator)
