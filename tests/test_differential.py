@@ -31,6 +31,7 @@ LATER += [245338372]  # A long step to a state that is far purer than its start.
 LATER += [129090485]  # Kicks on a pure state, which must not pass for noise in a coefficient.
 LATER += [521483926]  # Weak jumps in a function that also holds a strong constant term.
 LATER += [521484425]  # The wings of a spectrum, for operators that are adjoint up to rounding.
+LATER += [697041692]  # A dim source whose impurity is near the rounding of the largest weight.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

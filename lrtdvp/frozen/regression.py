@@ -24,6 +24,7 @@ from ..space.liouvillian import Liouvillian
 from ..space.settings import Settings
 from .basis_growth import Growth, extended
 from .gmres import basis_length
+from .linear import ROUGHNESS
 from .projected import Subspace
 from .spectral_lines import MANY_LINES, ROUNDING, Answer, Delays, Question, Response, answer
 from .whole_equation import AFFORDABLE, WholeEquation
@@ -150,7 +151,11 @@ class _Round:
         m = dagger(z) @ steady.columns() * np.sqrt(steady.weights.clip(0))
         # Spread evenly, leaked weight would fill idle states, whose images then crowd the basis.
         self.space.refill = (m @ dagger(m)).ravel() / np.linalg.norm(m) ** 2
-        self.rho = self.space.stationary(self.space.refill, 0.0)[0].reshape(z.shape[1], -1)
+        B = self.space.stationary(self.space.refill, 0.0)[0]
+        # That stops at the rounding of the largest weight, and a dim source lies below it.
+        left = self.space.derivative(B)
+        B += self.space.resolve(0, left, ROUGHNESS * float(np.linalg.norm(left)))[0]
+        self.rho = B.reshape(z.shape[1], -1)
         #: What the rounding errors of ρ might add to the correlation.
         self.rounding = _ROUNDING * float(np.abs(reduce(np.matmul, self.chain)).max())
 
