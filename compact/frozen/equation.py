@@ -1,0 +1,153 @@
+"""What a frozen basis and the whole matrix both offer: apply L, and solve with a shift.
+
+The preconditioner is the evolution between jumps, dX/dt = kX + Xk† (Beugnot, Gregory, Robin and
+Tilloy, arXiv:2608.30860). It takes out the stiffness of a Fock cut-off and of a laboratory frame.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from ..backend import Complex, Real, dagger, noise
+from ..problem.basis import Blocks
+
+#: The least and the most Krylov vectors. Between these, they hold the third figure's numbers.
+_FEWEST_VECTORS, _MOST_VECTORS, _BASIS_SIZE = 60, 1000, 2**26
+#: A solve lets the trace decay at this share of the typical rate, which makes L regular.
+TRACE_DECAY = 0.01
+#: Eigenvectors of k that are worse conditioned than this would cost half the digits.
+_CONDITION = 1e4
+#: The share of its source that a rough solve leaves.
+ROUGH = 0.03
+_ROUNDING = 1e-14
+
+
+def orthogonalise(basis: Complex, vector: Complex) -> Complex:
+    """Remove the orthonormal rows of `basis` from `vector` in place, and return its components."""
+    total = np.zeros(len(basis), vector.dtype)
+    for _ in range(2):  # The second pass removes the rounding errors of the first.
+        components = (basis @ vector.conj()).conj()
+        vector -= components @ basis
+        total += components
+    return total
+
+
+def gmres(apply: Callable[[Complex], Complex], source: Complex, reduction: float) -> Complex:
+    """Return x with apply(x) = source, but for that share of it. SciPy's is slow at this length."""
+    most = int(np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS))
+    basis, size = np.empty((most + 1, len(source)), source.dtype), np.linalg.norm(source)
+    H, null = np.zeros((most + 1, most), source.dtype), np.ones(most + 1, source.dtype)
+    basis[0] = source / (size or 1)
+    for n in range(1, most + 1):
+        vector = apply(basis[n - 1])
+        H[:n, n - 1] = column = orthogonalise(basis[:n], vector)
+        H[n, n - 1] = length = np.linalg.norm(vector)
+        if length <= _ROUNDING * np.abs(column).max():
+            break
+        basis[n] = vector / length
+        null[n] = -(null[:n] @ column) / length  # H's left null vector gives the residual.
+        if reduction * np.linalg.norm(null[: n + 1]) >= 1:
+            break
+    return np.linalg.lstsq(H[: n + 1, :n], size * np.eye(n + 1)[0], _ROUNDING)[0] @ basis[:n]
+
+
+def eigenstates(k: Complex, blur: float) -> tuple[Complex, Complex, Complex]:
+    """Return the eigenvalues of k, its eigenvectors, and their inverse.
+
+    Those of a driven cavity are nearly parallel. A random change of size `blur` parts them.
+    """
+    values, vectors = np.linalg.eig(k)
+    with np.errstate(all="ignore"):
+        if np.linalg.cond(vectors, 1) > _CONDITION * len(k):
+            change = noise(np.random.default_rng(0), *k.shape) * blur / len(k) ** 0.5
+            values, vectors = np.linalg.eig(k + change)
+    return values, vectors, np.linalg.inv(vectors)
+
+
+class Frozen:
+    """dy/dt = Ly. A vector y has its matrix's Frobenius norm, and is real if that is Hermitian.
+
+    Attributes
+    ----------
+    k : blocks
+        The drift K in this basis.
+    trace : array
+        The trace of a matrix is `trace @ y`.
+    refill : array
+        A state of unit trace, to which any weight that leaks is returned.
+    dark : float
+        The preconditioner's extra decay, in typical rates. It keeps a dark state finite.
+    """
+
+    k: Blocks
+    trace: Real
+    refill: Real
+    dark = 0.02
+
+    def matrices(self, y: Complex) -> Blocks:
+        raise NotImplementedError
+
+    def vector(self, matrices: Blocks) -> Complex:
+        """Undo `matrices`. The real part of the result stands for the Hermitian part."""
+        raise NotImplementedError
+
+    def apply(self, y: Complex) -> Complex:
+        raise NotImplementedError
+
+    @cached_property
+    def rate(self) -> float:
+        """A typical decay rate, which is the unit of every tolerance."""
+        return float(-2 * np.hstack([k.diagonal().real for k in self.k.values()]).mean()) or 1.0
+
+    @cached_property
+    def no_jump(self) -> dict:
+        """The `eigenstates` of each block of k."""
+        return {block: eigenstates(k, self.dark * self.rate / 10) for block, k in self.k.items()}
+
+    def traceless(self, y: Complex) -> Complex:
+        return y - (self.trace @ y) * self.refill
+
+    def between_jumps(self, shift: complex, y: Complex) -> Complex:
+        """Return a rough (shift - L)⁻¹y."""
+        X, shift = self.matrices(y), shift + self.dark * self.rate
+        for block, (values, V, inverse) in self.no_jump.items():
+            inner = inverse @ X[block] @ dagger(inverse)
+            X[block] = V @ (inner / (shift - values[:, None] - values.conj())) @ dagger(V)
+        return self.vector(X).real.copy() if np.isrealobj(y) else self.vector(X)
+
+    def solve(self, shift: complex, source: Complex, reduction: float) -> Complex:
+        """Return x with (shift - L)x = source, but for that share of it. Both have no trace."""
+
+        def preconditioned(y: Complex) -> Complex:
+            x = self.between_jumps(shift, y)
+            decay = TRACE_DECAY * self.rate * (self.trace @ x)
+            return shift * x - self.apply(x) + decay * self.refill
+
+        source = self.traceless(source).astype(np.result_type(shift, source))
+        return self.between_jumps(shift, gmres(preconditioned, source, reduction))
+
+    def rough_solve(self, shift: complex, source: Complex) -> Complex:
+        """Return the same by the best means that is cheap."""
+        return self.between_jumps(shift, source)
+
+    def relaxation_time(self) -> float:
+        """Return that of the slowest mode, by inverse iteration from noise. It may be infinite."""
+        size, count, time = len(self.trace), np.count_nonzero(self.trace), 0.0
+        # Populations count as much as the far more numerous coherences.
+        x = np.random.default_rng(0).normal(size=size) * (1 + self.trace * (size / count) ** 0.5)
+        for sweep in range(6 * (size > 1)):
+            x = self.traceless(x)
+            source = x / np.linalg.norm(x)
+            # A slow mode is a small part of the first source, and most of the later ones.
+            x = self.solve(0.0, source, reduction := ROUGH if sweep else ROUGH / count)
+            left = np.linalg.norm(residual := source + self.apply(x))
+            if not left < 0.7:
+                return np.inf
+            if left > 2 * reduction and sweep < 3:  # What GMRES cannot remove is the slow part.
+                x = residual
+                continue
+            before, time = time, max(time, float(np.linalg.norm(x)))
+            if sweep > 1 and time < 1.5 * before:
+                break
+        return time

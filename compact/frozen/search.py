@@ -1,0 +1,206 @@
+"""The search for a low-rank steady state.
+
+Each round extends the basis, solves for the stationary state inside it, and keeps the heaviest
+eigenvectors. Of several metastable states, that would give all weight to the one which the basis
+holds best. So a round then takes an implicit step, which lasts as long as the basis holds them all.
+"""
+
+import numpy as np
+
+from ..backend import Mask, Real, dagger, fits
+from ..lowrank import accuracy
+from ..problem.factors import Factors, impurity
+from ..problem.settings import Settings
+from .equation import ROUGH
+from .growth import FEWEST, Growth
+from .subspace import Subspace, trace_norm
+from .trajectories import Trajectories
+from .uniqueness import NotUniqueError
+
+#: The weight that may leak during one step.
+_DRAINED = 3e-3
+#: In typical decay times: the relaxation time before it is measured, the most that it takes inside
+#: one metastable state, and the least for an exchange between such states.
+_FAST, _LOCAL, _SLOW = 3, 100, 300
+#: The relaxation times within which a trajectory must arrive.
+_PATIENCE = 15
+#: The least share of the leak that feeds the slowest mode. It makes the estimate about twice the
+#: error for the lattices and cavities that are known exactly. For an exchange, all of it does.
+_FEEDING = 0.25
+#: The most rounds for which the states are taken to go on turning as they did in the last.
+_MOST_TURNS = 16
+#: The share of the aim that a round discards at first.
+_DISCARDED = 0.25
+#: A search that cannot meet its aim ends after so many rounds without gain.
+_STALLS = 4
+#: The bytes of a round: for each entry of the factor, and for each entry of its matrix B.
+_PER_ENTRY, _PER_SQUARE = 500, 5000
+#: The least error aimed for, and the least weight that is not rounding.
+FINEST, _ROUNDING = 1e-14, 1e-16
+
+
+class Search:
+    """Improves `state`, a round at a time. Trajectories set out from the marked `sectors`.
+
+    Attributes
+    ----------
+    change, turned, discarded : float
+        Of the last round: the trace distance moved, the part of it that turned states and did not
+        exchange them, and the weight dropped.
+    leak, unsolved : float
+        χ, and the trace norm of dρ/dt inside the basis.
+    time : float
+        The slowest relaxation time in the basis.
+    damping : float
+        As for `Trajectories`, or 0 until they have run.
+    mixing : bool
+        Whether there are several metastable states.
+    limit : str
+        What keeps the rank from rising, if anything does.
+    """
+
+    def __init__(self, growth: Growth, state: Factors, sectors: Mask, settings: Settings) -> None:
+        self.growth, self.state, self.sectors, self.settings = growth, state, sectors, settings
+        self.tol = self.aim = settings.tol
+        self.change, self.turned, self.discarded, self.leak, self.unsolved = (
+            1.0,
+            0.0,
+            0.0,
+            np.inf,
+            0.0,
+        )
+        self.time, self.rate, self.damping, self.limit = 0.0, 1.0, 0.0, ""
+        self.rounds, self.finished, self.share, self.mixing = 0, False, _DISCARDED, False
+        self.history: list[float] = []  # The estimates since the relaxation time was measured.
+
+    @property
+    def leak_error(self) -> float:
+        """The weight that is misplaced, which lingers for up to the relaxation time."""
+        time = max(self.time, _FAST / self.rate)
+        return (
+            float(
+                np.clip((time * self.rate / _SLOW) ** 0.5, _FEEDING, 1) * self.leak + self.unsolved
+            )
+            * time
+        )
+
+    @property
+    def drift(self) -> float:
+        """How far the states have yet to turn. A round turns them as if for one decay time."""
+        return self.turned * min(self.time * self.rate, _MOST_TURNS)
+
+    @property
+    def estimate(self) -> float:
+        """Of the trace distance to the steady state."""
+        return min(self.change + self.drift + self.discarded + self.leak_error, 1.0)
+
+    def advance(self) -> None:
+        """Do one round, and set `finished` if the state counts as the steady state.
+
+        Its estimate must meet the aim or have stopped falling, with a relaxation time that is
+        measured in this basis, and trajectories from all over the space must arrive at it.
+        """
+        space = self._round()
+        if not self._at_rest():
+            return
+        before, self.time = self.time, max(space.relaxation_time(), self.time * self.mixing)
+        if not self.time * self.rate < 0.1 / FINEST:
+            raise NotUniqueError
+        self.mixing |= self.time * self.rate > _SLOW
+        if self.time > 2 * before and self.estimate > self.aim and not self.limit:
+            self.history = []
+        if not self._at_rest():
+            return
+        if self.estimate > 0.1 and not self.limit:
+            raise NotUniqueError
+        self.finished = bool(self.damping) or not self._explore()
+
+    def _at_rest(self) -> bool:
+        """Return whether the aim is met, or the estimate has stopped falling where it may."""
+        wanted = (
+            self.settings.rank
+            and not self.limit
+            and self.state.rank < self.state.basis.dimensions.sum()
+        )
+        if self.estimate <= self.aim or wanted:
+            return not wanted
+        if self.limit and self.change < max(self.discarded / 2, self.leak_error / 20):
+            return True
+        stuck = self.limit or self.estimate <= self.tol or self.share * self.aim < _ROUNDING
+        earlier, recent = self.history[:-_STALLS], self.history[-_STALLS:]
+        return bool(stuck and earlier and min(recent) > 0.8 * min(earlier))
+
+    def _explore(self) -> bool:
+        """Mix in any metastable states that trajectories find, and return whether there are any."""
+        time = np.clip(self.time, 1 / self.rate, _LOCAL / self.rate)
+        paths = Trajectories(self.growth.now.generator, _PATIENCE * time)
+        self.damping = paths.damping
+        if others := paths.lingering(self.state, self.sectors, self.estimate):
+            self.state = self.state.joined(others).normalised().diagonalised()
+            self.mixing, self.change, self.leak, self.history = True, 1.0, np.inf, []
+        return bool(others)
+
+    def _round(self) -> Subspace:
+        state, self.rounds = self.state, self.rounds + 1
+        count = max(FEWEST, state.rank // 3)
+        space = Subspace(self.growth.now, self.growth.wider(state, 2 * count, count, self.rounds))
+        y = self._stepped(space)
+        computed, rotations = space.spectrum(y)
+        keep = self._kept(computed.weights)
+        weights = keep * computed.weights.clip(0)
+        self.discarded, weights = (
+            float(np.abs(computed.weights[~keep]).sum()),
+            weights / weights.sum(),
+        )
+        self.state, self.cut = (
+            computed.weighted(weights).select(keep),
+            computed.select(~keep).heaviest(FEWEST),
+        )
+
+        changes = space.matrices(-space.refill)
+        for block, _, p in computed.by_block(weights):
+            changes[block] += rotations[block] * p @ dagger(rotations[block])
+        moved = sum(np.abs(change.diagonal()).sum() for change in changes.values()) / 2
+        self.change = trace_norm(changes) / 2
+        # An exchange of states turns as much as it moves, and hides how far the others turned.
+        self.turned = max(self.change - 2 * moved, min(self.turned / 2, self.change - moved))
+        self.history.append(self.change + self.drift + self.discarded + self.leak_error)
+
+        excess = 2 * self.leak_error / self.aim
+        resting = self.change < 3 * max(self.aim, min(self.leak_error, 0.1))
+        if excess > 1 and resting and self.state.rank < 4 / 3 * state.rank and not self.limit:
+            share = min(self.share, self.discarded / self.aim or self.share)
+            self.share = share * float(np.clip(excess**-2, 0.1, 0.7))
+        return space
+
+    def _stepped(self, space: Subspace) -> Real:
+        """Return the state after one implicit step, and note how far it is from stationary."""
+        self.rate, y = space.rate, space.refill
+        shift = min(self.leak / _DRAINED, self.rate / _FAST) if self.mixing else 0.0
+        source = space.apply(y)
+        aim = max(self.aim, self.change / 10) / max(self.time, _FAST / self.rate)
+        reduction = min(aim, self.leak) / space.state.rank**0.5 / (np.linalg.norm(source) or 1)
+        y = y + space.solve(shift, source, ROUGH * np.clip(reduction, 1e-10, 1))
+        y /= space.trace @ y
+        self.leak, self.unsolved = space.leak(y), trace_norm(space.matrices(space.apply(y)))
+        return y
+
+    def _kept(self, weights: Real) -> Mask:
+        """Return which of the weights are kept, and set the aim that goes with that rank."""
+        settings, state, order = self.settings, self.state, np.argsort(-weights)
+        aims = np.full(len(weights), self.tol)
+        if settings.default_accuracy and not settings.cap and self.time * self.rate < _SLOW:
+            # A round costs less than a run, so twice as many states are free.
+            ranks, mixed = np.arange(1, len(weights) + 1) / 2, impurity(weights)
+            aims = aims.clip(
+                max=accuracy.allowed_loss(ranks, state.basis.size, mixed, mixed, finest=FINEST)
+            )
+        tails = np.append(weights[order[:0:-1]].clip(0).cumsum()[::-1], 0)
+        wanted = 1 + int((tails <= np.maximum(self.share * aims, _ROUNDING)).argmax())
+        self.aim, cap, self.limit = aims[wanted - 1], settings.cap or np.inf, "the cap on the rank"
+        widths = np.array([z.shape for z in state.z.values()]).T
+        if not fits(3 * widths[1] @ (_PER_ENTRY * widths[0] + _PER_SQUARE * widths[1])):
+            cap, self.limit = min(cap, state.rank), "there is no memory for more"
+        wanted = len(weights) if settings.rank else wanted
+        self.limit *= bool(wanted > cap)
+        return np.argsort(order) < min(wanted, cap)

@@ -1,0 +1,56 @@
+"""Which method takes the steps of the flow. A plain rule picks it from the operators' norms."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..backend import column_weights
+from ..problem.generator import Generator, Operators
+from ..stepping.runge_kutta import FIFTH_ORDER, Method
+from . import splitting, stiff_part
+from .exponential import Krogstad
+from .flow import FactorFlow, shaped
+from .stiff_part import StiffPart
+
+#: The exponential method is used if its steps have to resolve less than this share of K.
+_STIFF = 0.4
+
+
+class Steppers:
+    """The methods for one equation. `asked` is the user's choice, and `dims` are the subsystems."""
+
+    def __init__(self, generator: Generator, asked: str, dims: list[int]) -> None:
+        self.generator, self.asked, self.dims = generator, asked, dims
+        self.radius: float | None = None  # Of the constant K, counted from the state's energy.
+
+    @cached_property
+    def _stiff(self) -> tuple[StiffPart, float]:
+        return stiff_part.find(self.generator.equation.drift[0, 0], self.dims, self.generator.basis)
+
+    @cached_property
+    def _halves(self) -> tuple[Generator, Generator]:
+        return splitting.parts(self.generator)
+
+    def choose(
+        self, now: Operators, t: float, flow: FactorFlow, y: np.ndarray
+    ) -> tuple[str, Method]:
+        """Return the name of a method and the method, for the factor y of unit trace at time t."""
+        equation = self.generator.equation
+        if self.asked == "explicit" or (self.asked == "split" and equation.drive.functions):
+            return "explicit", FIFTH_ORDER
+        m = shaped(y, flow.shapes)
+        drifted = now.drift(m)
+        mean = sum(np.vdot(m[block], drifted[block]) for block in m)
+        if self.asked == "split":
+            return "split", splitting.Splitting(*self._halves, flow, -mean.imag)
+        if self.radius is None:
+            shift = StiffPart(np.full(equation.size, 1j * mean.imag))
+            self.radius = shift.remainder(equation.drift[0, 0])
+        # No step can be long beside the drive, or beside the frequencies within the state itself.
+        square = sum(column_weights(x).sum() for x in drifted.values())
+        resolved = 2 * abs(square - abs(mean) ** 2) ** 0.5
+        resolved += np.abs(equation.signal(np.array([t]))).sum()
+        part, remainder = self._stiff
+        if remainder + resolved < _STIFF * self.radius or self.asked == "exponential":
+            return "exponential", Krogstad(part, flow, -mean.imag)
+        return "explicit", FIFTH_ORDER

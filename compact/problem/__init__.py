@@ -1,0 +1,1 @@
+"""The problem: checked operators, their blocks and sectors, and states as factors."""

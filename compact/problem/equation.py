@@ -1,0 +1,187 @@
+"""The Lindblad equation in the user's basis, as sparse matrices and their coefficients.
+
+It is dρ/dt = Kρ + ρK† + ΣΓρΓ†, with the jump operators Γ and the drift K = -iH - ½ΣΓ†Γ.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from qutip import Qobj
+from qutip.core.data import CSR, Dia
+from scipy.sparse import csr_array
+
+from ..backend import Complex, Real, dagger, noise
+from .coefficients import Drive
+
+#: A sum of matrices, each under the place of its coefficient. Place 0 stands for the constant 1.
+Operator = dict[int, csr_array]
+
+#: H counts as Hermitian if H - H† is this small beside its terms: what rounding leaves in a sum.
+_HERMITIAN = 1e-12
+#: In the far tail of a pulse, numbers lose their relative accuracy.
+UNDERFLOW = 1e-250
+
+
+class NeedsQutip(TypeError, ValueError):
+    """The low-rank method cannot treat this problem, but QuTiP's own solver can."""
+
+
+def sparse(operator: Qobj, name: str) -> csr_array:
+    """Return a checked copy. QuTiP's own conversions would drop NaN and small entries."""
+    data = operator.data
+    given = data.as_scipy() if isinstance(data, CSR | Dia) else data.to_array()
+    matrix = csr_array(given, copy=True)
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} contains NaN or infinity.")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def norm_bound(matrix: csr_array) -> float:
+    """Return the largest sum of magnitudes in a row or a column, which bounds the 2-norm."""
+    entries = matrix.tocoo()
+    return float(max(np.bincount(side, np.abs(entries.data), 1).max() for side in entries.coords))
+
+
+def parallel(A: csr_array, B: csr_array) -> bool:
+    """Return whether A is a positive multiple of B, up to the rounding that a change of basis leaves."""
+    a, b = np.linalg.norm(A.data), np.linalg.norm(B.data)
+    return bool(np.linalg.norm((b * A - a * B).data) <= _HERMITIAN * a * b)
+
+
+def total(matrices: Iterable[Any]) -> Any:
+    """Return the sum of one or more sparse matrices. Adding them in pairs copies each seldom."""
+    terms = list(matrices)
+    half = len(terms) // 2
+    return total(terms[:half]) + total(terms[half:]) if half else terms[0]
+
+
+def name_of(place: int) -> str:
+    """Return the user's name for the operator at this place."""
+    return f"c_ops[{place - 1}]" if place else "H"
+
+
+@dataclass(eq=False)
+class Equation:
+    """H and the jump operators, in that order, with their time dependence."""
+
+    operators: list[Operator]
+    drive: Drive = field(default_factory=Drive)
+
+    @property
+    def size(self) -> int:
+        """The dimension N."""
+        return int(self.operators[0][0].shape[0])
+
+    @property
+    def jumps(self) -> list[Operator]:
+        return self.operators[1:]
+
+    @property
+    def constant(self) -> bool:
+        return not (self.drive.coefficients or self.drive.functions)
+
+    @cached_property
+    def drift(self) -> dict[tuple[int, int], csr_array]:
+        """The terms of K. The key (a, b) stands for the coefficient conj(f[a]) f[b]."""
+        terms = defaultdict(list)
+        for jump in self.jumps:
+            for a, b in product(jump, jump):
+                terms[a, b].append(-0.5 * dagger(jump[a]).tocsr() @ jump[b])
+        for place, matrix in self.operators[0].items():
+            terms[0, place].append(-1j * matrix)
+        return {pair: total(matrices) for pair, matrices in terms.items()}
+
+    @cached_property
+    def _rates(self) -> dict[tuple[int, int], float]:
+        """Bounds on how fast each term of `drift`, with its jumps, can change a state."""
+        rates = defaultdict(float, {(0, b): norm_bound(m) for b, m in self.operators[0].items()})
+        for jump in self.jumps:
+            norms = {place: norm_bound(matrix) for place, matrix in jump.items()}
+            for a, b in product(jump, jump):
+                rates[a, b] += norms[a] * norms[b]
+        return rates
+
+    @property
+    def fastest(self) -> float:
+        """About the fastest rate or frequency, if the coefficients are of order one."""
+        return sum(self._rates.values())
+
+    @cached_property
+    def _probes(self) -> Complex:
+        """Random vectors, between two of which an operator's element is about a typical rate."""
+        return noise(np.random.default_rng(0), 4, self.size) / self.size**0.25
+
+    @cached_property
+    def _elements(self) -> Complex:
+        """u†Hv and v†Hu for two random vectors, as rows that act on the coefficients."""
+        u, v = self._probes[:2]
+        elements = np.zeros((2, 1 + len(self.drive.coefficients)), complex)
+        for place, matrix in self.operators[0].items():
+            elements[:, place] = np.vdot(u, matrix @ v), np.vdot(v, matrix @ u)
+        return elements
+
+    def sample(self, times: Real) -> Complex:
+        """Return the coefficients f as an array [time, place], and check that H is Hermitian."""
+        f = self.drive.sample(times.tolist())
+        if not np.isfinite(f).all():
+            when, place = np.argwhere(~np.isfinite(f))[0]
+            name = name_of([place in operator for operator in self.operators].index(True))
+            raise ValueError(f"A coefficient of {name} is NaN or infinite at t = {times[when]:g}.")
+        forward, backward = self._elements
+        sizes = np.abs(f).dot(np.abs(forward) + np.abs(backward))
+        _require_hermitian(f.dot(forward) - f.dot(backward).conj(), sizes, times)
+        return f
+
+    def function(self, place: int, t: float) -> Any:
+        """Return the checked value of an operator-valued function, dense or sparse as it comes."""
+        value = self.drive.functions[place](t).data
+        matrix = value.as_scipy() if isinstance(value, CSR | Dia) else value.to_array()
+        u, v = self._probes[:2]
+        forward, backward = np.vdot(u, image := matrix @ v), np.vdot(v, matrix @ u)
+        if not np.isfinite(forward):
+            raise ValueError(f"{name_of(place)} at t = {t:g} contains NaN or infinity.")
+        if place == 0:
+            _require_hermitian(forward - backward.conjugate(), np.abs(u) @ np.abs(image), [t])
+        return matrix
+
+    def matrices(self, times: Real) -> list[list[Any]]:
+        """Return H and the jump operators at each of these times."""
+        return [
+            [
+                self.function(place, t)
+                if place in self.drive.functions
+                else total(f[i] * matrix if i else matrix for i, matrix in operator.items())
+                for place, operator in enumerate(self.operators)
+            ]
+            for t, f in zip(times.tolist(), self.sample(times), strict=True)
+        ]
+
+    def at(self, t: float) -> "Equation":
+        """Return the constant equation that holds at time t."""
+        return Equation([{0: csr_array(matrix)} for matrix in self.matrices(np.array([t]))[0]])
+
+    def signal(self, times: Real) -> Complex:
+        """Return an array [time, term] of rates that follow whatever varies in the operators."""
+        f = self.sample(times)
+        varying = [(a, b, rate) for (a, b), rate in self._rates.items() if a or b]
+        columns = [rate * f[:, a].conj() * f[:, b] for a, b, rate in varying]
+        for place in self.drive.functions:
+            images = [self.function(place, t) @ self._probes[0] for t in times.tolist()]
+            elements = self._probes.conj() @ np.transpose(images)
+            columns += list(np.abs(elements) ** 2 if place else elements)
+        return np.transpose(columns)
+
+
+def _require_hermitian(mismatch: Complex, size: Real, times: Any) -> None:
+    if (broken := np.abs(mismatch) > _HERMITIAN * size + UNDERFLOW).any():
+        raise NeedsQutip(
+            f"H is not Hermitian at t = {times[broken.argmax()]:g}. A conjugate term may be "
+            "missing; losses belong in c_ops."
+        )

@@ -1,0 +1,1 @@
+"""What the solvers return: states as QuTiP objects, their algebra, and files."""

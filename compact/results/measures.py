@@ -1,0 +1,160 @@
+"""The public functions on states. They keep to the factors wherever a state has them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qutip import Qobj
+from scipy.sparse import csr_array
+
+from ..backend import Complex, dagger, require_memory
+from ..problem.equation import sparse
+from ..problem.factors import Factors
+from ..problem.reading import DimensionError
+from .algebra import NEGATIVE
+from .data import LowRank, times
+from .state import State
+
+#: The relative asymmetry that rounding and an integrator can account for.
+_HERMITIAN = 1e-9
+#: This times the dimension is the relative size of an eigenvalue that stands for zero.
+_ROUNDING = 1e-15
+
+
+def _is_hermitian(matrix: Complex | csr_array) -> bool:
+    return bool(abs(matrix - dagger(matrix)).max() <= _HERMITIAN * abs(matrix).max())
+
+
+def _require_finite(name: str, *arrays: Complex) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise ValueError(f"{name} contains NaN or infinity.")
+
+
+def hermitian(rho: Any, name: str = "A state") -> Factors | csr_array | None:
+    """Return the factors of a ket or a state, or else its matrix. None if that is not Hermitian."""
+    if not isinstance(rho, Qobj) or not (rho.isket or rho.isoper):
+        raise TypeError(f"{name} must be a ket or a density matrix, and a Qobj.")
+    if rho.isket or isinstance(rho.data, LowRank):
+        factors = Factors.plain(rho.full(), np.ones(1)) if rho.isket else rho.data.factors
+        _require_finite(name, factors.weights, *factors.z.values())
+        return factors if rho.isket or rho.data.right is None else None
+    matrix = sparse(rho, name)
+    return matrix if matrix.shape[0] == matrix.shape[1] and _is_hermitian(matrix) else None
+
+
+def _checked(*states: Any) -> list[Qobj]:
+    """Return Hermitian operators on one space. Kets and bras become factors."""
+    checked = []
+    for given in states:
+        rho = given.dag() if isinstance(given, Qobj) and given.isbra else given
+        if (held := hermitian(rho)) is None:
+            raise ValueError("The states must be Hermitian.")
+        space = rho._dims[0]
+        checked.append(State.of(LowRank(held), [space, space]) if rho.isket else rho)
+        if checked[-1]._dims != checked[0]._dims:
+            raise DimensionError(
+                f"The states have different dims, {states[0].dims} and {rho.dims}."
+            )
+    return checked
+
+
+def _eigenstates(rho: Qobj) -> Factors:
+    """Return them without those of an ordinary matrix that are zero within rounding."""
+    if isinstance(rho.data, LowRank):
+        return rho.data.factors.diagonalised()
+    size = rho.shape[0]
+    require_memory(64 * size**2, f"Diagonalising a {size} x {size} matrix", "Use lrtdvp.state.")
+    weights, z = np.linalg.eigh(rho.full())
+    return Factors.plain(z, weights).select(abs(weights) >= _ROUNDING * size * abs(weights).max())
+
+
+def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
+    """Build the density matrix z B z†, without ever forming it.
+
+    Parameters
+    ----------
+    z : array of shape (N, M)
+        The states, as columns. They need not be normalised, orthogonal or independent.
+    B : array of shape (M, M)
+        Their Hermitian population matrix. States with no population stay in the starting basis.
+    dims : list, optional
+        The dims of a ket, of a density matrix, or just of the subsystems, such as ``[2, 2, 2]``.
+    """
+    z, B = np.array(z, complex), np.atleast_2d(np.array(B, complex))
+    z = z[:, None] if z.ndim == 1 else z
+    if z.ndim != 2 or not z.size or B.shape != (z.shape[1],) * 2:
+        raise ValueError(f"z must be N x M and B must be M x M, not {z.shape} and {B.shape}.")
+    _require_finite("z", z)
+    _require_finite("B", B)
+    if not _is_hermitian(B):
+        raise ValueError("B must be Hermitian.")
+    weights = B.diagonal().real
+    if np.count_nonzero(B - np.diag(B.diagonal())):
+        weights, rotation = np.linalg.eigh(B)
+        weights[abs(weights) < _ROUNDING * len(B) * abs(weights).max()] = 0
+        z = z @ rotation
+    if dims is None or isinstance(dims, list | tuple):
+        space = [len(z)] if dims is None else dims if np.isscalar(dims[0]) else dims[0]
+        if np.prod(space) != len(z):
+            raise ValueError(f"dims {dims} do not match the {len(z)} rows of z.")
+        dims = [list(space), list(space)]
+    return State.of(LowRank(Factors.plain(z, weights)), dims)
+
+
+def factors(state: Qobj) -> tuple[Complex, Complex]:
+    """Return (z, B), with ``state`` = z B z† in the user's basis.
+
+    z has orthonormal columns, and B is diagonal with falling populations. An ordinary matrix is
+    diagonalised, and the populations that are zero within rounding are left out.
+    """
+    found = _eigenstates(*_checked(state))
+    order = np.argsort(-found.weights, kind="stable")
+    return found.columns()[:, order], np.diag(found.weights[order] + 0j)
+
+
+def entropy(state: Qobj) -> float:
+    """Return the von Neumann entropy -Tr(ρ ln ρ)."""
+    weights = _eigenstates(*_checked(state)).weights
+    return float(-weights[weights > 0] @ np.log(weights[weights > 0])) + 0.0
+
+
+def _inner(a: Qobj, b: Qobj) -> float:
+    if isinstance(a.data, LowRank):
+        return a.data.mean(b.data).real
+    return _inner(b, a) if isinstance(b.data, LowRank) else a.overlap(b).real
+
+
+def overlap(a: Qobj, b: Qobj) -> float:
+    """Return Tr(ab) / √(Tr(a²) Tr(b²)), which is 1 for equal states. Either may be a ket."""
+    a, b = _checked(a, b)
+    return _inner(a, b) / (_inner(a, a) * _inner(b, b)) ** 0.5
+
+
+def _require_positive(eigenvalues: Complex, trace: float) -> None:
+    if eigenvalues.clip(max=0).sum() < -NEGATIVE * abs(trace):
+        raise ValueError("The fidelity needs positive states, but one has negative eigenvalues.")
+
+
+def _root(rho: Qobj) -> Complex:
+    """Return m, of shape (N, M), with ρ = mm†."""
+    found = _eigenstates(rho)
+    _require_positive(found.weights, found.weights.sum())
+    return found.columns() * found.weights.clip(0) ** 0.5
+
+
+def fidelity(a: Qobj, b: Qobj) -> float:
+    """Return Tr √(√a b √a), which as in QuTiP is not squared. Either may be a ket."""
+    a, b = sorted(_checked(a, b), key=lambda rho: not isinstance(rho.data, LowRank))
+    m = _root(a)
+    if isinstance(a.data, LowRank) == isinstance(b.data, LowRank):
+        return float(np.linalg.norm(dagger(m) @ _root(b), "nuc"))
+    # The matrix b need not be diagonalised, since m†bm has the eigenvalues of √a b √a.
+    squares = np.linalg.eigvalsh(dagger(m) @ times(b.data, m))
+    _require_positive(squares, a.tr() * b.tr())
+    return float(np.sqrt(squares[squares > _ROUNDING * squares.max()]).sum())
+
+
+def tracedist(a: Qobj, b: Qobj) -> float:
+    """Return half the trace norm of a - b. Either may be a ket."""
+    a, b = _checked(a, b)
+    return float(np.abs(_eigenstates(a - b).weights).sum() / 2)

@@ -1,0 +1,249 @@
+"""`mesolve` and `MESolver`: QuTiP's interface to the time evolution."""
+
+import time
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import qutip
+from numpy.typing import ArrayLike
+from qutip import Qobj, QobjEvo
+
+from ..backend import Real
+from ..problem import reading
+from ..problem.coefficients import Contents
+from ..problem.equation import NeedsQutip
+from ..problem.settings import Settings
+from ..results.result import Result
+from ..results.warning import warn
+from . import handover
+from . import options as option_checks
+from .repetition import Call
+from .run import Run, Start
+
+#: The most by which arrays on jump operators may differ from QuTiP's reading of them, as shares of
+#: `tol` and of the chance of their jumps.
+_MISMATCH_OF_TOL, _MISMATCH_OF_NOISE = 0.02, 1e-3
+
+
+def checked_times(tlist: ArrayLike, name: str = "tlist") -> Real:
+    """Return the times as an array, or refuse them by this name."""
+    times = np.asarray(tlist)
+    if times.ndim != 1 or not times.size or times.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be a flat, non-empty sequence of real numbers.")
+    times = times.astype(float)
+    if not np.isfinite(times).all():
+        raise ValueError(f"{name} contains NaN or infinity.")
+    if (falls := np.diff(times) < 0).any():
+        i = falls.argmax()
+        raise ValueError(f"{name} must not decrease, but {times[i + 1]:g} follows {times[i]:g}.")
+    return times
+
+
+def mesolve(
+    H: Any,
+    rho0: Qobj,
+    tlist: ArrayLike,
+    c_ops: Any = None,
+    e_ops: Any = None,
+    args: dict[str, Any] | None = None,
+    options: Mapping[str, Any] | None = None,
+) -> Result:
+    """Solve the Lindblad equation: at an adaptive low rank, or whole if that is small or needed.
+
+    Parameters
+    ----------
+    H : Qobj, QobjEvo, or anything that QobjEvo takes
+        The Hamiltonian. A Liouvillian, like all else that has no low-rank form, goes to QuTiP.
+    rho0 : Qobj
+        A ket or a positive operator; also an earlier low-rank result, or `lrtdvp.state(z, B)`.
+    tlist : array_like
+        The output times, in order. The evolution starts at the first.
+    c_ops : one operator or a list, in any of the forms of H, optional
+        The jump operators. With none, a ket evolves into kets, as in QuTiP.
+    e_ops : Qobj, QobjEvo or f(t, state), or a list or dict of these, optional
+        What to evaluate at each output time.
+    args : dict, optional
+        The arguments of the time-dependent coefficients.
+    options : dict, optional
+        docs/reference.md lists them. With none, the trace distance to the exact state is at most
+        1e-3, far less where that is cheap, and each value of `e_ops` is within 3%.
+
+    Returns
+    -------
+    qutip.Result
+        It has the further arrays ``rank``, ``chi``, ``error_bound`` and ``expect_error``. If the
+        run is interrupted or fails, the exception carries what was computed, as ``partial_result``.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a limit in `options`, memory or rounding keeps the state or a value from its accuracy.
+    """
+    times = checked_times(tlist)
+    H, *jumps = reading.evolving([H, *reading.as_list(c_ops)], args, times)
+    solver = MESolver(H, jumps, options=options)
+    solver._kets_stay_kets = not jumps
+    return solver.run(rho0, times, e_ops=e_ops)
+
+
+class MESolver:
+    """A reusable solver, with the `run`, `start` and `step` of `qutip.MESolver`.
+
+    Parameters
+    ----------
+    H : Qobj or QobjEvo
+    c_ops : Qobj, QobjEvo or a list of these, optional
+    options : dict, optional
+        As for `mesolve`. Changes to the attribute ``options`` apply from the next `run` or `start`.
+
+    Attributes
+    ----------
+    stats : dict
+        Counts of the work done so far, with the present ``rank`` and ``error_bound``.
+    """
+
+    name = "lrtdvp"
+    ExpectFeedback = staticmethod(qutip.MESolver.ExpectFeedback)
+    StateFeedback = staticmethod(qutip.MESolver.StateFeedback)
+    _kets_stay_kets = False
+    #: A correlation sets this to a tolerance. It judges the errors itself, so `run` does not warn.
+    _ceiling: float | None = None
+
+    def __init__(
+        self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping[str, Any] | None = None
+    ) -> None:
+        began, operators = time.perf_counter(), [H, *reading.as_list(c_ops)]
+        if not all(isinstance(operator, Qobj | QobjEvo) for operator in operators):
+            raise TypeError("H and each of c_ops must be a Qobj or a QobjEvo.")
+        self._options, self._evos = option_checks.checked(options), reading.evolving(operators)
+        self._args: dict[str, Any] = {}
+        self._reason: Exception | None = None  # Why these operators need QuTiP's solver.
+        try:
+            self._equation, self._mismatch = reading.read(self._evos)
+        except NeedsQutip as error:
+            self._reason = error.with_traceback(None)
+        self._stepping: Run | handover.Solver | None = None
+        self.stats: dict[str, Any] = {}
+        self._init_time = time.perf_counter() - began
+
+    def __copy__(self) -> "MESolver":
+        """Return a copy that goes on by itself, with its own `args`."""
+        return deepcopy(self)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self._options
+
+    @options.setter
+    def options(self, changes: Mapping[str, Any] | None) -> None:
+        """As in QuTiP, assigning keeps the entries that it does not name. None resets one."""
+        self._options = option_checks.checked({**self._options, **(changes or {})})
+
+    def _update(self, args: dict[str, Any] | None) -> None:
+        if args:
+            self._args = self._args | args
+            if not self._reason:
+                self._equation.drive.update(args)
+
+    def _begin(self, state0: Qobj, times: Real) -> tuple[Start, Settings]:
+        """Check the options and the state. Raise `NeedsQutip` if we cannot treat the problem."""
+        self._options = option_checks.checked(self._options)
+        if self._reason:
+            raise NeedsQutip(*self._reason.args)
+        settings, (mismatch, noise) = option_checks.settings(self._options), self._mismatch
+        if self._ceiling:
+            settings = replace(settings, tol=min(settings.tol, self._ceiling))
+        if mismatch > min(_MISMATCH_OF_TOL * settings.tol, _MISMATCH_OF_NOISE * noise):
+            raise NeedsQutip(
+                "An array in c_ops is too coarse: between its points, QuTiP's interpolation makes "
+                "a rate negative, or is not that of one jump operator. A finer grid, order=0 or a "
+                "function avoids that."
+            )
+        start = Start(
+            self._evos[0],
+            self._equation,
+            state0,
+            times,
+            settings,
+            self._options,
+            self._kets_stay_kets,
+        )
+        return start, settings
+
+    def _hand_over(self, reason: Exception, state0: Qobj) -> handover.Solver:
+        evos = [QobjEvo(evo, Contents(self._args).mended or None) for evo in self._evos]
+        theirs = handover.Solver(reason, evos, self._options, self._kets_stay_kets and state0.isket)
+        self.stats = theirs.stats
+        return theirs
+
+    def run(
+        self,
+        state0: Qobj,
+        tlist: ArrayLike,
+        *,
+        e_ops: Any = None,
+        args: dict[str, Any] | None = None,
+    ) -> Result:
+        """Evolve `state0` from ``tlist[0]``. The arguments and the result are those of `mesolve`."""
+        times, self._stepping = checked_times(tlist), None
+        self._update(args)
+        try:
+            start, settings = self._begin(state0, times)
+            call = Call(self._evos[0], start, times, e_ops, self._options, self._mismatch[0])
+            result, run = call.solve(settings, quiet=bool(self._ceiling))
+        except NeedsQutip as error:
+            if self._ceiling:
+                raise
+            reason = error.with_traceback(None)
+        else:
+            result.stats["init time"] = run.stats["init time"] = self._init_time
+            self._stepping, self.stats = run, run.stats
+            for complaint in () if self._ceiling else call.complaints:
+                warn(complaint)
+            return result
+        self._stepping = self._hand_over(reason, state0)
+        return self._stepping.run(state0, times, e_ops)
+
+    def start(self, state0: Qobj, t0: float) -> None:
+        """Set the state and the time from which `step` goes on."""
+        for name, instead in (("checkpoint_file", "lrtdvp.save"), ("expect_tol", "tol")):
+            if self._options.get(name):
+                raise ValueError(f"options[{name!r}] needs `run`. With `step`, use {instead}.")
+        times, self._stepping = checked_times([t0], "t0"), None
+        try:
+            self._stepping = Run(*self._begin(state0, times), self._mismatch[0])
+            self.stats = self._stepping.stats
+            self.stats["init time"] = self._init_time
+        except NeedsQutip as error:
+            self._stepping = self._hand_over(error.with_traceback(None), state0)
+            self._stepping.theirs.start(state0, t0)
+
+    def step(self, t: float, *, args: dict[str, Any] | None = None, copy: bool = True) -> Qobj:
+        """Evolve to `t` and return the state. New `args` apply from the previous time on.
+
+        All steps together stay within ``tol``. `copy` has no effect: states are never reused.
+        """
+        if (run := self._stepping) is None:
+            raise RuntimeError("The `start` method must be called first.")
+        if isinstance(run, handover.Solver):
+            self._args = self._args | (args or {})
+            return run.theirs.step(t, args=args)
+        began, position = time.perf_counter(), run.position()
+        t = float(checked_times([run.budget.t, t], "t")[1])
+        self._update(args)
+        if args:
+            run.way.forget_operators()
+        try:
+            output = run.step(t)
+        except NeedsQutip as error:  # H has turned out not to be Hermitian.
+            run.restore(position)
+            state = run.qobj(run.present(0.0))
+            self._stepping = self._hand_over(error.with_traceback(None), state)
+            self._stepping.theirs.start(state.to("Dense"), run.budget.t)
+            return self.step(t)
+        run.stats["run time"] += time.perf_counter() - began
+        run.report(output, "tol" in self._options)
+        return run.qobj(output)

@@ -1,0 +1,87 @@
+"""Run again, more accurately, until the values asked for are resolved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..backend import Complex, Mask, Real
+from ..problem.equation import UNDERFLOW
+from ..stepping.budget import STEPPING_SHARE, TRUNCATION_SHARE
+from .estimates import Values
+from .options import LEAST_TOL
+
+#: The relative error aimed for where the user has named none. It leaves a margin below 3%.
+DEFAULT_AIM = 0.02
+#: An estimate below this share of the aim needs no second run.
+_SURE = 0.5
+#: A cautious estimate above this many times the aim, or above this share of the value, may hide
+#: something that two runs have both missed.
+_RESOLVED, _BLIND = 30, 0.1
+#: The factor on an error from one run to the next is at most the first, so that two runs do not
+#: agree by having the same states. It is at least the second, as a poor run overstates the need.
+_SLOWEST, _FASTEST = 1 / 4, 1e-3
+#: An error this many times its limit is rounding, which no lower limit removes.
+_OVERSPENT = 10
+
+
+@dataclass
+class Refinement:
+    """What the runs so far have shown, and the limits for the next.
+
+    Arrays of shape [kind, time] have a row for the lost weight and one for the steps' errors.
+    """
+
+    aim: float  # The relative error aimed for.
+    tol: float  # Of every run. The `limits` lie below it.
+    adaptive: bool  # Whether the runs have the default accuracy, which keeps any cheap state.
+    limits: Real | None = None  # [kind, time]: a `tol` for the run up to each output time.
+    spent: Real | None = None  # [kind, time]: the errors of the last run, ...
+    previous: dict[str, Complex] = field(default_factory=dict)  # ... and its values.
+
+    def changes(self, values: Values, spent: Real) -> Real:
+        """Return how far the values have moved since the last run, where that proves something.
+
+        It says nothing of a kind of error that has not fallen to half, so its estimate is added.
+        Without the default accuracy, too few states may be kept for the leak to point anywhere.
+        """
+        old, aims = self.previous.get(values.name), self.aim * values.sizes
+        if self.spent is None or old is None or old.shape != values.numbers.shape:
+            return np.full(len(aims), np.inf)
+        lower = (spent <= self.spent / 2) | (spent <= LEAST_TOL)
+        moved = np.abs(values.numbers - old).max(axis=1, initial=0)
+        moved += np.where(lower, 0, values.errors).sum(axis=0)
+        small = values.errors.sum(axis=0) <= np.minimum(_RESOLVED * aims, _BLIND * values.sizes)
+        return np.where(small | (self.adaptive & (values.seen <= aims)), moved, np.inf)
+
+    def unsettled(self, values: Values, spent: Real, careful: bool) -> Mask:
+        """Return the times at which a value misses the aim. Only a `careful` run settles one alone."""
+        aims = self.aim * values.sizes
+        sure = careful & (values.errors.sum(axis=0) <= _SURE * aims)
+        return ~(sure | (self.changes(values, spent) <= aims) | (spent == 0).all(axis=0))
+
+    def tighten(self, found: Sequence[Values], unsettled: Sequence[Mask], spent: Real) -> bool:
+        """Set the limits of the next run. Return False if lower ones cannot help."""
+        old = np.full(spent.shape, self.tol) if self.limits is None else self.limits
+        used, limits = np.minimum(old, spent / [[TRUNCATION_SHARE], [STEPPING_SHARE]]), old
+        possible, blind = (used > LEAST_TOL) & (spent < _OVERSPENT * old), False
+        for values, times in zip(found, unsettled, strict=True):
+            if (
+                self.previous
+                and max(values.sizes.max(), values.seen.max()) < LEAST_TOL * values.unit
+            ):
+                continue  # No truncated state resolves that.
+            aims, factors = _SURE * self.aim * values.sizes, np.full(spent.shape, _SLOWEST)
+            if self.adaptive:
+                factors[0] = (aims / values.seen.clip(UNDERFLOW)).clip(_FASTEST, _SLOWEST)
+            harmful = values.errors > aims / 2
+            lowered = times & possible & (harmful | ~harmful.any(axis=0))
+            limits = np.where(lowered, np.minimum(limits, factors * used), limits)
+            blind |= (times & (values.errors[0] > values.sizes)).any()
+        if np.array_equal(limits, old):
+            return False
+        # Errors only add up, so a limit also binds all earlier times.
+        self.limits = np.minimum.accumulate(limits[:, ::-1], axis=1)[:, ::-1].clip(LEAST_TOL)
+        self.spent, self.previous = spent, {values.name: values.numbers for values in found}
+        self.adaptive |= bool(blind)
+        return True

@@ -1,0 +1,1 @@
+"""Adaptive time steps, and the error budget that they and the truncation share."""
