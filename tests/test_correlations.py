@@ -382,6 +382,19 @@ def test_a_decaying_field_stays_coherent(size):
     np.testing.assert_allclose(g1, np.exp(1j * taus), rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The estimated error")  # It cannot confirm G² to tol of n(0)².
+@pytest.mark.parametrize("name", ["coherence_function_g1", "coherence_function_g2"])
+def test_coherence_from_a_start_whose_photons_are_below_tol(name):
+    a, taus = qutip.destroy(12), [0, 1, 2]
+    start = (qutip.fock_dm(12, 0) + 1e-6 * qutip.fock_dm(12, 1)).unit()
+    g, _ = getattr(lrtdvp, name)(a + a.dag(), start, taus, [a], a, options=LOW_RANK | {"tol": 1e-2})
+    # The counted photon leaves the vacuum, from which the same coherent field grows.
+    if name.endswith("g2"):
+        np.testing.assert_allclose(g, [0, 1, 1], atol=1e-2)
+    else:
+        np.testing.assert_allclose(g, [1, 0, 0], atol=1e-2)
+
+
 @pytest.mark.parametrize("drive", [1e-3, 3e-4, 3e-5])
 def test_a_dim_source_in_a_large_basis(drive):
     """Interference keeps the driven mode nearly dark. Three photons are as good as all."""

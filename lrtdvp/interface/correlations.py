@@ -192,7 +192,7 @@ def coherence_function_g1(
     if state0 is None:
         G1 = correlation(taulist, 1, a_dag, a_op)
         return G1 / G1[0].real, G1
-    n, fall = _photons(correlation, taulist, a_dag * a_op)
+    n, fall = _photons(correlation, taulist, a_op)
     G1 = correlation(taulist, 1, a_dag, a_op, share=fall**0.5)
     return G1 / np.sqrt(n[0] * n + 0j), G1
 
@@ -225,7 +225,7 @@ def coherence_function_g2(
     if state0 is None:
         n, fall = correlation([0], 1, a_dag, a_op).real, 1.0
     else:
-        n, fall = _photons(correlation, taulist, a_dag * a_op)
+        n, fall = _photons(correlation, taulist, a_op)
     G2 = correlation(taulist, a_dag, a_dag * a_op, a_op, share=fall)
     return G2 / (n[0] * n), G2
 
@@ -244,17 +244,20 @@ def _of_field(
 
 
 def _photons(
-    correlation: Callable[..., Complex], delays: ArrayLike, number: Qobj | QobjEvo
+    correlation: Callable[..., Complex], delays: ArrayLike, a: Qobj | QobjEvo
 ) -> tuple[Real, float]:
-    """⟨number⟩ at the delays, and the share of its largest value to which it falls.
+    """⟨a†a⟩ at the delays, and the share of its largest value to which it falls.
 
     Dividing by a small number enlarges the errors, so only that share of the tolerance is used.
     """
+    number = a.dag() * a
     n = correlation(delays, 1, number, 1).real
+    n[0] = correlation([0], 1, a.dag(), a)[0].real  # The cut of state0 may have lost all of it.
     if not (n[0] > 0 and 2 * n.min() < n.max()):
         return n, 1.0
     fall = max(n.min(), 0) / n.max()
-    return correlation(delays, 1, number, 1, share=fall).real, fall
+    n[1:] = correlation(delays, 1, number, 1, share=fall).real[1:]
+    return n, fall
 
 
 def _adjoint(a_op: Any) -> Qobj | QobjEvo:
