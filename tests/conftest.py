@@ -10,6 +10,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--compact", False):
         compact_in_place().start()
+        config.addinivalue_line("filterwarnings", "error::compact.AccuracyWarning")
 
 
 @pytest.fixture

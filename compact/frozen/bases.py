@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from ..backend import Complex, Real, require_memory
-from ..problem.equation import Equation
+from ..backend import Complex, column_weights, require_memory
+from ..problem.equation import UNDERFLOW, Equation
 from ..problem.factors import Factors
-from ..problem.generator import Generator
 from .growth import FEWEST, Growth, extended
 from .subspace import Subspace
 
@@ -18,63 +17,54 @@ _NEARLY_ALL = 0.7
 _ROUNDING = 1e-16
 
 
-def plain(state: Factors) -> Factors:
-    """Return the state in a single block, since what disturbs it may break any symmetry."""
-    return Factors.plain(state.columns(), state.weights.clip(0))
-
-
-def mixture(columns: Complex) -> Factors:
-    """Return the state of unit trace that has these columns as its factor."""
-    return Factors.plain(
-        columns, np.full(columns.shape[1], 1 / (np.linalg.norm(columns) ** 2 or 1))
-    )
+def mixture(columns: Complex, trace: float = 1.0) -> Factors:
+    """Return the state of this trace that has these columns as its factor."""
+    squares = column_weights(columns) + UNDERFLOW
+    return Factors.plain(columns / squares**0.5, trace * squares / squares.sum())
 
 
 class Bases:
-    """Each is a single block, of at most `cap` states, and the first keeps `count` of them.
+    """Each is a single block, since what disturbs a steady state may break any symmetry.
 
     Attributes
     ----------
     rho : Factors
-        The steady state in the last basis, to which its leak is returned.
+        The steady state in the last basis, to which the leak of that is returned.
+    count : int
+        The states that the next basis keeps. With new ones, it has at most `cap`.
+    at_cap : int
+        The number of bases that have been that large.
     """
 
     def __init__(
         self, equation: Equation, dims: list[int], rho: Factors, count: int, cap: int
     ) -> None:
-        self.rho, self.cap, self.count = plain(rho), cap, min(count, cap / 5)
-        self.growth = Growth(Generator(equation, self.rho.basis, equation.jumps), dims)
-        #: How many bases have been as large as the cap allows.
-        self.at_cap = 0
+        self.rho, self.growth = rho.in_one_block(), Growth.in_one_block(equation, dims)
+        self.cap, self.count, self.at_cap = cap, min(count, 1 + cap // 5), 0
 
     def next(self, guide: Factors, reduction: float) -> Subspace:
         """Return a larger basis, for the steady state and for the states that `guide` weights.
 
         The steady state is solved again, to this `reduction` of its residual.
         """
-        rho, total = self.rho, min(int(self.count + 2 * max(FEWEST, _NEW * self.count)), self.cap)
-        count, self.count = max(1, int(min(self.count, total * _NEW))), self.count * _GROWTH
-        self.at_cap, size = self.at_cap + (total == self.cap), rho.basis.size
+        size = self.rho.basis.size
+        total = min(self.count + 2 * max(FEWEST, int(_NEW * self.count)), self.cap)
         require_memory(300 * total * (size + 30 * total), f"A basis of {total}", "Set max_rank.")
         if self.cap == size and total > _NEARLY_ALL * size:
             basis = Factors.plain(np.eye(size), np.zeros(size))
         else:
-            guide = guide.joined(rho).diagonalised().heaviest(count)
+            guide = guide.joined(self.rho).diagonalised().heaviest(min(self.count, _NEW * total))
             guide = guide.select(guide.weights > _ROUNDING).normalised()
             # The guide only comes near ρ, and what it lacks of ρ would outshine a dim source.
             new = (total - guide.rank) // 2
-            exact = rho.heaviest(max(1, new // 2))
+            exact = self.rho.heaviest(max(1, new // 2))
             basis = extended(exact, self.growth.wider(guide, new, new - exact.rank, total).z)
+        self.count = 1 + int(self.count * _GROWTH)
+        self.at_cap += total == self.cap
         space = Subspace(self.growth.now, basis.heaviest(self.cap))
-        y = self.vector(space, rho)
+        y = space.projected(self.rho)
         space.refill = y / (space.trace @ y)
-        space.refill = space.refill + space.solve(0.0, space.apply(space.refill), reduction)
-        self.rho = space.spectrum(space.refill)[0]
-        self.rho = self.rho.select(self.rho.weights > _ROUNDING)
+        space.refill = space.stepped(0.0, reduction)
+        rho = space.spectrum(space.refill)[0]
+        self.rho = rho.select(rho.weights > _ROUNDING)
         return space
-
-    @staticmethod
-    def vector(space: Subspace, state: Factors) -> Real:
-        """Return a state projected on a basis."""
-        m = space.state.z[0, 0].conj().T @ state.root()[0, 0]
-        return space.vector({(0, 0): m @ m.conj().T}).real

@@ -32,7 +32,7 @@ def effort(equation: Equation, count: int, entries: float) -> tuple[float, bool]
     GMRES takes products of dense matrices. An LU is as dear if the Liouvillian's band, which is
     narrow for a single mode, is twice as wide as those.
     """
-    K, jumps = equation.drift[0, 0], [jump[0] for jump in equation.jumps]
+    K, jumps = equation.K, equation.constant_jumps
     pattern = total(abs(matrix) for matrix in (K, *jumps))
     place = csgraph.reverse_cuthill_mckee(pattern).argsort()
     band = np.abs(np.subtract(*place[np.array(pattern.nonzero())])).max(initial=1)
@@ -65,7 +65,7 @@ class Entries(Frozen):
         support = liouvillian.support(equation, states, start | np.eye(len(states), dtype=bool))
         self.packing, self.direct = Packing(equation.size, states, support, ()), direct
         self.L = liouvillian.Assembled(equation, self.packing).terms[0]
-        self.k = {(0, 0): self.packing.inside(equation.drift[0, 0]).toarray()}
+        self.k = {(0, 0): self.packing.inside(equation.K).toarray()}
         self.trace = self.packing.pack(np.eye(len(states)))
         quietest = np.where(self.trace, self.L.diagonal(), -np.inf).argmax()
         self.refill = np.eye(1, len(self.trace), quietest)[0]

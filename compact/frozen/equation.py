@@ -92,6 +92,14 @@ class Frozen:
         """Undo `matrices`. The real part of the result stands for the Hermitian part."""
         raise NotImplementedError
 
+    def matrix(self, y: Complex) -> Complex:
+        """Return the matrix of y, where there is a single block."""
+        return self.matrices(y)[0, 0]
+
+    def single(self, matrix: Complex) -> Complex:
+        """Undo `matrix`."""
+        return self.vector({(0, 0): matrix})
+
     def apply(self, y: Complex) -> Complex:
         raise NotImplementedError
 

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 from ..backend import Complex, column_weights, dagger, mix, overlap
 from ..lowrank import leakage, stiff_part
 from ..lowrank.flow import flat, shaped
-from ..problem.basis import Blocks
+from ..problem.basis import Basis, Blocks
 from ..problem.equation import Equation
 from ..problem.factors import Factors
 from ..problem.generator import Generator
@@ -39,11 +39,15 @@ class Growth:
     def __init__(self, generator: Generator, dims: list[int]) -> None:
         equation, basis = generator.equation, generator.basis
         reverse = Equation([{0: -equation.operators[0][0]}])
-        reverse.drift = {(0, 0): dagger(equation.drift[0, 0]).tocsr()}
+        reverse.drift = {(0, 0): dagger(equation.K).tocsr()}
         (self.now,), (self.adjoint,) = (
             own.at(np.zeros(1)) for own in (generator, Generator(reverse, basis, []))
         )
-        self.part, self.remainder = stiff_part.find(equation.drift[0, 0], dims, basis)
+        self.part, self.remainder = stiff_part.find(equation.K, dims, basis)
+
+    @classmethod
+    def in_one_block(cls, equation: Equation, dims: list[int]) -> "Growth":
+        return cls(Generator(equation, Basis.plain(equation.size), equation.jumps), dims)
 
     def _imbalance(self, state: Factors) -> tuple[Blocks, Blocks, Blocks]:
         """Return k, z†L(ρ)z and R."""

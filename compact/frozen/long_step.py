@@ -49,7 +49,6 @@ class LongStep:
             self.model.add(space.carried(earlier.space, y).real)
         while added:
             self.poles, modes = self.model.modes()
-            self.poles -= np.finfo(float).tiny
             self.modes = modes * np.linalg.solve(modes, self.model.V @ source)
             residuals = self.model.residuals(self._coordinates(times))
             shares = np.linalg.norm(residuals, axis=1) * widths * basis.rank**0.5
@@ -92,9 +91,7 @@ def longest(growth: Growth, state: Factors, span: float, aim: float, cap: float)
         if errors[-1] <= aim or stalled or not fits(2e4 * basis.rank**2):
             return best
         # Singular vectors find the states in use. Populations would not: coherences are their roots.
-        stack = np.hstack(
-            [space.matrices(y * t)[0, 0] for y, t in zip(step.ys, step.times, strict=True)]
-        )
+        stack = np.hstack([space.matrix(y * t) for y, t in zip(step.ys, step.times, strict=True)])
         vectors, sizes, _ = np.linalg.svd(stack[state.rank :], full_matrices=False)
         used = vectors[:, sizes * space.rate > _DROPPED * min(errors[-1], 1)]
         count, basis = (

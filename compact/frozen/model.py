@@ -43,7 +43,7 @@ class Model:
         values, vectors = np.linalg.eig(
             self.H * np.random.default_rng(0).normal(1, 3e-15, self.H.shape)
         )
-        return 1j * values.imag - np.abs(values.real), vectors + 0j
+        return 1j * values.imag - np.abs(values.real).clip(1e-17 * self.space.rate), vectors + 0j
 
     def vectors(self, c: Complex) -> Complex:
         """Return, as rows, the vectors that have the columns of c as their coordinates."""

@@ -7,22 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Complex, Real, dagger
+from ..backend import Complex, Real, column_weights, dagger
 from ..linear import exponential
+from ..problem.equation import UNDERFLOW
 from ..problem.factors import Factors
 from .bases import mixture
-from .equation import ROUGH, Frozen
+from .equation import ROUGH
 from .model import Model
-from .subspace import Subspace
 
 #: A larger model takes seconds to diagonalise, at every check.
 _MOST_LINES = 400
-#: The share by which the model grows between two checks.
-_GROWTH = 0.3
+#: The vectors added between two checks, as a share of those there are.
+_GROWTH = 0.15
 #: The share of the allowed error that is left to the model, since a faint line errs by far more.
 _MODEL_SHARE = 0.1
-#: A correlation or a spectrum below this share of its largest value counts as that large.
-_RANGE = {False: 1e-6, True: 1e-10}
+#: Hidden modes and dim responses are looked for down to this share of the rate and of the source.
+_FAINTEST = 1e-6
+#: A correlation, or a spectrum, below this share of its largest value counts as that large.
+_RANGE = 1e-6, 1e-10
+#: The ratio of successive times over which the visited states are averaged.
+_TIME_RATIO = 30
+#: The weight, against 1 for the steady state, of the few states that only guide a basis.
+_PROBE_WEIGHT = 0.02
 #: Rounding, as some hundred operations amplify it.
 NOISE = 1e-14
 
@@ -33,156 +39,152 @@ class Question(NamedTuple):
     points: Real
     spectrum: bool
     tol: float  # Relative to the largest value.
-    pointwise: Real | float = np.inf  # Relative to each value itself.
+    pointwise: Real | float  # Relative to each value itself. It may be infinite.
 
     def allowed(self, values: Complex) -> Real:
         """Return the error allowed in each of these values."""
-        largest = np.abs(values).max()
-        own = self.pointwise * np.abs(values).clip(_RANGE[self.spectrum] * largest + 1e-300)
-        return np.minimum(self.tol * largest, own)
+        largest = np.abs(values).max() + UNDERFLOW
+        own = np.abs(values).clip(_RANGE[self.spectrum] * largest)
+        return np.minimum(self.tol * largest, self.pointwise * own)
 
 
 class Response:
-    """The answer within one equation, whose `refill` is ρ. `chain` has A, B and C in its basis.
+    """The answer within one `Frozen` equation. `chain` has A, B and C in its single block.
 
     Attributes
     ----------
     values : array
         A spectrum leaves out the δ(ω) that the `coherent` part makes.
+    reach : float
+        The size that the rest of the correlation would have if B saw all of CρA.
     lifetime : float
-        Of the lines, as far as the question resolves it.
-    noise : float
-        The error that rounding may leave in the values.
+        That of the lines, as far as the question resolves it.
     """
 
-    def __init__(self, space: Frozen, rho: Real, chain: list[Any], question: Question) -> None:
-        (A, B, C), self.question, self.space = chain, question, space
-        (self.rho,), self.chain = space.matrices(rho).values(), chain
-        kicked = space.vector({(0, 0): C @ self.rho @ A})
-        self.readout = space.vector({(0, 0): B @ np.eye(len(self.rho))})
+    def __init__(self, space: Any, rho: Real, chain: list[Any], question: Question) -> None:
+        self.space, self.chain, self.question, self.rho = space, chain, question, space.matrix(rho)
+        A, B, C = chain
+        kicked = space.single(C @ self.rho @ A)
+        self.readout = space.single(B @ np.eye(len(self.rho)))
         self.source = kicked - (space.trace @ kicked) * rho
         self.coherent = (space.trace @ kicked) * (self.readout @ rho)
-        self.offset, self.lifetime = self.coherent * (not question.spectrum), 1 / space.rate
-        self.values, self.reach = (
-            np.full(len(question.points), self.offset),
-            np.linalg.norm(self.source),
-        )
+        self.reach = np.linalg.norm(self.source) * np.abs(self.readout).max()
+        self.lifetime, self._offset = 1 / space.rate, self.coherent * (not question.spectrum)
+        self.values = np.full(len(question.points), self._offset)
         if self.reach and not self._by_lines():
             self.values = self._by_solves() if question.spectrum else self._by_steps()
-        self.values = self.values.real if question.spectrum else self.values
+
+    @property
+    def unit(self) -> float:
+        """The values that a correlation of size 1 gives."""
+        return self.lifetime if self.question.spectrum else 1.0
 
     @property
     def noise(self) -> float:
-        seen = np.abs(self.readout) @ np.abs(self.source) + abs(self.coherent)
-        return NOISE * seen * (self.lifetime if self.question.spectrum else 1)
+        """The error that rounding may leave in the values."""
+        return NOISE * (np.abs(self.readout) @ np.abs(self.source) + abs(self.coherent)) * self.unit
 
     def _by_lines(self) -> bool:
         """Enlarge a model until its values settle, and return whether they do."""
-        model, question, space = Model(self.space), self.question, self.space
+        model, question, strength = Model(self.space), self.question, np.linalg.norm(self.source)
         model.add(self.source)
-        while 0 < len(model.V) < _MOST_LINES:
-            (poles, modes), before = model.modes(), self.values
-            poles -= NOISE * space.rate / 100
-            shares = np.linalg.solve(modes, model.V @ self.source)
-            weights = (model.V @ self.readout) @ modes * shares
+        while len(model.V) < _MOST_LINES:
+            before = self.values
+            poles, modes = model.modes()
+            modes *= np.linalg.solve(modes, model.V @ self.source)
+            weights = model.V @ self.readout @ modes
             if question.spectrum:
                 shifts = 1j * question.points
-                self.values = 2 * (1 / np.subtract.outer(shifts, poles) @ weights).real
-            else:  # The mirror image of each pole, as near the axis as the longest delay resolves.
+                self.values = 2 * (weights @ (1 / (shifts - poles[:, None]))).real
+            else:  # Each pole is mirrored, to as near the axis as the longest delay resolves.
                 shifts = 1j * poles.imag + np.maximum(-poles.real, 1 / (question.points[-1] or 1))
-                self.values = np.exp(np.outer(question.points, poles)) @ weights + self.offset
-            times = 1 / (shifts - poles[:, None])
-            self.lifetime = (
-                np.abs(times).max(axis=1) @ np.abs(weights) / (np.abs(weights).sum() or 1)
-                or self.lifetime
-            )
-            solutions = modes * shares @ times
+                self.values = weights @ np.exp(np.outer(poles, question.points)) + self._offset
+            times, sizes = 1 / (shifts - poles[:, None]), np.abs(weights) + UNDERFLOW
+            self.lifetime = np.average(np.abs(times).max(axis=1), weights=sizes)
+            solutions = modes @ times / strength
             R = np.linalg.qr(model.residuals(np.eye(len(poles))).T, "r")
-            residuals = np.linalg.norm(R @ solutions, axis=0) / self.reach
             # Near s = 0, a slow mode that is still hidden in the residual would be magnified. And
             # the less B sees of the source, the less may be left.
-            residuals /= np.clip(
-                np.abs(shifts) * np.linalg.norm(solutions, axis=0) / self.reach, 1e-6, 1
-            )
-            seen = np.abs(weights).sum() / (self.reach * np.abs(self.readout).max() or 1)
-            residuals /= question.tol * np.clip(seen, 1e-6, 1) ** 0.5
-            changes = np.abs(self.values - before) / (
-                _MODEL_SHARE * question.allowed(self.values) + self.noise + 1e-300
-            )
+            allowed = np.clip(np.abs(shifts) ** 2 * column_weights(solutions), _FAINTEST**2, 1)
+            allowed *= (question.tol * np.clip(10 * sizes.sum() / self.reach, _FAINTEST, 1)) ** 2
+            residuals = np.sqrt(column_weights(R @ solutions) / allowed)
+            changes = np.abs(self.values - before)
+            changes /= _MODEL_SHARE * question.allowed(self.values) + self.noise
             if max(changes.max(), residuals.max()) <= 1:
                 return True
-            need = np.cumsum(
-                np.maximum(residuals, changes if question.spectrum else 0).clip(1e-9, 1e3)
+            # The steps are spread over the shifts as the need is.
+            need = np.maximum(residuals, changes if question.spectrum else 0).clip(max=1e3).cumsum()
+            quantiles = np.linspace(0, need[-1], 4 + int(_GROWTH * len(poles)), endpoint=False)
+            chosen = np.unique(need.searchsorted(quantiles[1:]))
+            steps = map(
+                self.space.between_jumps, shifts[chosen], model.residuals(solutions[:, chosen])
             )
-            count = max(3, int(_GROWTH * len(model.V) / 2))
-            chosen = np.unique(need.searchsorted(need[-1] * (np.arange(count) + 0.5) / count))
-            steps = map(space.between_jumps, shifts[chosen], model.residuals(solutions[:, chosen]))
             if not sum(map(model.add, steps)):
                 return bool(residuals.max() <= 1)
-        return not len(model.V)
+        return False
 
     def _by_solves(self) -> Real:
-        values = []
-        for shift in 1j * self.question.points:
-            x = self.space.solve(shift, self.source, 1e-7)
-            x += self.space.solve(shift, self.source - shift * x + self.space.apply(x), 1e-7)
-            values.append(self.readout @ x)
-        return 2 * np.real(values)
+        """Return the spectrum from a linear solve at each frequency."""
+        solutions = (
+            self.space.solve(1j * w, self.source, NOISE * 100) for w in self.question.points
+        )
+        return 2 * np.real([self.readout @ x for x in solutions])
 
     def _by_steps(self) -> Complex:
-        delays, values = self.question.points, np.full(len(self.question.points), self.offset)
-        for phase, y in ((1, self.source.real), (1j, self.source.imag)):
-            t, rate = 0.0, 1e3 * NOISE * self.reach / (delays[-1] or 1)
-            values[delays == 0] += phase * (self.readout @ y)
-            while t < delays[-1] and y.any():
-                step = exponential.krylov_step(
-                    self.space.apply, y, delays[-1] - t, rate, lambda *_: np.inf
-                )
-                end = delays[-1] if step.span >= delays[-1] - t else t + step.span
-                passed = (t < delays) & (delays <= end)
-                *ys, y = step.at(np.append(delays[passed], end) - t)
-                values[passed] += phase * np.array([self.readout @ x for x in ys])
-                t = end
-        return values
+        """Return the correlation from time steps."""
+        delays, values = self.question.points, []
+        t, y = 0.0, np.append(self.source.real, self.source.imag)
+        rate = 1e3 * NOISE * np.linalg.norm(y) / (delays[-1] or 1)
+
+        def apply(y: Real) -> Real:
+            return np.concatenate(list(map(self.space.apply, np.split(y, 2))))
+
+        while len(values) < len(delays):
+            step = exponential.krylov_step(apply, y, delays[-1] + 1 / self.space.rate - t, rate)
+            later = delays[len(values) :] - t
+            *ys, y = step.at(np.append(later[later <= step.span], step.span))
+            values += [x.reshape(2, -1) @ self.readout @ [1, 1j] for x in ys]
+            t += step.span
+        return np.array(values) + self._offset
 
     def visited(self) -> tuple[Factors, float]:
-        """Return time averages of CρC† and A†ρA in a basis, and the weight that these lose.
+        """Return time averages of CρC† and A†ρA in a `Subspace`, and the weight that these lose.
 
         exp(Lτ)(CρA) is a block of a positive matrix whose diagonal blocks evolve from those two. So
         it stays within the states that they visit.
         """
-        space, rho, (A, _, C) = self.space, self.rho, self.chain
-        assert isinstance(space, Subspace)
-        start, shift, averages = np.zeros(len(space.trace)), 1 / self.lifetime, []
-        for kick in (C, dagger(A)):
-            centred = kick - (mean := np.vdot(rho, kick)) * np.eye(len(rho))
+        space, rho, start = self.space, self.rho, 0 * self.space.trace
+        for kick in (self.chain[2], dagger(self.chain[0])):
+            mean = np.vdot(rho, kick)
+            centred = kick - mean * np.eye(len(rho))
             if (weight := np.vdot(centred, centred @ rho).real) > 10 * NOISE * abs(mean) ** 2:
-                start += space.vector({(0, 0): centred @ rho @ dagger(centred)}).real / weight
+                start += space.single(centred @ rho @ dagger(centred)).real / weight
+        shift, averages = 1 / self.lifetime, list[Real]()
         while not averages or shift < space.rate:
             averages.append(
                 start + space.solve(shift, space.apply(start), ROUGH * self.question.tol**2)
             )
-            shift *= 30
-        return space.spectrum(np.sum(averages, axis=0))[0], space.leak(averages[0]) * self.lifetime
+            shift *= _TIME_RATIO
+        return space.spectrum(sum(averages))[0], space.leak(averages[0]) * self.lifetime
 
 
 def first_guide(rho: Factors, chain: list[Any], count: int) -> Factors:
-    """Return the states that matter to the correlation at delay 0, weighted by how much.
+    """Return up to `count` states of each kind that matter at delay 0, weighted by how much.
 
     An eigenstate of ρ matters by its shares of the kicked state and of ⟨ABC⟩. A few images under
     ABC, C† and C†² lead the basis to the photons of a dim source, however rare.
     """
-    m, guide = rho.root()[0, 0], rho.weighted(0 * rho.weights)
-    for A, B, C in (chain, [dagger(operator) for operator in chain[::-1]]):
-        kicked, top = C @ m, dagger(C) @ m[:, [rho.weights.argmax()]]
+    m, guide = rho.root()[0, 0], rho.heaviest(0)
+    for A, B, C in (chain, list(map(dagger, chain[::-1]))):
+        kicked, raised = C @ m, dagger(C) @ m[:, [rho.weights.argmax()]]
         probed, mean = A @ (B @ kicked), np.vdot(m, kicked)
-        kicked, shares = kicked - mean * m, [np.abs(np.vecdot(m, probed, axis=0))]
-        if np.linalg.norm(kicked) ** 2 > 10 * NOISE * abs(mean) ** 2:
-            shares.append(np.linalg.norm(kicked, axis=0) ** 2)
-            guide = guide.joined(mixture(kicked[:, np.argsort(-shares[1])[:count]]))
-        guide = guide.joined(
-            rho.weighted(sum(own / (own.sum() or 1) for own in shares)).heaviest(count)
-        )
-        for x in (probed[:, np.argsort(-np.linalg.norm(probed, axis=0))[:4]], top, dagger(C) @ top):
-            guide = guide.joined((faint := mixture(x)).weighted(0.02 * faint.weights))
-    return guide.select(guide.weights > 0)
+        kicked -= mean * m
+        shares = [np.abs(np.vecdot(m, probed, axis=0))]
+        if column_weights(kicked).sum() > 10 * NOISE * abs(mean) ** 2:
+            shares.append(column_weights(kicked))
+            guide = guide.joined(mixture(kicked).heaviest(count))
+        importance = sum(own / (own.sum() or 1) for own in shares)
+        guide = guide.joined(rho.weighted(importance).heaviest(count))
+        for x in (probed, raised, dagger(C) @ raised):
+            guide = guide.joined(mixture(x, _PROBE_WEIGHT).heaviest(4))
+    return guide

@@ -175,13 +175,12 @@ class Search:
 
     def _stepped(self, space: Subspace) -> Real:
         """Return the state after one implicit step, and note how far it is from stationary."""
-        self.rate, y = space.rate, space.refill
+        self.rate = space.rate
         shift = min(self.leak / _DRAINED, self.rate / _FAST) if self.mixing else 0.0
-        source = space.apply(y)
+        source = space.apply(space.refill)
         aim = max(self.aim, self.change / 10) / max(self.time, _FAST / self.rate)
         reduction = min(aim, self.leak) / space.state.rank**0.5 / (np.linalg.norm(source) or 1)
-        y = y + space.solve(shift, source, ROUGH * np.clip(reduction, 1e-10, 1))
-        y /= space.trace @ y
+        y = space.stepped(shift, ROUGH * np.clip(reduction, 1e-10, 1))
         self.leak, self.unsolved = space.leak(y), trace_norm(space.matrices(space.apply(y)))
         return y
 

@@ -69,10 +69,9 @@ class Subspace(Frozen):
         return abs(self.trace @ self.leaking(y))
 
     def magnitude(self, y: Complex) -> Real:
-        """Return the states that a matrix uses, with positive weights: (|B| + |B†|)/2."""
-        parts = {block: np.linalg.svd(B) for block, B in self.matrices(y).items()}
-        sides = {b: (u * s @ dagger(u) + dagger(v) * s @ v) / 2 for b, (u, s, v) in parts.items()}
-        return self.vector(sides).real
+        """Return the states that a single block uses, with positive weights: (|B| + |B†|)/2."""
+        u, values, v = np.linalg.svd(self.matrix(y))
+        return self.single(u * values @ dagger(u) + dagger(v) * values @ v).real / 2
 
     def spectrum(self, y: Real) -> tuple[Factors, Blocks]:
         """Return zBz† as its eigenstates, and the same in terms of z."""
@@ -80,8 +79,17 @@ class Subspace(Frozen):
         parts = {block: (self.state.z[block] @ V, p) for block, (p, V) in spectra.items()}
         return Factors.of(self.state.basis, parts), {block: V for block, (_, V) in spectra.items()}
 
+    def stepped(self, shift: float, reduction: float) -> Real:
+        """Return `refill` after an implicit step of length 1/shift, solved to this reduction."""
+        y = self.refill + self.solve(shift, self.apply(self.refill), reduction)
+        return y / (self.trace @ y)
+
+    def projected(self, state: Factors) -> Real:
+        """Return the part of a state in this basis, where both have a single block."""
+        x = overlap(self.state.z[0, 0], state.z[0, 0])
+        return self.single(x * state.weights @ dagger(x)).real
+
     def carried(self, other: "Subspace", y: Complex) -> Complex:
-        """Return a vector of another subspace with the same blocks, projected on this one."""
-        B, z = other.matrices(y), other.state.z
-        turns = {block: overlap(own, z[block]) for block, own in self.state.z.items()}
-        return self.vector({block: U @ B[block] @ dagger(U) for block, U in turns.items()})
+        """Return the same for a vector of another subspace."""
+        U = overlap(self.state.z[0, 0], other.state.z[0, 0])
+        return self.single(U @ other.matrix(y) @ dagger(U))

@@ -33,7 +33,7 @@ _LOOKS = 128
 def starts(generator: Generator, sectors: Mask, quantiles: Real) -> Factors:
     """Return basis states by their decay rate, from the slowest at 0 to the fastest at 1."""
     basis, parts = generator.basis, []
-    order = np.argsort(-generator.equation.drift[0, 0].diagonal().real[basis.orbits.leaders])
+    order = np.argsort(-generator.equation.K.diagonal().real[basis.orbits.leaders])
     turns = np.resize(np.flatnonzero(sectors & basis.dimensions.any(axis=0)), len(quantiles))
     for quantile, sector in zip(quantiles, turns.tolist(), strict=True):
         allowed = order[basis.orbits.allowed[order, sector]]
@@ -55,7 +55,7 @@ class Trajectories:
 
     def __init__(self, generator: Generator, duration: float) -> None:
         basis, (H, *jumps) = generator.basis, generator.equation.operators
-        K = generator.equation.drift[0, 0].tocoo()
+        K = generator.equation.K.tocoo()
         gaps = np.abs(K.diagonal()[K.row] - K.diagonal()[K.col])
         K.data = K.data * (K.row != K.col)
         fastest = max(norm_bound(K), gaps.max(initial=0), _TURN * _LOOKS / duration)
@@ -65,7 +65,7 @@ class Trajectories:
             equation = Equation([H, *({0: self.damping**0.5 * jump[0]} for jump in jumps)])
             generator = Generator(equation, basis, generator.jumps)
         (self.now,), self.rng = generator.at(np.zeros(1)), np.random.default_rng(0)
-        diagonal = generator.equation.drift[0, 0].diagonal()[basis.orbits.leaders]
+        diagonal = generator.equation.K.diagonal()[basis.orbits.leaders]
         self.diagonal = [diagonal[members, None] for members in basis.members]
         self.count = int(np.clip(_ENTRIES // (1 + K.nnz), _FEWEST, _MOST))
 

@@ -25,7 +25,7 @@ class NotUniqueError(RuntimeError):
 
 def sinks(equation: Equation, states: Index) -> int:
     """Return the number of sets of these basis states that nothing leaves."""
-    moves = total(m != 0 for m in (equation.drift[0, 0], *(jump[0] for jump in equation.jumps)))
+    moves = total(m != 0 for m in (equation.K, *equation.constant_jumps))
     labels = csgraph.connected_components(moves, connection="strong")[1]
     target, source = labels[np.array(moves.nonzero())]
     return len(np.setdiff1d(labels[states], source[source != target]))

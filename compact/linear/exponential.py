@@ -1,7 +1,7 @@
 """exp(Aτ)y for a constant A: by squaring a dense matrix, or in a Krylov space."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array
@@ -84,7 +84,7 @@ def krylov_step(
     y: Real,
     span: float,
     rate: float,
-    envelope: Callable[[Real, float], Real],
+    envelope: Callable[[Real, float], Any] = lambda y, floor: np.inf,
 ) -> KrylovStep:
     """Go as far towards `span` as an error of `rate` per unit of time allows.
 
@@ -116,7 +116,7 @@ def krylov_step(
     last = _last(errors <= max(rate, EPSILON * norm / 16) * taus)
     while last:
         scales = np.maximum(scales, envelope(weights[last] @ basis[:m], _LEAST_POPULATION))
-        relative = errors * (np.abs(basis[m]) / scales).max()
+        relative = errors[: last + 1] * (np.abs(basis[m]) / scales).max()
         if relative[last] <= _RELATIVE:
             break
         last = min(last - 1, _last(relative <= _RELATIVE / 2))

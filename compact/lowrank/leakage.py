@@ -108,7 +108,7 @@ def padded(now: Operators, state: Factors, rank: int) -> Factors:
         if not found.rank:
             found = complement(state, now.drift(state.z))
         if not found.rank:
-            rates = -now.generator.equation.drift[0, 0].diagonal().real[state.basis.orbits.leaders]
+            rates = -now.generator.equation.K.diagonal().real[state.basis.orbits.leaders]
             chances = (1.0 + rates.argsort().argsort()[:, None]) ** -2
             own = {block: chances[state.basis.members[block[0]]] for block in _room(state)}
             random = {block: x * noise(rng, len(x), missing) for block, x in own.items()}

@@ -25,7 +25,7 @@ class Steppers:
 
     @cached_property
     def _stiff(self) -> tuple[StiffPart, float]:
-        return stiff_part.find(self.generator.equation.drift[0, 0], self.dims, self.generator.basis)
+        return stiff_part.find(self.generator.equation.K, self.dims, self.generator.basis)
 
     @cached_property
     def _halves(self) -> tuple[Generator, Generator]:
@@ -45,7 +45,7 @@ class Steppers:
             return "split", splitting.Splitting(*self._halves, flow, -mean.imag)
         if self.radius is None:
             shift = StiffPart(np.full(equation.size, 1j * mean.imag))
-            self.radius = shift.remainder(equation.drift[0, 0])
+            self.radius = shift.remainder(equation.K)
         # No step can be long beside the drive, or beside the frequencies within the state itself.
         square = sum(column_weights(x).sum() for x in drifted.values())
         resolved = 2 * abs(square - abs(mean) ** 2) ** 0.5

@@ -52,6 +52,10 @@ class Columns(NamedTuple):
         sectors = np.repeat(np.arange(count), len(self.weights))
         return _normalised(z, np.tile(self.weights, count), sectors)
 
+    def plain(self) -> Factors:
+        """Return the same columns as one dense block."""
+        return self.factors(Basis.plain(self.z.shape[0]))
+
     def factors(self, basis: Basis) -> Factors:
         """Return the same columns as dense blocks. Each must lie within one group."""
         groups = basis.labels[self.z.indices[self.z.indptr[:-1]]]

@@ -98,6 +98,16 @@ class Equation:
             terms[0, place].append(-1j * matrix)
         return {pair: total(matrices) for pair, matrices in terms.items()}
 
+    @property
+    def K(self) -> csr_array:
+        """The constant part of the drift."""
+        return self.drift[0, 0]
+
+    @property
+    def constant_jumps(self) -> list[csr_array]:
+        """The jump operators of a constant equation."""
+        return [jump[0] for jump in self.jumps]
+
     @cached_property
     def _rates(self) -> dict[tuple[int, int], float]:
         """Bounds on how fast each term of `drift`, with its jumps, can change a state."""

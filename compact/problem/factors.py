@@ -72,7 +72,7 @@ class Factors:
         z = {block: z.compress(own, 1) for block, z, own in self.by_block(keep) if own.any()}
         return Factors(self.basis, z, self.weights[keep])
 
-    def heaviest(self, count: int) -> "Factors":
+    def heaviest(self, count: float) -> "Factors":
         """Return the columns with the largest weights."""
         return self.select(np.argsort(np.argsort(-self.weights, kind="stable")) < count)
 
@@ -109,6 +109,10 @@ class Factors:
     def columns(self) -> Complex:
         """Return all columns in the user's basis, as one N x M array."""
         return np.hstack([z for z, _ in self.lifted()])
+
+    def in_one_block(self) -> "Factors":
+        """Return the same columns in the user's basis."""
+        return Factors.plain(self.columns(), self.weights)
 
     def apply(self, vectors: Complex) -> Complex:
         """Return the product of the operator with an array of N rows."""

@@ -33,7 +33,7 @@ def _require_finite(name: str, *arrays: Complex) -> None:
 def hermitian(rho: Any, name: str = "A state") -> Factors | csr_array | None:
     """Return the factors of a ket or a state, or else its matrix. None if that is not Hermitian."""
     if not isinstance(rho, Qobj) or not (rho.isket or rho.isoper):
-        raise TypeError(f"{name} must be a ket or a density matrix, and a Qobj.")
+        raise TypeError(f"{name} must be a Qobj, and a ket or a density matrix.")
     if rho.isket or isinstance(rho.data, LowRank):
         factors = Factors.plain(rho.full(), np.ones(1)) if rho.isket else rho.data.factors
         _require_finite(name, factors.weights, *factors.z.values())

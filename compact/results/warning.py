@@ -14,9 +14,10 @@ class AccuracyWarning(UserWarning):
     """The result is returned, but it misses the accuracy that was asked for."""
 
 
-def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warn at the user's line, however deep the call is."""
+def warn(*messages: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Give each of these warnings at the user's line, however deep the call is."""
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(_INSIDE):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+    for message in messages:
+        warnings.warn(message, category, stacklevel=level)

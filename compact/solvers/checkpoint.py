@@ -128,7 +128,7 @@ class File:
         except (OSError, TypeError) as error:
             if not self._usable:
                 raise
-            warn(f"checkpoint_file {self.path} is out of date: {error}", UserWarning)
+            warn(f"checkpoint_file {self.path} is out of date: {error}", category=UserWarning)
         self._usable, now = True, time.monotonic()
         self._due = now + max(_PAUSE, _PAUSE_PER_WRITE * (now - began))
 

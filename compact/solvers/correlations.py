@@ -197,11 +197,13 @@ def _coherence(
         named = [("a_op", operator) for operator in chain]
         return _correlation(H, state0, None, delays, c_ops, named, *rest, share=share)[0]
 
-    photons = partial(correlation, [0] if state0 is None else delays, 1, a.dag() * a, 1)
-    n = photons().real
-    if n[0] > 0 and 2 * n.min() < n.max():  # Dividing by a small number enlarges the errors.
-        share = max(n.min(), 0) / n.max()
-        n = photons().real
+    # The cut of state0 may lose all the photons at delay 0, unless a kick selects them.
+    first = n = correlation([0], 1, a.dag(), a).real
+    for _ in range(2 * (state0 is not None)):
+        n = np.append(first, correlation(delays, 1, a.dag() * a, 1).real[1:])
+        if not (n[0] > 0 and 2 * n.min() < n.max()):
+            break
+        share = max(n.min(), 0) / n.max()  # Dividing by a small number enlarges the errors.
     G = correlation(delays, *((1, a.dag(), a) if order == 1 else (a.dag(), a.dag() * a, a)))
     return G / (n[0] * n + 0j) ** (order / 2), G
 
@@ -237,11 +239,11 @@ def spectrum(
     try:
         equation = reading.read(evos)[0]
         chain = _chain(_pair(a_op, b_op, False), evos[0], None)
-        if not all(operator.isconstant for operator in chain):
+        if not all(isinstance(operator, Qobj) for operator in chain):
             raise TypeError("a_op and b_op must be constant for a spectrum.")
         return _stationary(
             Stationary(evos[0], equation, options), chain, np.array(wlist, float), True
-        )
+        ).real
     except NeedsQutip as reason:
         L = handover.liouvillian(evos)
         handover.allow(reason, round(L.shape[0] ** 0.5), options)
@@ -266,33 +268,29 @@ def _checked(options: Options) -> dict[str, Any]:
     return options
 
 
-def _chain(named: Sequence[tuple[str, Any]], H: QobjEvo, args: Any) -> list[QobjEvo]:
+def _chain(named: Sequence[tuple[str, Any]], H: QobjEvo, args: Any) -> list[Any]:
+    """Return the checked operators, each as a Qobj if it is constant."""
     chain = []
     for name, operator in named:
-        chain += reading.evolving(
-            [qutip.qeye_like(H) if isinstance(operator, int) and operator == 1 else operator],
-            args,
-            None,
-            name,
-        )
-        reading.require_dims(name, chain[-1], H)
-        if chain[-1].isconstant:
-            sparse(chain[-1](0), name)
+        if isinstance(operator, int) and operator == 1:
+            operator = qutip.qeye_like(H)
+        (evo,) = reading.evolving([operator], args, None, name)
+        reading.require_dims(name, evo, H)
+        chain.append(Qobj(sparse(evo(0), name), H._dims) if evo.isconstant else evo)
     return chain
 
 
-def _stationary(
-    problem: Stationary, chain: list[QobjEvo], points: Real, is_spectrum: bool
-) -> Complex:
+def _stationary(problem: Stationary, chain: list[Qobj], points: Real, is_spectrum: bool) -> Complex:
     """Without `tol`, values are also held to their own size, if they all have one sign."""
-    A, B, C = matrices = [sparse(operator(0), "An operator") for operator in chain]
-    own = problem.settings.expect_tol or DEFAULT_AIM
-    question = Question(points, is_spectrum, problem.settings.expect_tol or problem.settings.tol)
+    A, B, C = matrices = [sparse(operator, "An operator") for operator in chain]
+    settings, own = problem.settings, np.full(len(points), np.inf)
     one_sign = parallel(dagger(B), C) if is_spectrum else parallel(dagger(A), C) and has_one_sign(B)
-    if one_sign and problem.settings.default_accuracy:
+    if one_sign and settings.default_accuracy:
         # At delay 0 a correlation may vanish, as the pairs of a two-level atom do.
-        vanishes = (points == 0) & (not is_spectrum) & (not (B @ C).count_nonzero())
-        question = question._replace(pointwise=np.where(vanishes, np.inf, own))
+        own[(points != 0) | bool(is_spectrum or (B @ C).count_nonzero())] = (
+            settings.expect_tol or DEFAULT_AIM
+        )
+    question = Question(points, is_spectrum, settings.expect_tol or settings.tol, own)
     return regression.values(problem, matrices, question)
 
 
@@ -321,14 +319,15 @@ def _correlation(
     )
     if delays[0]:
         warn(
-            f"taulist should start at 0. As in QuTiP, delays count from {delays[0]:g}.", UserWarning
+            f"taulist should start at 0. As in QuTiP, delays count from {delays[0]:g}.",
+            category=UserWarning,
         )
     wanted = delays <= (np.inf if latest is None else latest) - times[:, None]
     settings = option_checks.settings(options)
     tol = share * (settings.expect_tol or option_checks.aim(settings))
     try:
         equation, chain = reading.read(evos)[0], _chain(named, evos[0], args)
-        if state0 is None and all(operator.isconstant for operator in chain):
+        if state0 is None and all(isinstance(operator, Qobj) for operator in chain):
             return wanted * _stationary(
                 Stationary(evos[0], equation, options), chain, delays - delays[0], False
             )

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Complex, Real, noise
-from ..frozen.bases import plain
 from ..frozen.growth import Growth
 from ..frozen.long_step import LongStep, longest
 from ..linear.packing import Packed
@@ -16,7 +15,6 @@ from ..linear.whole import Whole, packed, packed_ket
 from ..lowrank import accuracy, leakage
 from ..lowrank.moving import MovingBasis
 from ..lowrank.rank import BetweenThresholds
-from ..problem.basis import Basis
 from ..problem.columns import Columns
 from ..problem.factors import Factors
 from ..problem.generator import Generator
@@ -211,8 +209,8 @@ class Evolution:
         self._next_attempt, self._attempted = steps + _FIRST_ATTEMPT, budget.t
         if end - budget.t < _WORTH * (steps + self._wasted) * pace or not equation.jumps:
             return None
-        state = plain(self.factors(self.way.state).diagonalised())
-        growth = Growth(Generator(equation, state.basis, equation.jumps), self.problem.dims)
+        state = self.factors(self.way.state).diagonalised().in_one_block()
+        growth = Growth.in_one_block(equation, self.problem.dims)
         allowed = max(budget.loss_limit - budget.lost, 0)
         step = longest(
             growth,
@@ -244,7 +242,7 @@ class Evolution:
         """Return the state as factors. A whole one is diagonalised."""
         if isinstance(state, Factors):
             return state
-        return Columns.of(state.packing.sparse(state.y)).factors(Basis.plain(state.packing.size))
+        return Columns.of(state.packing.sparse(state.y)).plain()
 
     def _step(self, schedule: Schedule, stop: float) -> Iterator[Output]:
         outputs = self.way.advance(self.budget, schedule, stop, self.counts)

@@ -37,7 +37,7 @@ def allow(reason: Exception, size: int, options: Mapping[str, Any]) -> None:
     what = f"{takeover}, which in dimension {size}"
     require_memory(_BYTES_PER_ENTRY * size**2, what, "Give H, c_ops and a state as such.")
     if size >= _LARGE:
-        warn(f"{takeover}: no low rank is used, and there is no error bound.", UserWarning)
+        warn(f"{takeover}: no low rank is used, and there is no error bound.", category=UserWarning)
 
 
 def liouvillian(evos: Sequence[qutip.QobjEvo]) -> qutip.Qobj:

@@ -201,8 +201,7 @@ class MESolver:
         else:
             result.stats["init time"] = run.stats["init time"] = self._init_time
             self._stepping, self.stats = run, run.stats
-            for complaint in () if self._ceiling else call.complaints:
-                warn(complaint)
+            warn(*() if self._ceiling else call.complaints)
             return result
         self._stepping = self._hand_over(reason, state0)
         return self._stepping.run(state0, times, e_ops)

@@ -4,7 +4,7 @@ import io
 import time
 from collections.abc import Mapping
 from contextlib import redirect_stdout
-from typing import Any
+from typing import Any, Self
 
 from qutip.ui.progressbar import progress_bars
 
@@ -23,7 +23,12 @@ class Bar:
 
     def __init__(self, options: Mapping[str, Any], count: int) -> None:
         self.bar = progress_bars[options["progress_bar"]](count, **options["progress_kwargs"])
-        self.close = self.bar.finished
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.bar.finished()
 
     def update(self, rank: int) -> None:
         if hasattr(self.bar, "pbar"):
@@ -58,5 +63,5 @@ class Progress(Bar):
                 f"At its present pace this run needs about {self.projected / 60:.0f} minutes more, "
                 f"at rank {self.run.way.rank}. expect_tol, a looser tol or max_rank would keep fewer "
                 "states. A rotating frame, a lower cut-off or steadystate would take fewer steps.",
-                UserWarning,
+                category=UserWarning,
             )

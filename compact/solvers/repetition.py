@@ -122,7 +122,7 @@ class Call:
             error.add_note(f"This exception's `partial_result` has {len(result.times)} outputs.")
             raise
         finally:
-            progress.close()
+            progress.bar.finished()
             run.stats["run time"] = time.perf_counter() - began
             result.stats |= run.stats
             self.checkpoint.close(recording, plan)

@@ -64,6 +64,7 @@ class Stationary:
         self.H, self.equation, self.options, self.rho0 = H, equation, options, rho0
         settings, size = option_checks.settings(options), equation.size
         self.settings = settings = replace(settings, tol=option_checks.aim(settings))
+        self.cap = min(settings.cap or size, size)
         self.states, self.guess = np.arange(size), None
         if rho0 is not None:
             if (guess := hermitian(rho0, "rho0")) is None or not guess.trace().real > 0:
@@ -186,7 +187,7 @@ class Stationary:
             error.add_note("The last state reached is in this exception's `partial_result`.")
             raise
         finally:
-            bar.close()
+            bar.bar.finished()
 
     def search(self, problem: Problem, saved: Qobj | None = None) -> Search:
         """Return a search that sets out from a saved state, from `rho0`, or from the quietest state."""
@@ -196,9 +197,7 @@ class Stationary:
         generator, sectors = problem.generator(basis), basis.dimensions.any(axis=0)
         state = starts(generator, sectors, np.zeros(1))
         if self.guess:  # If jumps keep the sectors apart, it selects some.
-            state = (
-                _projected(self.guess, basis).heaviest(self.settings.cap or basis.size).normalised()
-            )
+            state = _projected(self.guess, basis).heaviest(self.cap).normalised()
             sectors = np.isin(np.arange(len(sectors)), [sector for _, sector in state.z])
         if isinstance(saved, State):
             state = _projected(saved.data.factors, basis).normalised()
@@ -330,7 +329,7 @@ class Stationary:
 def _heaviest(rho: csr_array) -> Factors:
     columns = Columns.of(rho / rho.trace())
     columns = columns.select(accuracy.kept(columns.weights, rho.shape[0], accuracy.COARSEST, False))
-    return Factors.plain(columns.z.toarray(), columns.weights)
+    return columns.plain()
 
 
 def _projected(state: Factors, basis: Basis) -> Factors:

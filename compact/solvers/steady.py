@@ -107,8 +107,7 @@ def steadystate(
         )
         rho, complaints = problem.steady(matrices), problem.complaints
     rho.stats["top_level_weight"] = top_level_weight(rho.diag().real, rho.dims[0])
-    for complaint in complaints:
-        warn(complaint)
+    warn(*complaints)
     return rho
 
 
