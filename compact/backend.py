@@ -108,19 +108,19 @@ def _multiply(
     first: int,
     last: int,
 ) -> None:
+    # Views of the rows would each be counted, which takes longer than a narrow row's arithmetic.
     for i in range(first, last):
-        row = out[i]
-        row[:] = 0
+        for c in range(x.shape[1]):
+            out[i, c] = 0
         for entry in range(start[i], start[i + 1]):
             weight = value[entry] * factors[term[entry]]
-            source = x[column[entry]]
-            if element[entry]:
-                phase = phases[element[entry]]
-                for c in range(len(row)):
-                    row[c] += weight * phase[c] * source[c]
+            j, g = np.uint64(column[entry]), np.uint64(element[entry])
+            if g:
+                for c in range(x.shape[1]):
+                    out[i, c] += weight * phases[g, c] * x[j, c]
             else:
-                for c in range(len(row)):
-                    row[c] += weight * source[c]
+                for c in range(x.shape[1]):
+                    out[i, c] += weight * x[j, c]
 
 
 @cache

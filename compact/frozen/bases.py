@@ -64,7 +64,7 @@ class Bases:
         space = Subspace(self.growth.now, basis.heaviest(self.cap))
         y = space.projected(self.rho)
         space.refill = y / (space.trace @ y)
-        space.refill = space.stepped(0.0, reduction)
+        space.refill = space.stepped(space.refill, 0.0, reduction)
         rho = space.spectrum(space.refill)[0]
         self.rho = rho.select(rho.weights > _ROUNDING)
         return space

@@ -106,8 +106,10 @@ class Response:
             # Near s = 0, a slow mode that is still hidden in the residual would be magnified. And
             # the less B sees of the source, the less may be left.
             allowed = np.clip(np.abs(shifts) ** 2 * column_weights(solutions), _FAINTEST**2, 1)
-            allowed *= (question.tol * np.clip(10 * sizes.sum() / self.reach, _FAINTEST, 1)) ** 2
-            residuals = np.sqrt(column_weights(R @ solutions) / allowed)
+            seen = min(sizes.sum(), np.abs(self.values).max() / self.unit) / self.reach
+            allowed *= (question.tol * np.clip(seen, _FAINTEST, 1)) ** 2
+            mirrored = (model.H @ modes - modes * poles) @ times / strength
+            residuals = np.sqrt(column_weights(np.vstack([R @ solutions, mirrored])) / allowed)
             changes = np.abs(self.values - before)
             changes /= _MODEL_SHARE * question.allowed(self.values) + self.noise
             if max(changes.max(), residuals.max()) <= 1:

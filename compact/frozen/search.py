@@ -142,9 +142,12 @@ class Search:
 
     def _round(self) -> Subspace:
         state, self.rounds = self.state, self.rounds + 1
-        count = max(FEWEST, state.rank // 3)
+        count = max(FEWEST, state.rank // 4)
         space = Subspace(self.growth.now, self.growth.wider(state, 2 * count, count, self.rounds))
-        y = self._stepped(space)
+        before = space.refill
+        if self.limit and not self.mixing:  # As in the paper, the lightest states then get more.
+            space.refill = space.trace / space.state.rank
+        y = self._stepped(space, before)
         computed, rotations = space.spectrum(y)
         keep = self._kept(computed.weights)
         weights = keep * computed.weights.clip(0)
@@ -157,7 +160,7 @@ class Search:
             computed.select(~keep).heaviest(FEWEST),
         )
 
-        changes = space.matrices(-space.refill)
+        changes = space.matrices(-before)
         for block, _, p in computed.by_block(weights):
             changes[block] += rotations[block] * p @ dagger(rotations[block])
         moved = sum(np.abs(change.diagonal()).sum() for change in changes.values()) / 2
@@ -173,14 +176,14 @@ class Search:
             self.share = share * float(np.clip(excess**-2, 0.1, 0.7))
         return space
 
-    def _stepped(self, space: Subspace) -> Real:
+    def _stepped(self, space: Subspace, y: Real) -> Real:
         """Return the state after one implicit step, and note how far it is from stationary."""
         self.rate = space.rate
         shift = min(self.leak / _DRAINED, self.rate / _FAST) if self.mixing else 0.0
-        source = space.apply(space.refill)
+        source = space.apply(y)
         aim = max(self.aim, self.change / 10) / max(self.time, _FAST / self.rate)
         reduction = min(aim, self.leak) / space.state.rank**0.5 / (np.linalg.norm(source) or 1)
-        y = space.stepped(shift, ROUGH * np.clip(reduction, 1e-10, 1))
+        y = space.stepped(y, shift, ROUGH * np.clip(reduction, 1e-10, 1))
         self.leak, self.unsolved = space.leak(y), trace_norm(space.matrices(space.apply(y)))
         return y
 

@@ -79,9 +79,9 @@ class Subspace(Frozen):
         parts = {block: (self.state.z[block] @ V, p) for block, (p, V) in spectra.items()}
         return Factors.of(self.state.basis, parts), {block: V for block, (_, V) in spectra.items()}
 
-    def stepped(self, shift: float, reduction: float) -> Real:
-        """Return `refill` after an implicit step of length 1/shift, solved to this reduction."""
-        y = self.refill + self.solve(shift, self.apply(self.refill), reduction)
+    def stepped(self, y: Real, shift: float, reduction: float) -> Real:
+        """Return a state after an implicit step of length 1/shift, solved to this reduction."""
+        y = y + self.solve(shift, self.apply(y), reduction)
         return y / (self.trace @ y)
 
     def projected(self, state: Factors) -> Real:

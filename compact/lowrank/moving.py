@@ -20,6 +20,8 @@ from .steppers import Steppers
 
 #: Columns that are more skew than this make the flow stiffer, and are made orthogonal again.
 _MOST_SKEW = 1.3
+#: After so many steps at one rank, their length shows which method suits.
+_CALM = 12
 #: The weight with which the user's empty states start, as a share of the accuracy.
 _EMPTY_SEED = 1e-3
 #: The paper's cut-offs for the pseudo-inverse. Under `tol`, the first is scaled by that.
@@ -64,8 +66,8 @@ class MovingBasis:
             state = state.weighted(state.weights + seed * empty / empty.sum())
             budget.lost += seed
 
-        asked = settings.stepper if self.rule.seeded else "explicit"
-        self.steppers = Steppers(generator, asked, dims)
+        self.steppers = Steppers(generator, settings.stepper, dims)
+        self.rank = self.calm = self.order = 0
         fastest = generator.equation.fastest
         self._adopt(now, state, budget, 0.1 / fastest if fastest else np.inf)
 
@@ -92,7 +94,10 @@ class MovingBasis:
             self.flow = PrintedFlow(self.generator, state, pinv)
         state = state.weighted(state.weights / state.weights.sum())
         y = self.flow.variables(state)
-        self.method, method = self.steppers.choose(now, budget.t, self.flow, y)
+        self.calm *= state.rank == self.rank
+        settled = h / (1 + 2 * (self.order == 8)) if self.calm >= _CALM else np.inf
+        self.method, method = self.steppers.choose(now, budget.t, self.flow, y, settled)
+        self.order = method.order
         self.integrator = Integrator(self.flow, method, y, h)
         self.rank, self.noise_rate = state.rank, 0.0
         if settings.default_accuracy:  # Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²) counts the jumps that change the state.
@@ -154,7 +159,8 @@ class MovingBasis:
         self, budget: Budget, schedule: Schedule, stop: float, counts: Counter[str]
     ) -> Iterator[tuple[float, Factors, float]]:
         """Take one step towards `stop`. Return the output times in it, with the state and χ."""
-        if self.flow.skew(self.integrator.y) > _MOST_SKEW:
+        self.calm += 1
+        if self.calm % (4 * _CALM) == _CALM or self.flow.skew(self.integrator.y) > _MOST_SKEW:
             now = self.integrator.operators(budget.t, schedule)
             self._adopt(now, self.state.diagonalised(), budget, self.integrator.h)
         start, first = budget.t, self.integrator.slope(budget.t, schedule)

@@ -6,14 +6,16 @@ import numpy as np
 
 from ..backend import column_weights
 from ..problem.generator import Generator, Operators
-from ..stepping.runge_kutta import FIFTH_ORDER, Method
+from ..stepping.runge_kutta import EIGHTH_ORDER, FIFTH_ORDER, Method
 from . import splitting, stiff_part
 from .exponential import Krogstad
-from .flow import FactorFlow, shaped
+from .flow import FactorFlow, PrintedFlow, shaped
 from .stiff_part import StiffPart
 
 #: The exponential method is used if its steps have to resolve less than this share of K.
 _STIFF = 0.4
+#: Steps that turn the fastest phase by less are limited by accuracy, and gain from a high order.
+_ACCURATE = 1.5
 
 
 class Steppers:
@@ -32,11 +34,14 @@ class Steppers:
         return splitting.parts(self.generator)
 
     def choose(
-        self, now: Operators, t: float, flow: FactorFlow, y: np.ndarray
+        self, now: Operators, t: float, flow: FactorFlow, y: np.ndarray, h: float
     ) -> tuple[str, Method]:
-        """Return the name of a method and the method, for the factor y of unit trace at time t."""
+        """Return the name of a method and the method, for the factor y of unit trace at time t.
+
+        h is the length at which the steps have settled, or infinite while the rank is changing.
+        """
         equation = self.generator.equation
-        if self.asked == "explicit" or (self.asked == "split" and equation.drive.functions):
+        if isinstance(flow, PrintedFlow) or (self.asked == "split" and equation.drive.functions):
             return "explicit", FIFTH_ORDER
         m = shaped(y, flow.shapes)
         drifted = now.drift(m)
@@ -48,9 +53,12 @@ class Steppers:
             self.radius = shift.remainder(equation.K)
         # No step can be long beside the drive, or beside the frequencies within the state itself.
         square = sum(column_weights(x).sum() for x in drifted.values())
-        resolved = 2 * abs(square - abs(mean) ** 2) ** 0.5
-        resolved += np.abs(equation.signal(np.array([t]))).sum()
-        part, remainder = self._stiff
-        if remainder + resolved < _STIFF * self.radius or self.asked == "exponential":
-            return "exponential", Krogstad(part, flow, -mean.imag)
+        drive = np.abs(equation.signal(np.array([t]))).sum()
+        resolved = drive + 2 * abs(square - abs(mean) ** 2) ** 0.5
+        if self.asked != "exponential" and h * (self.radius + drive) < _ACCURATE:
+            return "explicit", EIGHTH_ORDER
+        if self.asked != "explicit":
+            part, remainder = self._stiff
+            if remainder + resolved < _STIFF * self.radius or self.asked == "exponential":
+                return "exponential", Krogstad(part, flow, -mean.imag)
         return "explicit", FIFTH_ORDER
