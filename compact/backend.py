@@ -16,7 +16,10 @@ from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 #: Plain names for arrays of complex numbers, real numbers, indices and truth values.
-Complex = Real = Index = Mask = NDArray[Any]
+Complex = NDArray[Any]
+Real = NDArray[Any]
+Index = NDArray[Any]
+Mask = NDArray[Any]
 
 #: Starting threads takes about as long as this many multiply-adds.
 _WORTH_THREADS = 2e6
@@ -114,7 +117,8 @@ def _multiply(
             out[i, c] = 0
         for entry in range(start[i], start[i + 1]):
             weight = value[entry] * factors[term[entry]]
-            j, g = np.uint64(column[entry]), np.uint64(element[entry])
+            j = np.uint64(column[entry])
+            g = np.uint64(element[entry])
             if g:
                 for c in range(x.shape[1]):
                     out[i, c] += weight * phases[g, c] * x[j, c]
@@ -141,4 +145,8 @@ def fits(size: float) -> bool:
 def require_memory(size: float, what: str, advice: str) -> None:
     """Refuse work that cannot fit, before the operating system kills the process."""
     if not fits(size):
-        raise MemoryError(f"{what} needs about {size / 1e9:.3g} GB of memory. {advice}")
+        free = psutil.virtual_memory().available
+        raise MemoryError(
+            f"{what} needs about {size / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is free. "
+            + advice
+        )

@@ -39,8 +39,11 @@ class Bases:
     def __init__(
         self, equation: Equation, dims: list[int], rho: Factors, count: int, cap: int
     ) -> None:
-        self.rho, self.growth = rho.in_one_block(), Growth.in_one_block(equation, dims)
-        self.cap, self.count, self.at_cap = cap, min(count, 1 + cap // 5), 0
+        self.rho = rho.in_one_block()
+        self.growth = Growth.in_one_block(equation, dims)
+        self.cap = cap
+        self.count = min(count, 1 + cap // 5)
+        self.at_cap = 0
 
     def next(self, guide: Factors, reduction: float) -> Subspace:
         """Return a larger basis, for the steady state and for the states that `guide` weights.

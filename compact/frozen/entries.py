@@ -1,7 +1,5 @@
 """The whole Liouvillian as a `Frozen` equation, and its steady state."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.sparse import csgraph, csr_array, eye_array
 from scipy.sparse.linalg import splu
@@ -32,7 +30,8 @@ def effort(equation: Equation, count: int, entries: float) -> tuple[float, bool]
     GMRES takes products of dense matrices. An LU is as dear if the Liouvillian's band, which is
     narrow for a single mode, is twice as wide as those.
     """
-    K, jumps = equation.K, equation.constant_jumps
+    K = equation.K
+    jumps = equation.constant_jumps
     pattern = total(abs(matrix) for matrix in (K, *jumps))
     place = csgraph.reverse_cuthill_mckee(pattern).argsort()
     band = np.abs(np.subtract(*place[np.array(pattern.nonzero())])).max(initial=1)
@@ -41,16 +40,6 @@ def effort(equation: Equation, count: int, entries: float) -> tuple[float, bool]
     return max(
         min(direct, count), (entries * in_a_row) ** (1 / 3), count / 8
     ), direct <= count or entries <= _FEW
-
-
-class Solution(NamedTuple):
-    """Each entry of y has the relative `error`, and the absolute `floor` that GMRES has left."""
-
-    y: Real
-    error: float
-    floor: float
-    residual: float  # A bound on the trace norm of L(ρ).
-    relaxation_time: float
 
 
 class Entries(Frozen):
@@ -63,12 +52,13 @@ class Entries(Frozen):
 
     def __init__(self, equation: Equation, states: Index, start: Mask, direct: bool) -> None:
         support = liouvillian.support(equation, states, start | np.eye(len(states), dtype=bool))
-        self.packing, self.direct = Packing(equation.size, states, support, ()), direct
+        self.packing = Packing(equation.size, states, support, ())
+        self.direct = direct
         self.L = liouvillian.Assembled(equation, self.packing).terms[0]
         self.k = {(0, 0): self.packing.inside(equation.K).toarray()}
         self.trace = self.packing.pack(np.eye(len(states)))
         quietest = np.where(self.trace, self.L.diagonal(), -np.inf).argmax()
-        self.refill = np.eye(1, len(self.trace), quietest)[0]
+        self.refill = np.eye(1, len(self.trace), int(quietest))[0]
         self._decay = csr_array(self.refill[:, None]) @ csr_array(self.trace[None])
         self._factorised: dict = {}
 
@@ -90,31 +80,38 @@ class Entries(Frozen):
                 self._factorised = {shift: splu(matrix.tocsc()).solve}
             except RuntimeError:
                 raise NotUniqueError from None
-        inverse, source = self._factorised[shift], self.traceless(source)
+        inverse = self._factorised[shift]
+        source = self.traceless(source)
         x = inverse(source.real.astype(np.result_type(shift, float)))
         return x + 1j * inverse(source.imag.astype(x.dtype)) if source.imag.any() else x
 
     def rough_solve(self, shift: complex, source: Complex) -> Complex:
         return self.solve(shift, source, 0.0) if self.direct else self.between_jumps(shift, source)
 
-    def steady(self, y: Real) -> Solution:
-        """Refine a guess y until each entry is right by itself, however small."""
-        last_digits, before = EPSILON * abs(self.L), np.inf
+    def steady(self, y: Real) -> tuple[Real, float, float, dict[str, float]]:
+        """Refine a guess y until each entry is right by itself, however small.
+
+        Return y, the relative error of its entries, the absolute error that GMRES may have left in
+        any of them, and some `stats`.
+        """
+        last_digits = EPSILON * abs(self.L)
+        before = np.inf
         while True:
-            residual, rounding = self.apply(y), last_digits @ np.abs(y)
+            y = y / (self.trace @ y)
+            residual = self.apply(y)
+            rounding = last_digits @ np.abs(y)
             # Large entries that are right to their last digit must not drown the small ones.
             source = np.where(np.abs(residual) > 8 * rounding, residual, 0)
             left = float(np.linalg.norm(source)) / self.rate
             if not _FINEST < left < before / 2:
                 break
-            y, before = y + self.solve(0.0, source, max(_REDUCTION, _FINEST / left)), left
-            y /= self.trace @ y
+            y = y + self.solve(0.0, source, max(_REDUCTION, _FINEST / left))
+            before = left
         time = self.relaxation_time()
         shaken = residual + rounding * np.random.default_rng(0).normal(size=len(y))
         error = float(np.linalg.norm(self.solve(0.0, shaken, ROUGH)) / np.linalg.norm(y))
         if not (error < _UNRESOLVED and time * self.rate * EPSILON < _UNRESOLVED):
             raise NotUniqueError
-        bound = 2**0.5 * float((np.abs(residual) + rounding).sum())
-        return Solution(
-            y, error + EPSILON, left * self.rate * time * (not self.direct), bound, time
-        )
+        floor = 0.0 if self.direct else left * self.rate * time
+        stats = {"residual": 2**0.5 * (np.abs(residual) + rounding).sum(), "relaxation_time": time}
+        return y, error + EPSILON, floor, stats

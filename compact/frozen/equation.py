@@ -36,8 +36,10 @@ def orthogonalise(basis: Complex, vector: Complex) -> Complex:
 def gmres(apply: Callable[[Complex], Complex], source: Complex, reduction: float) -> Complex:
     """Return x with apply(x) = source, but for that share of it. SciPy's is slow at this length."""
     most = int(np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS))
-    basis, size = np.empty((most + 1, len(source)), source.dtype), np.linalg.norm(source)
-    H, null = np.zeros((most + 1, most), source.dtype), np.ones(most + 1, source.dtype)
+    basis = np.empty((most + 1, len(source)), source.dtype)
+    size = np.linalg.norm(source)
+    H = np.zeros((most + 1, most), source.dtype)
+    null = np.ones(most + 1, source.dtype)
     basis[0] = source / (size or 1)
     for n in range(1, most + 1):
         vector = apply(basis[n - 1])
@@ -118,7 +120,8 @@ class Frozen:
 
     def between_jumps(self, shift: complex, y: Complex) -> Complex:
         """Return a rough (shift - L)⁻¹y."""
-        X, shift = self.matrices(y), shift + self.dark * self.rate
+        X = self.matrices(y)
+        shift = shift + self.dark * self.rate
         for block, (values, V, inverse) in self.no_jump.items():
             inner = inverse @ X[block] @ dagger(inverse)
             X[block] = V @ (inner / (shift - values[:, None] - values.conj())) @ dagger(V)
@@ -141,7 +144,9 @@ class Frozen:
 
     def relaxation_time(self) -> float:
         """Return that of the slowest mode, by inverse iteration from noise. It may be infinite."""
-        size, count, time = len(self.trace), np.count_nonzero(self.trace), 0.0
+        size = len(self.trace)
+        count = np.count_nonzero(self.trace)
+        time = 0.0
         # Populations count as much as the far more numerous coherences.
         x = np.random.default_rng(0).normal(size=size) * (1 + self.trace * (size / count) ** 0.5)
         for sweep in range(6 * (size > 1)):
@@ -155,7 +160,8 @@ class Frozen:
             if left > 2 * reduction and sweep < 3:  # What GMRES cannot remove is the slow part.
                 x = residual
                 continue
-            before, time = time, max(time, float(np.linalg.norm(x)))
+            before = time
+            time = max(time, float(np.linalg.norm(x)))
             if sweep > 1 and time < 1.5 * before:
                 break
         return time

@@ -14,7 +14,7 @@ from ..lowrank.flow import flat, shaped
 from ..problem.basis import Basis, Blocks
 from ..problem.equation import Equation
 from ..problem.factors import Factors
-from ..problem.generator import Generator
+from ..problem.generator import Generator, Operators
 from .equation import eigenstates
 from .subspace import trace_norm
 
@@ -37,12 +37,12 @@ class Growth:
     """Finds new states for a constant equation. Every `state` here has orthonormal columns."""
 
     def __init__(self, generator: Generator, dims: list[int]) -> None:
-        equation, basis = generator.equation, generator.basis
-        reverse = Equation([{0: -equation.operators[0][0]}])
+        equation = generator.equation
+        basis = generator.basis
+        reverse = Equation(equation.operators[:1])
         reverse.drift = {(0, 0): dagger(equation.K).tocsr()}
-        (self.now,), (self.adjoint,) = (
-            own.at(np.zeros(1)) for own in (generator, Generator(reverse, basis, []))
-        )
+        (self.now,) = generator.at(np.zeros(1))
+        self.adjoint = Operators(Generator(reverse, basis, []), self.now.f)
         self.part, self.remainder = stiff_part.find(equation.K, dims, basis)
 
     @classmethod
@@ -51,7 +51,8 @@ class Growth:
 
     def _imbalance(self, state: Factors) -> tuple[Blocks, Blocks, Blocks]:
         """Return k, z†L(ρ)z and R."""
-        drifted, R = self.now.drift(state.z), leakage.jumped_on(self.now, state, state.z)
+        drifted = self.now.drift(state.z)
+        R = leakage.jumped_on(self.now, state, state.z)
         k, inside = {}, {}
         for block, z, p in state.by_block(state.weights):
             k[block] = overlap(z, drifted[block])
@@ -62,14 +63,13 @@ class Growth:
 
     def turning(self, state: Factors) -> float:
         """Return the trace norm of R."""
-        return sum(np.linalg.norm(x, "nuc") for x in self._imbalance(state)[2].values())
+        return np.sum([np.linalg.norm(x, "nuc") for x in self._imbalance(state)[2].values()])
 
     def residual(self, state: Factors) -> float:
         """Return a bound on the trace norm of L(ρ), from its three parts."""
         inside = self._imbalance(state)[1]
-        return (
-            trace_norm(inside) + 2 * self.turning(state) + abs(sum(map(np.trace, inside.values())))
-        )
+        chi = abs(sum(map(np.trace, inside.values())))
+        return trace_norm(inside) + 2 * self.turning(state) + chi
 
     def directions(self, state: Factors, corrections: int, leaks: int, seed: int) -> Factors:
         """Return up to so many of each kind."""
@@ -87,7 +87,9 @@ class Growth:
     def _corrections(self, state: Factors, count: int) -> Factors:
         """Return the `count` columns of X that have the largest part of R."""
         k, _, R = self._imbalance(state)
-        sizes, shifts, floor = {}, [], _ROUNDING * max(np.abs(own).max() for own in k.values())
+        sizes = {}
+        shifts = []
+        floor = _ROUNDING * max(np.abs(own).max() for own in k.values())
         for block in k:
             values, _, inverse = eigenstates(k[block], -1e-3 * k[block].diagonal().real.mean())
             x = mix(R[block], dagger(inverse))
@@ -107,36 +109,33 @@ class Growth:
 
         The spectrum stretches both ways along the imaginary axis, where GMRES does no better.
         """
-        basis, part, shapes = state.basis, self.part, {b: x.shape for b, x in source.z.items()}
+        basis = state.basis
+        part = self.part
+        shapes = {b: x.shape for b, x in source.z.items()}
         shifts = {block: own for block, _, own in source.by_block(source.weights)}
-        rates, floor = part.rates[basis.orbits.leaders], _FLOOR * self.remainder
+        rates = part.rates[basis.orbits.leaders]
+        floor = _FLOOR * self.remainder
         floor += _ROUNDING**0.5 * np.abs(rates).max()
         scales = {
             b: 1 / np.hypot(np.abs(rates[basis.members[b[0]], None] + shifts[b]), floor)
             for b in shifts
         }
 
+        def outside(x: Blocks) -> Blocks:
+            return {block: leakage.outside(state, block, x[block]) for block in x}
+
         def unscaled(u: Complex) -> Blocks:
-            blocks = shaped(u, shapes).items()
-            return {
-                b: leakage.outside(state, b, part.rotated(basis, b, scales[b] * x, False))
-                for b, x in blocks
-            }
+            x = shaped(u, shapes)
+            return outside({b: part.rotated(basis, b, scales[b] * x[b], False) for b in x})
 
         def forward(u: Complex) -> Complex:
-            x = unscaled(u)
-            return flat(
-                leakage.outside(state, b, Kx + shifts[b] * x[b])
-                for b, Kx in self.now.drift(x).items()
-            )
+            Kx = self.now.drift(x := unscaled(u))
+            return flat(outside({b: Kx[b] + shifts[b] * x[b] for b in x}).values())
 
         def backward(v: Complex) -> Complex:
-            x = shaped(v, shapes)
-            images = (
-                (b, leakage.outside(state, b, Kx + shifts[b].conj() * x[b]))
-                for b, Kx in self.adjoint.drift(x).items()
-            )
-            return flat(scales[b] * part.rotated(basis, b, y, True) for b, y in images)
+            Kx = self.adjoint.drift(x := shaped(v, shapes))
+            y = outside({b: Kx[b] + shifts[b].conj() * x[b] for b in x})
+            return flat(scales[b] * part.rotated(basis, b, y[b], True) for b in y)
 
         units = flat(x / own for _, x, own in source.by_block(sizes))
         operator = LinearOperator((len(units),) * 2, forward, backward, dtype=complex)

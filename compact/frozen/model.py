@@ -14,7 +14,7 @@ _DEPENDENT = 1e-12
 
 
 class Model:
-    """Real, orthonormal vectors without trace, as the rows of `V`, and L in terms of them as `H`."""
+    """Real, orthonormal vectors without trace, as the rows of `V`. L is `H` in terms of them."""
 
     def __init__(self, space: Frozen) -> None:
         self.space, self.H = space, np.empty((0, 0))
@@ -23,7 +23,8 @@ class Model:
 
     def add(self, y: Complex) -> bool:
         """Take in a vector, or both parts of a complex one. Return whether it was new."""
-        before, least = len(self.V), _DEPENDENT * np.linalg.norm(y)
+        before = len(self.V)
+        least = _DEPENDENT * np.linalg.norm(y)
         for part in map(self.space.traceless, (y.real, y.imag)):
             orthogonalise(self.V, part)
             if np.linalg.norm(part) > least and (n := len(self.V)) < len(part) - 1:

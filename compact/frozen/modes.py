@@ -54,8 +54,9 @@ def parts(L: csr_array) -> Index:
 
 
 def diagonalised(L: csr_array, trace: Real, count: int) -> tuple[list[Mode], float]:
-    """Return the slowest modes but for one steady state, and the least rate that is not rounding."""
-    found, rounding = list[Mode](), EPSILON * np.linalg.norm(L.data) * len(trace) ** 0.5
+    """Return the slowest modes but for one steady state, and the least rate above rounding."""
+    found = list[Mode]()
+    rounding = EPSILON * np.linalg.norm(L.data) * len(trace) ** 0.5
     for _, part in places_by_key(parts(L)):
         matrix = L[part][:, part].toarray()
         modes = _of_matrix(matrix, 0 * part, count + 1)
@@ -80,7 +81,8 @@ def _of_matrix(matrix: Complex, logs: Real, count: int) -> list[Mode]:
     cycles = csgraph.connected_components(matrix != 0, connection="strong")[1]
     change = np.random.default_rng(0).normal(size=matrix.shape) * (cycles == cycles[:, None])
     moved = np.linalg.eigvals(matrix + _DISTURBED * EPSILON * np.abs(matrix).max() * change)
-    moved, modes = moved[slowest_first(moved)], []
+    moved = moved[slowest_first(moved)]
+    modes = []
     for place, i in enumerate(slowest_first(values)[:count]):
         error = max(np.abs(moved - values[i]).min(), abs(moved[place].real - values[i].real))
         modes.append(Mode(complex(values[i]), error, vectors[:, i] * np.exp(logs - logs.max())))
@@ -106,7 +108,8 @@ class Davidson:
         self, space: Any, jumps: list[Any], count: int, tol: float, condition: float = 1.0
     ) -> None:
         self.space, self.count, self.tol, self.condition = space, count, tol, condition
-        self.model, self.rng = Model(space), np.random.default_rng(0)
+        self.model = Model(space)
+        self.rng = np.random.default_rng(0)
         values, V, inverse = space.no_jump[0, 0]
         self.rounding = 16 * EPSILON * np.abs(values).max()
         #: A shift by this much treats alike all that is slower.
@@ -119,8 +122,10 @@ class Davidson:
             self.model.add(space.single(np.outer(V[:, rows[n]], V[:, columns[n]].conj())))
 
     def probe(self) -> None:
-        """Bring out what is slow at frequency 0, and at the frequencies of the slowest `diagonal`."""
-        space, rates, frequency = self.space, np.abs(self.diagonal.real), 0.0
+        """Bring out what is slow at frequency 0, and at those of the slowest `diagonal`."""
+        space = self.space
+        rates = np.abs(self.diagonal.real)
+        frequency = 0.0
         rho = space.matrix(space.refill)
         for _ in range(_GUARD + self.count):
             # The noise is largest on the populations and on the states that are occupied.
@@ -154,7 +159,8 @@ class Davidson:
             values, c = model.modes()
             order = [i for i in slowest_first(values) if values[i].imag >= 0][: self.count + _GUARD]
             values, c = values[order], c[:, order]
-            residuals, leads = model.residuals(c), self._leads(values)
+            residuals = model.residuals(c)
+            leads = self._leads(values)
             errors = _SPREAD * np.linalg.norm(residuals, axis=1)
             aims = _RESIDUAL * np.maximum(aim, -self.tol * values.real) / self.condition
             unsettled = np.flatnonzero(errors > np.maximum(aims, leads / 2).clip(self.rounding))
@@ -178,7 +184,8 @@ class Davidson:
         eigenvector. So the part of its image of noise that lies along r measures ‖l‖ / |l†r|.
         """
         for value, _, y in modes[: self.count]:
-            step, size = self.width - 0.02 * value.real, len(y) ** 0.5
+            step = self.width - 0.02 * value.real
+            size = len(y) ** 0.5
             shift = value - step if value.imag else value.real - step
             source = self.space.traceless(self.rng.normal(size=len(y)))
             x = self.space.solve(shift, source, _UNLUCKY / size)
@@ -189,7 +196,7 @@ class Davidson:
         return self.condition
 
     def both_signs(self, modes: list[Mode]) -> list[Mode]:
-        """Return the wanted modes with their conjugates. A pair that errors may have split is real."""
+        """Return the wanted modes with their conjugates. A pair that errors split is made real."""
         both = []
         for value, error, y in modes:
             if value.imag > min(error, self.rounding - self.tol * value.real):

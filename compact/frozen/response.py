@@ -62,14 +62,18 @@ class Response:
     """
 
     def __init__(self, space: Any, rho: Real, chain: list[Any], question: Question) -> None:
-        self.space, self.chain, self.question, self.rho = space, chain, question, space.matrix(rho)
+        self.space = space
+        self.chain = chain
+        self.question = question
+        self.rho = space.matrix(rho)
         A, B, C = chain
         kicked = space.single(C @ self.rho @ A)
         self.readout = space.single(B @ np.eye(len(self.rho)))
         self.source = kicked - (space.trace @ kicked) * rho
         self.coherent = (space.trace @ kicked) * (self.readout @ rho)
         self.reach = np.linalg.norm(self.source) * np.abs(self.readout).max()
-        self.lifetime, self._offset = 1 / space.rate, self.coherent * (not question.spectrum)
+        self.lifetime = 1 / space.rate
+        self._offset = self.coherent * (not question.spectrum)
         self.values = np.full(len(question.points), self._offset)
         if self.reach and not self._by_lines():
             self.values = self._by_solves() if question.spectrum else self._by_steps()
@@ -86,7 +90,9 @@ class Response:
 
     def _by_lines(self) -> bool:
         """Enlarge a model until its values settle, and return whether they do."""
-        model, question, strength = Model(self.space), self.question, np.linalg.norm(self.source)
+        model = Model(self.space)
+        question = self.question
+        strength = np.linalg.norm(self.source)
         model.add(self.source)
         while len(model.V) < _MOST_LINES:
             before = self.values
@@ -98,8 +104,12 @@ class Response:
                 self.values = 2 * (weights @ (1 / (shifts - poles[:, None]))).real
             else:  # Each pole is mirrored, to as near the axis as the longest delay resolves.
                 shifts = 1j * poles.imag + np.maximum(-poles.real, 1 / (question.points[-1] or 1))
+                shifts = np.append(
+                    shifts, shifts + 2j * shifts.real
+                )  # One point proves too little.
                 self.values = weights @ np.exp(np.outer(poles, question.points)) + self._offset
-            times, sizes = 1 / (shifts - poles[:, None]), np.abs(weights) + UNDERFLOW
+            times = 1 / (shifts - poles[:, None])
+            sizes = np.abs(weights) + UNDERFLOW
             self.lifetime = np.average(np.abs(times).max(axis=1), weights=sizes)
             solutions = modes @ times / strength
             R = np.linalg.qr(model.residuals(np.eye(len(poles))).T, "r")
@@ -134,8 +144,10 @@ class Response:
 
     def _by_steps(self) -> Complex:
         """Return the correlation from time steps."""
-        delays, values = self.question.points, []
-        t, y = 0.0, np.append(self.source.real, self.source.imag)
+        delays = self.question.points
+        values = list[complex]()
+        t = 0.0
+        y = np.append(self.source.real, self.source.imag)
         rate = 1e3 * NOISE * np.linalg.norm(y) / (delays[-1] or 1)
 
         def apply(y: Real) -> Real:
@@ -155,13 +167,16 @@ class Response:
         exp(Lτ)(CρA) is a block of a positive matrix whose diagonal blocks evolve from those two. So
         it stays within the states that they visit.
         """
-        space, rho, start = self.space, self.rho, 0 * self.space.trace
+        space = self.space
+        rho = self.rho
+        start = 0 * self.space.trace
         for kick in (self.chain[2], dagger(self.chain[0])):
             mean = np.vdot(rho, kick)
             centred = kick - mean * np.eye(len(rho))
             if (weight := np.vdot(centred, centred @ rho).real) > 10 * NOISE * abs(mean) ** 2:
                 start += space.single(centred @ rho @ dagger(centred)).real / weight
-        shift, averages = 1 / self.lifetime, list[Real]()
+        shift = 1 / self.lifetime
+        averages = list[Real]()
         while not averages or shift < space.rate:
             averages.append(
                 start + space.solve(shift, space.apply(start), ROUGH * self.question.tol**2)
@@ -178,14 +193,16 @@ def first_guide(rho: Factors, chain: list[Any], count: int) -> Factors:
     """
     m, guide = rho.root()[0, 0], rho.heaviest(0)
     for A, B, C in (chain, list(map(dagger, chain[::-1]))):
-        kicked, raised = C @ m, dagger(C) @ m[:, [rho.weights.argmax()]]
-        probed, mean = A @ (B @ kicked), np.vdot(m, kicked)
+        kicked = C @ m
+        raised = dagger(C) @ m[:, [rho.weights.argmax()]]
+        probed = A @ (B @ kicked)
+        mean = np.vdot(m, kicked)
         kicked -= mean * m
-        shares = [np.abs(np.vecdot(m, probed, axis=0))]
+        shares = [np.abs(np.vecdot(m.T, probed.T))]
         if column_weights(kicked).sum() > 10 * NOISE * abs(mean) ** 2:
             shares.append(column_weights(kicked))
             guide = guide.joined(mixture(kicked).heaviest(count))
-        importance = sum(own / (own.sum() or 1) for own in shares)
+        importance = np.sum([own / (own.sum() or 1) for own in shares], axis=0)
         guide = guide.joined(rho.weighted(importance).heaviest(count))
         for x in (probed, raised, dagger(C) @ raised):
             guide = guide.joined(mixture(x, _PROBE_WEIGHT).heaviest(4))

@@ -5,6 +5,8 @@ eigenvectors. Of several metastable states, that would give all weight to the on
 holds best. So a round then takes an implicit step, which lasts as long as the basis holds them all.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..backend import Mask, Real, dagger, fits
@@ -39,50 +41,53 @@ _PER_ENTRY, _PER_SQUARE = 500, 5000
 FINEST, _ROUNDING = 1e-14, 1e-16
 
 
+@dataclass
 class Search:
-    """Improves `state`, a round at a time. Trajectories set out from the marked `sectors`.
+    """Improves `state`, a round at a time. Trajectories set out from the marked `sectors`."""
 
-    Attributes
-    ----------
-    change, turned, discarded : float
-        Of the last round: the trace distance moved, the part of it that turned states and did not
-        exchange them, and the weight dropped.
-    leak, unsolved : float
-        χ, and the trace norm of dρ/dt inside the basis.
-    time : float
-        The slowest relaxation time in the basis.
-    damping : float
-        As for `Trajectories`, or 0 until they have run.
-    mixing : bool
-        Whether there are several metastable states.
-    limit : str
-        What keeps the rank from rising, if anything does.
-    """
+    growth: Growth
+    state: Factors
+    sectors: Mask
+    settings: Settings
 
-    def __init__(self, growth: Growth, state: Factors, sectors: Mask, settings: Settings) -> None:
-        self.growth, self.state, self.sectors, self.settings = growth, state, sectors, settings
-        self.tol = self.aim = settings.tol
-        self.change, self.turned, self.discarded, self.leak, self.unsolved = (
-            1.0,
-            0.0,
-            0.0,
-            np.inf,
-            0.0,
-        )
-        self.time, self.rate, self.damping, self.limit = 0.0, 1.0, 0.0, ""
-        self.rounds, self.finished, self.share, self.mixing = 0, False, _DISCARDED, False
-        self.history: list[float] = []  # The estimates since the relaxation time was measured.
+    rounds: int = 0
+    finished: bool = False
+    limit: str = ""  # What keeps the rank from rising, if anything does.
+    share: float = _DISCARDED  # Of the aim, for the weight that a round discards.
+
+    # What the last round did, and what it left.
+    change: float = 1.0  # The trace distance that the state moved.
+    turned: float = 0.0  # The part of that which turned states, and did not exchange them.
+    discarded: float = 0.0
+    cut: Factors | None = None  # A sample of what was discarded, with all of that weight.
+    leak: float = np.inf  # χ
+    unsolved: float = 0.0  # The trace norm of dρ/dt inside the basis.
+
+    rate: float = 1.0  # A typical decay rate in the basis.
+    time: float = 0.0  # The slowest relaxation time there, once it is measured.
+    mixing: bool = False  # Whether there are several metastable states.
+    damping: float = 0.0  # As for `Trajectories`, or 0 until they have run.
+
+    def __post_init__(self) -> None:
+        self.aim_for(self.settings.tol)
+
+    def aim_for(self, tol: float) -> None:
+        """Go on to this tolerance. The default accuracy may put `aim` below it."""
+        self.tol = self.aim = tol
+        self.finished = False
+        self.history: list[float] = []  # The estimates, for as long as they can be compared.
+
+    @property
+    def effective_rank(self) -> float:
+        """The rank at which a round would take as long in a single block."""
+        return sum(z.shape[1] ** 3 for z in self.state.z.values()) ** (1 / 3)
 
     @property
     def leak_error(self) -> float:
         """The weight that is misplaced, which lingers for up to the relaxation time."""
         time = max(self.time, _FAST / self.rate)
-        return (
-            float(
-                np.clip((time * self.rate / _SLOW) ** 0.5, _FEEDING, 1) * self.leak + self.unsolved
-            )
-            * time
-        )
+        feeding = np.clip((time * self.rate / _SLOW) ** 0.5, _FEEDING, 1)
+        return float(feeding * self.leak + self.unsolved) * time
 
     @property
     def drift(self) -> float:
@@ -101,9 +106,10 @@ class Search:
         measured in this basis, and trajectories from all over the space must arrive at it.
         """
         space = self._round()
-        if not self._at_rest():
+        if not (self._at_rest() or self._stalled()):
             return
-        before, self.time = self.time, max(space.relaxation_time(), self.time * self.mixing)
+        before = self.time
+        self.time = max(space.relaxation_time(), self.time * self.mixing)
         if not self.time * self.rate < 0.1 / FINEST:
             raise NotUniqueError
         self.mixing |= self.time * self.rate > _SLOW
@@ -117,18 +123,19 @@ class Search:
 
     def _at_rest(self) -> bool:
         """Return whether the aim is met, or the estimate has stopped falling where it may."""
-        wanted = (
-            self.settings.rank
-            and not self.limit
-            and self.state.rank < self.state.basis.dimensions.sum()
-        )
-        if self.estimate <= self.aim or wanted:
-            return not wanted
+        room = self.state.rank < self.state.basis.dimensions.sum()
+        if self.settings.rank and room and not self.limit:
+            return False
+        if self.estimate <= self.aim:
+            return True
         if self.limit and self.change < max(self.discarded / 2, self.leak_error / 20):
             return True
         stuck = self.limit or self.estimate <= self.tol or self.share * self.aim < _ROUNDING
+        return bool(stuck) and self._stalled()
+
+    def _stalled(self) -> bool:
         earlier, recent = self.history[:-_STALLS], self.history[-_STALLS:]
-        return bool(stuck and earlier and min(recent) > 0.8 * min(earlier))
+        return bool(earlier) and min(recent) > 0.8 * min(earlier)
 
     def _explore(self) -> bool:
         """Mix in any metastable states that trajectories find, and return whether there are any."""
@@ -137,11 +144,15 @@ class Search:
         self.damping = paths.damping
         if others := paths.lingering(self.state, self.sectors, self.estimate):
             self.state = self.state.joined(others).normalised().diagonalised()
-            self.mixing, self.change, self.leak, self.history = True, 1.0, np.inf, []
+            self.mixing = True
+            self.change = 1.0
+            self.leak = np.inf
+            self.history = []
         return bool(others)
 
     def _round(self) -> Subspace:
-        state, self.rounds = self.state, self.rounds + 1
+        state = self.state
+        self.rounds = self.rounds + 1
         count = max(FEWEST, state.rank // 4)
         space = Subspace(self.growth.now, self.growth.wider(state, 2 * count, count, self.rounds))
         before = space.refill
@@ -151,14 +162,11 @@ class Search:
         computed, rotations = space.spectrum(y)
         keep = self._kept(computed.weights)
         weights = keep * computed.weights.clip(0)
-        self.discarded, weights = (
-            float(np.abs(computed.weights[~keep]).sum()),
-            weights / weights.sum(),
-        )
-        self.state, self.cut = (
-            computed.weighted(weights).select(keep),
-            computed.select(~keep).heaviest(FEWEST),
-        )
+        weights /= weights.sum()
+        self.state = computed.weighted(weights).select(keep)
+        self.discarded = float(np.abs(computed.weights[~keep]).sum())
+        cut = computed.select(~keep & (computed.weights > 0)).heaviest(FEWEST)
+        self.cut = cut.weighted(cut.weights * self.discarded / cut.trace()) if cut.rank else None
 
         changes = space.matrices(-before)
         for block, _, p in computed.by_block(weights):
@@ -184,25 +192,32 @@ class Search:
         aim = max(self.aim, self.change / 10) / max(self.time, _FAST / self.rate)
         reduction = min(aim, self.leak) / space.state.rank**0.5 / (np.linalg.norm(source) or 1)
         y = space.stepped(y, shift, ROUGH * np.clip(reduction, 1e-10, 1))
-        self.leak, self.unsolved = space.leak(y), trace_norm(space.matrices(space.apply(y)))
+        self.leak = space.leak(y)
+        self.unsolved = trace_norm(space.matrices(space.apply(y)))
         return y
 
     def _kept(self, weights: Real) -> Mask:
         """Return which of the weights are kept, and set the aim that goes with that rank."""
-        settings, state, order = self.settings, self.state, np.argsort(-weights)
+        settings = self.settings
+        state = self.state
+        order = np.argsort(-weights)
         aims = np.full(len(weights), self.tol)
         if settings.default_accuracy and not settings.cap and self.time * self.rate < _SLOW:
             # A round costs less than a run, so twice as many states are free.
-            ranks, mixed = np.arange(1, len(weights) + 1) / 2, impurity(weights)
+            ranks = np.arange(1, len(weights) + 1) / 2
+            mixed = impurity(weights)
             aims = aims.clip(
                 max=accuracy.allowed_loss(ranks, state.basis.size, mixed, mixed, finest=FINEST)
             )
         tails = np.append(weights[order[:0:-1]].clip(0).cumsum()[::-1], 0)
         wanted = 1 + int((tails <= np.maximum(self.share * aims, _ROUNDING)).argmax())
-        self.aim, cap, self.limit = aims[wanted - 1], settings.cap or np.inf, "the cap on the rank"
+        self.aim = aims[wanted - 1]
+        cap = settings.cap or np.inf
+        self.limit = "the cap on the rank"
         widths = np.array([z.shape for z in state.z.values()]).T
         if not fits(3 * widths[1] @ (_PER_ENTRY * widths[0] + _PER_SQUARE * widths[1])):
-            cap, self.limit = min(cap, state.rank), "there is no memory for more"
+            cap = min(cap, state.rank)
+            self.limit = "there is no memory for more"
         wanted = len(weights) if settings.rank else wanted
         self.limit *= bool(wanted > cap)
         return np.argsort(order) < min(wanted, cap)

@@ -49,7 +49,8 @@ class Subspace(Frozen):
 
     def leaking(self, y: Complex) -> Complex:
         """Return z†L(zBz†)z, whose trace is -χ."""
-        B, hermitian = self.matrices(y), np.isrealobj(y)
+        B = self.matrices(y)
+        hermitian = np.isrealobj(y)
         out = {
             block: 2 * (k @ B[block]) if hermitian else k @ B[block] + B[block] @ dagger(k)
             for block, k in self.k.items()
@@ -66,7 +67,7 @@ class Subspace(Frozen):
 
     def leak(self, y: Real) -> float:
         """Return χ."""
-        return abs(self.trace @ self.leaking(y))
+        return abs(float(self.trace @ self.leaking(y)))
 
     def magnitude(self, y: Complex) -> Real:
         """Return the states that a single block uses, with positive weights: (|B| + |B†|)/2."""

@@ -54,17 +54,20 @@ class Trajectories:
     """
 
     def __init__(self, generator: Generator, duration: float) -> None:
-        basis, (H, *jumps) = generator.basis, generator.equation.operators
+        basis = generator.basis
+        H, *jumps = generator.equation.operators
         K = generator.equation.K.tocoo()
         gaps = np.abs(K.diagonal()[K.row] - K.diagonal()[K.col])
         K.data = K.data * (K.row != K.col)
         fastest = max(norm_bound(K), gaps.max(initial=0), _TURN * _LOOKS / duration)
         self.damping = max(1.0, duration * fastest / _TURN / _MOST_STEPS)
-        self.longest, self.duration = _TURN / fastest, duration / self.damping
+        self.longest = _TURN / fastest
+        self.duration = duration / self.damping
         if self.damping > 1:
             equation = Equation([H, *({0: self.damping**0.5 * jump[0]} for jump in jumps)])
             generator = Generator(equation, basis, generator.jumps)
-        (self.now,), self.rng = generator.at(np.zeros(1)), np.random.default_rng(0)
+        (self.now,) = generator.at(np.zeros(1))
+        self.rng = np.random.default_rng(0)
         diagonal = generator.equation.K.diagonal()[basis.orbits.leaders]
         self.diagonal = [diagonal[members, None] for members in basis.members]
         self.count = int(np.clip(_ENTRIES // (1 + K.nnz), _FEWEST, _MOST))
@@ -85,13 +88,15 @@ class Trajectories:
         """Let every column jump. Its outcome is the one that wins a race at the outcomes' rates."""
         basis, outcomes = paths.basis, []
         for source, psi in ((b, z[:, [j]]) for b, z in paths.z.items() for j in range(z.shape[1])):
-            best, parts = 0.0, {source: (psi, np.ones(1))}
+            best = 0.0
+            parts = {source: (psi, np.ones(1))}
             for block, rows, x in self.now.jumps({source: psi}, basis.blocks):
                 column = np.zeros((len(basis.members[block[0]]), 1), complex)
                 column[rows] = x
                 speed = column_weights(basis.cleared(block, column))[0] / self.rng.exponential()
                 if speed > best:
-                    best, parts = speed, {block: (column, np.ones(1))}
+                    best = speed
+                    parts = {block: (column, np.ones(1))}
             outcomes.append(Factors.of(basis, parts))
         return _units(reduce(Factors.joined, outcomes))
 
@@ -102,7 +107,9 @@ class Trajectories:
             h = min(self.longest, _JUMPS / max(rates.max(), 1 / self.duration))
             paths = Factors(paths.basis, self._drifted(paths.z, h), paths.weights)
             rates = -np.log(paths.squares().clip(1e-300)) / h
-            paths, time, jumping = _units(paths), time - h, self.rng.random(len(rates)) < h * rates
+            paths = _units(paths)
+            time = time - h
+            jumping = self.rng.random(len(rates)) < h * rates
             if jumping.any():
                 paths = paths.select(~jumping).joined(self._jumped(paths.select(jumping)))
         return paths
@@ -110,8 +117,9 @@ class Trajectories:
     def lingering(self, found: Factors, sectors: Mask, doubt: float) -> Factors | None:
         """Return the mixture of those from `sectors` that miss `found`, whose error is `doubt`."""
         # More set out from slow states, since they arrive sooner.
-        paths, trail = starts(self.now.generator, sectors, np.linspace(0, 1, self.count) ** 2), []
-        home = found.heaviest(1 + np.sort(found.weights)[::-1].cumsum().searchsorted(_HOME)).z
+        paths = starts(self.now.generator, sectors, np.linspace(0, 1, self.count) ** 2)
+        trail = []
+        home = found.heaviest(1 + sum(np.sort(found.weights)[::-1].cumsum() < _HOME)).z
         for look in range(_LOOKS):
             overlaps = [
                 column_weights(overlap(home[b], z)) if b in home else np.zeros(z.shape[1])

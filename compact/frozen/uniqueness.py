@@ -40,7 +40,8 @@ def sectors(equation: Equation, states: Index) -> list[Complex]:
     """
     if len(states) > LARGEST:
         return []
-    rng, unit = np.random.default_rng(0), eye_array(len(states))
+    rng = np.random.default_rng(0)
+    unit = eye_array(len(states))
     inside = (operator[0][states][:, states] for operator in equation.operators)
     centred = [A - A.diagonal().mean() * unit for A in inside]
 

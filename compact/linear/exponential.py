@@ -92,11 +92,14 @@ def krylov_step(
     exp(Hτ) start. Its integral bounds the error. Near a steady state the steps become very long.
     """
     count = int(np.clip(_BASIS_SIZE // len(y), _FEWEST_VECTORS, _MOST_VECTORS))
-    basis, H = np.empty((count + 1, len(y))), np.zeros((count + 1, count))
-    length, scales = np.linalg.norm(y), envelope(y, _LEAST_POPULATION)
+    basis = np.empty((count + 1, len(y)))
+    H = np.zeros((count + 1, count))
+    length = np.linalg.norm(y)
+    scales = envelope(y, _LEAST_POPULATION)
     basis[0], series = y / length, 1.0
     for m in range(1, count + 1):
-        new, window = apply(basis[m - 1]), basis[max(0, m - _WINDOW) : m]
+        new = apply(basis[m - 1])
+        window = basis[max(0, m - _WINDOW) : m]
         H[m - len(window) : m, m - 1] = components = window @ new
         new -= components @ window
         H[m, m - 1] = beta = np.linalg.norm(new)

@@ -30,7 +30,8 @@ def reachable_states(equation: Equation, starts: Index, permutations: Sequence[I
         return states
     jumps = [matrix for jump in equation.jumps for matrix in jump.values()]
     links = [groups.links([*equation.drift.values(), *jumps]), *((p, states) for p in permutations)]
-    return states[groups.reachable(equation.size, *np.hstack(links), starts)]
+    targets, sources = np.hstack(links)
+    return states[groups.reachable(equation.size, targets, sources, starts)]
 
 
 def support(equation: Equation, states: Index, start: Mask) -> Mask:
@@ -56,7 +57,8 @@ def _kron_rows(A: csr_array, B: csr_array) -> csr_array:
     """Return the matrix whose row i is the Kronecker product of row i of A and of B."""
     widths = np.diff(B.indptr).astype(int)
     counts = np.diff(A.indptr) * widths
-    start, row = np.append(0, counts.cumsum()), np.repeat(np.arange(len(counts)), counts)
+    start = np.append(0, counts.cumsum())
+    row = np.repeat(np.arange(len(counts)), counts)
     a, b = np.divmod(np.arange(start[-1]) - start[row], widths[row])
     a, b = a + A.indptr[row], b + B.indptr[row]
     columns = A.indices[a].astype(int) * B.shape[1] + B.indices[b]
@@ -67,7 +69,8 @@ def _kron_rows(A: csr_array, B: csr_array) -> csr_array:
 
 def _sandwiches(equation: Equation, packing: Packing) -> list[tuple[int, int, Any, Any]]:
     """Return the terms conj(f[a]) f[b] AρB† of the equation as (a, b, A, B), on the states."""
-    unit, terms = eye_array(len(packing.states), format="csr"), []
+    unit = eye_array(len(packing.states), format="csr")
+    terms = []
     for jump in equation.jumps:
         inside = {place: packing.inside(matrix) for place, matrix in jump.items()}
         terms += [(a, b, inside[b], inside[a]) for a, b in product(jump, jump)]
@@ -121,12 +124,14 @@ class Assembled(Linear):
         self.terms = [part.copy() for term in sums for part in (term.real, -term.imag)]
         for term in self.terms:
             term.eliminate_zeros()
-        self.work, self.size = self.terms[0].nnz, self.terms[0].shape[0]
+        self.work = self.terms[0].nnz
+        self.size = self.terms[0].shape[0]
         if self.size <= _TINY:
             self._dense = np.array([term.toarray().ravel() for term in self.terms])
 
     def at(self, times: Real) -> list[Callable[[Real], Real]]:
-        f, (a, b) = self.equation.sample(times), self.pairs
+        f = self.equation.sample(times)
+        a, b = self.pairs
         c = np.multiply(f[:, a].conj(), f[:, b], order="C").view(float)
         if self.size <= _TINY:
             return [A.dot for A in c.dot(self._dense).reshape(-1, self.size, self.size)]
@@ -145,7 +150,8 @@ class InBlocks(Linear):
 
     def __init__(self, equation: Equation, packing: Packing) -> None:
         super().__init__(equation, packing)
-        n, labels = len(packing.states), np.full(packing.size, -1)
+        n = len(packing.states)
+        labels = np.full(packing.size, -1)
         labels[packing.states] = groups.connected(n, *np.divmod(packing.entries, n))
         basis = Basis(Orbits.trivial(packing.size), groups.merged(labels))
         self.generator = Generator(equation, basis, equation.jumps)
@@ -183,7 +189,8 @@ class FromFunctions(Linear):
         return [partial(self._apply, operators) for operators in self.equation.matrices(times)]
 
     def _apply(self, operators: list[Any], y: Real) -> Real:
-        (H, *jumps), rho = operators, self.packing.unpack(y)
+        H, *jumps = operators
+        rho = self.packing.unpack(y)
         half = -1j * (H @ rho)  # For a matrix, dρ/dt is this plus its adjoint.
         if isinstance(self.packing, KetPacking):
             return self.packing.pack(half)

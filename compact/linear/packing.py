@@ -43,17 +43,21 @@ class Packing:
         self, size: int, states: Index, support: Mask, permutations: Sequence[Index]
     ) -> None:
         """`support` marks the entries that may differ from zero, at least one in each orbit."""
-        self.size, self.states, n = size, states, len(states)
+        self.size = size
+        self.states = states
+        n = len(states)
         entries = np.flatnonzero(~_least_over_orbits(~(support | support.T), permutations))
         self.entries = entries
-        own, mirrored = entries, entries % n * n + entries // n
+        own = entries
+        mirrored = entries % n * n + entries // n
         if permutations:
             least = _least_over_orbits(np.arange(n * n).reshape(n, n), permutations).ravel()
             own, mirrored = least[own], least[mirrored]
         leads = entries == np.minimum(own, mirrored)
         orbit = entries[leads].searchsorted(np.minimum(own, mirrored))
         self.rows, self.columns = np.divmod(entries[leads], n)
-        lengths, is_complex = np.bincount(orbit), (own != mirrored)[leads]
+        lengths = np.bincount(orbit)
+        is_complex = (own != mirrored)[leads]
         shape = n * n, len(lengths)
         real = csr_array((lengths[orbit] ** -0.5, (entries, orbit)), shape)
         imaginary = csr_array((1j * np.sign(mirrored - own) * real.data, *_pattern(real)), shape)
@@ -128,7 +132,9 @@ class KetPacking(Packing):
     """For the kets of a closed system: y holds the real parts, and then the imaginary ones."""
 
     def __init__(self, size: int, states: Index) -> None:
-        self.size, self.states, unit = size, states, eye_array(len(states))
+        self.size = size
+        self.states = states
+        unit = eye_array(len(states))
         self.unpacking = hstack([unit, 1j * unit], "csr")
         self.packing = self.unpacking.conj().T.tocsr()
 

@@ -13,7 +13,7 @@ from ..problem.equation import Equation
 from ..problem.factors import Factors
 from ..stepping.budget import Budget
 from ..stepping.integrator import Integrator
-from ..stepping.runge_kutta import EIGHTH_ORDER
+from ..stepping.runge_kutta import EIGHTH_ORDER, FIFTH_ORDER
 from ..stepping.schedule import Schedule
 from . import exponential, liouvillian
 from .exponential import EPSILON
@@ -25,6 +25,10 @@ _DRIVEN_TOL, _CONSTANT_TOL = 1e-5, 1e-9
 #: The longest Runge-Kutta step, times the spectral radius. At twice this the method is unstable,
 #: and small populations would be noise up to the tolerance.
 _STABLE = 3.0
+#: Where noise in the coefficients hides the error of a step, that is so many times shorter.
+_NOISY = 30
+#: Every so many steps, a stiff problem is searched for as long a stretch without any pulse.
+_IDLE = 20
 #: The time of one multiply-add in a dense product, and of one call, in sparse multiply-adds.
 _DENSE_COST, _CALL_COST = 0.03, 2e4
 #: A dense exponential is taken at once up to this cost, which is about a tenth of a second.
@@ -37,8 +41,9 @@ def packed(
     equation: Equation, state: Factors | csr_array, permutations: Sequence[Index] = ()
 ) -> Packed:
     """Return a density matrix in the shortest form that the equation keeps."""
-    is_factored = isinstance(state, Factors)
-    starts = np.flatnonzero(state.populations()) if is_factored else state.nonzero()[0]
+    starts = (
+        np.flatnonzero(state.populations()) if isinstance(state, Factors) else state.nonzero()[0]
+    )
     states = liouvillian.reachable_states(equation, starts, permutations)
     rho: Complex = np.zeros((len(states),) * 2, complex)
     if isinstance(state, Factors):
@@ -64,13 +69,17 @@ class Whole:
     name = "whole"
 
     def __init__(self, equation: Equation, state: Packed, t: float) -> None:
-        self.equation, self.packing, self.rank = equation, state.packing, state.rank
+        self.equation = equation
+        self.packing = state.packing
+        self.rank = state.rank
         self.system = liouvillian.linear(equation, state.packing)
         (apply,) = self.system.at(np.array([t]))
         self.radius = spectral_radius(apply, np.random.default_rng(0).normal(size=len(state.y)))
         self.longest = _STABLE / self.radius if self.radius else np.inf
         self.integrator = Integrator(self.system, EIGHTH_ORDER, state.y, self.longest / 10)
-        self.method, self.work, self.parts = "none", 0.0, list[Index]()
+        self.method = "none"
+        self.work = 0.0
+        self.parts = list[Index]()
         if equation.constant and isinstance(self.system, liouvillian.Assembled):
             self.parts = exponential.coupled_parts(self.system.terms[0], state.y)
 
@@ -92,21 +101,35 @@ class Whole:
         self, budget: Budget, schedule: Schedule, stop: float, counts: Counter[str]
     ) -> Iterator[tuple[float, Packed, float]]:
         """Take one step towards `stop`. Return the output times in it, with the state and χ."""
-        start, stepped = budget.t, self.equation.drive.stepped
+        start = budget.t
+        stepped = self.equation.drive.stepped
         budget.step_ceiling = _CONSTANT_TOL if stepped else _DRIVEN_TOL
-        if not stepped:
+        if not stepped and not (idle := self._idle(budget, schedule, stop, counts["steps"])):
             self.method, ys = "Runge-Kutta", self._runge_kutta(budget, schedule, stop, counts)
         elif self.equation.constant and self._dense_wins(stop - start, len(schedule.times)):
             self.method = "dense exponential" if self.equation.jumps else "eigenvectors"
             ys = self._dense(budget, schedule, stop)
         else:
-            self.method, ys = "Krylov", self._krylov(budget, schedule, stop, counts)
+            self.method = "Krylov"
+            ys = self._krylov(budget, schedule, stop if stepped else idle + start, counts)
         if not np.isfinite(self.integrator.y).all():
             raise FloatingPointError(f"Rounding has swamped the state by t = {budget.t:g}.")
         fastest = max(self.radius, self.equation.fastest)
         budget.untruncated += EPSILON * (fastest * (budget.t - start) + self.rank)
-        times, packing = schedule.outputs(start, budget.t).tolist(), self.packing
+        times = schedule.outputs(start, budget.t).tolist()
+        packing = self.packing
         return ((t, Packed(packing, packing.normalised(y)), 0.0) for t, y in zip(times, ys))  # noqa: B905
+
+    def _idle(self, budget: Budget, schedule: Schedule, stop: float, steps: int) -> float:
+        """Return a time for which a drive stays constant, if that is far longer than a step."""
+        if self.method != "Krylov" and (steps % _IDLE or self.integrator.h < self.longest):
+            return 0.0
+        t, found, span = budget.t, 0.0, _IDLE * self.longest
+        while t + span < min(stop, schedule.around(t)[1], t + _IDLE**2 * self.longest):
+            if schedule.variation(t, t + span) > budget.step_allowance(span) / _IDLE:
+                break
+            found, span = span, 3 * span
+        return found
 
     def _dense_wins(self, span: float, outputs: int) -> bool:
         """Return whether dense matrices cost less than Krylov steps over this span.
@@ -129,13 +152,15 @@ class Whole:
     def _dense(self, budget: Budget, schedule: Schedule, stop: float) -> Iterable[Real]:
         y, packing = self.integrator.y, self.packing
         times = schedule.outputs(budget.t, stop)[: 1 + _MOST_HELD // len(y)]
-        ys, taus = np.zeros((len(times), len(y))), times - budget.t
+        ys = np.zeros((len(times), len(y)))
+        taus = times - budget.t
         if self.equation.jumps:
             for part in self.parts:
                 A = self.system.terms[0][part][:, part].toarray()
                 ys[:, part] = exponential.propagate(A, y[part], taus)
         else:
-            (energies, V), is_ket = self._eigenstates, isinstance(packing, KetPacking)
+            energies, V = self._eigenstates
+            is_ket = isinstance(packing, KetPacking)
             start = dagger(V) @ (packing.unpack(y) if is_ket else packing.unpack(y) @ V)
             for i, phases in enumerate(np.exp(-1j * taus[:, None, None] * energies[:, None])):
                 state = V @ (phases * start)
@@ -148,12 +173,15 @@ class Whole:
         self, budget: Budget, schedule: Schedule, stop: float, counts: Counter[str]
     ) -> Iterable[Real]:
         stop = min(stop, schedule.around(budget.t)[1])
-        start, system, span = budget.t, self.system, stop - budget.t
+        start = budget.t
+        system = self.system
+        span = stop - budget.t
         rate = budget.step_allowance(span) / span / system.to_distance
         (apply,) = system.at(np.array([start + span / 2]))
         step = exponential.krylov_step(apply, self.integrator.y, span, rate, self.packing.envelope)
         end = stop if step.span >= span else start + step.span
         (self.integrator.y,) = step.at(np.array([end - start]))
+        self.forget_operators()
         counts["evaluations"] += len(step.H)
         self.work += len(step.H) * (system.work + _CALL_COST)
         # An estimate far below the aim is not to be trusted to its last digits.
@@ -165,7 +193,10 @@ class Whole:
     def _runge_kutta(
         self, budget: Budget, schedule: Schedule, stop: float, counts: Counter[str]
     ) -> Iterable[Real]:
-        start, self.integrator.h = budget.t, min(self.integrator.h, self.longest)
+        start = budget.t
+        noisy = self.integrator.noisy  # The large weights of the eighth order would amplify noise.
+        self.integrator.method = FIFTH_ORDER if noisy else EIGHTH_ORDER
+        self.integrator.h = min(self.integrator.h, self.longest / (_NOISY if noisy else 1))
         step, error = self.integrator.step(budget, schedule, stop, counts)
         budget.untruncated += error
         return map(step.inside, (schedule.outputs(start, budget.t) - start) / (budget.t - start))

@@ -4,6 +4,8 @@ A fixed trace distance of 1e-3 is more than the whole error of a good gate. But 
 weights fall fast is cheap to get right, so the weight allowed depends on the state.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ..backend import Index, Mask, Real
@@ -50,7 +52,7 @@ def allowed_loss(
     return np.clip(np.minimum(for_rank, for_noise), finest, COARSEST)
 
 
-def kept(weights: Real, size: int, tol: float, by_default: bool) -> Mask:
+def kept(weights: Real, size: int, tol: Any, by_default: bool) -> Mask:
     """Return which columns of an initial state are kept. Empty ones are the user's, and stay."""
     order = np.argsort(weights)
     rising = weights[order].clip(0)

@@ -28,7 +28,8 @@ def phi_functions(rates: Complex, h: float) -> list[Complex]:
     small = np.abs(z) < 0.5  # There the recurrence would cancel, and is run backwards.
     near, far = z[small], z[~small]
     phi = np.empty((4, len(z)), complex)
-    upwards, downwards = np.exp(far), np.polyval(_SERIES, near)
+    upwards = np.exp(far)
+    downwards = np.polyval(_SERIES, near)
     for n in range(4):
         phi[n, ~small], phi[3 - n, small] = upwards, downwards
         upwards = (upwards - 1 / math.factorial(n)) / far
@@ -38,7 +39,10 @@ def phi_functions(rates: Complex, h: float) -> list[Complex]:
 
 def _interpolation(phi: list[Complex], fraction: float) -> list[Complex]:
     """Return the weights of m and of the four stages, from the functions at this fraction."""
-    power, first, second, third = phi[0], phi[1], fraction * phi[2], fraction**2 * phi[3]
+    power = phi[0]
+    first = phi[1]
+    second = fraction * phi[2]
+    third = fraction**2 * phi[3]
     middle = 2 * second - 4 * third
     return [power, first - 3 * second + 4 * third, middle, middle, 4 * third - second]
 
@@ -49,7 +53,9 @@ class Krogstad:
     order = 4
 
     def __init__(self, part: StiffPart, flow: FactorFlow, energy: float) -> None:
-        self.flow, self.part, self.leaders = flow, part, flow.basis.orbits.leaders
+        self.flow = flow
+        self.part = part
+        self.leaders = flow.basis.orbits.leaders
         self.rates = part.rates[self.leaders] + 1j * energy
 
     def _rotated(self, y: Complex, inverse: bool = False) -> Complex:
@@ -58,9 +64,11 @@ class Krogstad:
         blocks = shaped(y, self.flow.shapes).items()
         return flat(self.part.rotated(self.flow.basis, *item, inverse) for item in blocks)
 
-    def _combined(self, weights: Sequence[Complex], stack: Complex) -> Complex:
+    def _combined(self, weights: Sequence[Complex] | Complex, stack: Complex) -> Complex:
         """Return the sum of the first arrays of the stack, each with a weight for every orbit."""
-        table, parts, first = np.array(weights), [], 0
+        table = np.array(weights)
+        parts = []
+        first = 0
         for (group, _), (height, width) in self.flow.shapes.items():
             own = stack[: len(table), first : first + height * width].reshape(-1, height, width)
             parts.append(combine_rows(table[:, self.flow.basis.members[group]], own))

@@ -56,7 +56,9 @@ class FactorFlow:
     """
 
     def __init__(self, generator: Generator, state: Factors) -> None:
-        self.basis, self.rank, self.at = generator.basis, state.rank, generator.at
+        self.basis = generator.basis
+        self.rank = state.rank
+        self.at = generator.at
         self.shapes = {block: z.shape for block, z in state.z.items()}
 
     def variables(self, state: Factors) -> Complex:
@@ -129,7 +131,8 @@ class PrintedFlow(FactorFlow):
     def __init__(self, generator: Generator, state: Factors, pinv: PseudoInverse) -> None:
         super().__init__(generator, state)
         self.squares = {block: (width, width) for block, (_, width) in self.shapes.items()}
-        self.length, self.pinv = sum(z.size for z in state.z.values()), pinv
+        self.length = sum(z.size for z in state.z.values())
+        self.pinv = pinv
 
     def variables(self, state: Factors) -> Complex:
         return flat([*state.z.values(), *(np.diag(p) for _, _, p in state.by_block(state.weights))])
@@ -154,7 +157,8 @@ class PrintedFlow(FactorFlow):
         return max(np.linalg.cond(overlap(z, z)) for z in self._parts(y)[0].values()) ** 8
 
     def distances(self, change: Complex, y: Complex) -> Real:
-        (dz, dB), B = self._parts(change), self._parts(y)[1]
+        dz, dB = self._parts(change)
+        B = self._parts(y)[1]
         return np.concatenate(
             [column_weights(mix(dz[b], B[b])) ** 0.5 + np.linalg.norm(dB[b], axis=0) / 2 for b in B]
         )
@@ -164,7 +168,8 @@ class PrintedFlow(FactorFlow):
             return Slope(y * np.nan)
         z, B = self._parts(y)
         zB = {block: mix(z[block], B[block]) for block in z}
-        S, L_tilde = {block: overlap(z[block], z[block]) for block in z}, {}
+        S = {block: overlap(z[block], z[block]) for block in z}
+        L_tilde = {}
         for block, KzB in now.drift(zB).items():  # Eq. (B1) is L̃ = L(ρ)z.
             L_tilde[block] = mix(KzB, S[block]) + mix(z[block], overlap(KzB, z[block]))
         for (block, rows, left), (*_, right) in zip(now.jumps(zB, z), now.jumps(z, z), strict=True):
@@ -172,10 +177,15 @@ class PrintedFlow(FactorFlow):
 
         spectra = {block: np.linalg.eigh(B[block]) for block in z}
         largest = max(np.abs(p).max() for p, _ in spectra.values())
-        dz, dB, S_inv, trace, held_back = {}, {}, {}, 0.0, 0.0
+        dz = {}
+        dB = {}
+        S_inv = {}
+        trace = 0.0
+        held_back = 0.0
         for block, (p, V) in spectra.items():
             s, U = np.linalg.eigh(S[block])
-            S_inv[block], p_inv = U * self.pinv(s, s[-1]) @ dagger(U), self.pinv(p, largest)
+            S_inv[block] = U * self.pinv(s, s[-1]) @ dagger(U)
+            p_inv = self.pinv(p, largest)
             L = S_inv[block] @ overlap(z[block], self.basis.cleared(block, L_tilde[block]))
             outside = mix(L_tilde[block] - mix(z[block], L), S_inv[block] @ V)
             dz[block] = mix(outside, p_inv[:, None] * dagger(V))

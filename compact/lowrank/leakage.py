@@ -48,7 +48,8 @@ def complement(state: Factors, blocks: Blocks) -> Factors:
 
 def sample(now: Operators, state: Factors, widths: dict[Block, int], seed: int) -> Blocks:
     """Return random columns x, so many in each block, for which xx† is QJQ on average."""
-    rng, members = np.random.default_rng(seed), state.basis.members
+    rng = np.random.default_rng(seed)
+    members = state.basis.members
     x = {block: np.zeros((len(members[block[0]]), n), complex) for block, n in widths.items()}
     for block, rows, jumped in now.jumps(state.root(), x):
         x[block][rows] += mix(jumped, noise(rng, jumped.shape[1], widths[block]))
@@ -82,7 +83,8 @@ def leading(now: Operators, state: Factors, count: int, seed: int) -> Factors:
         share = 1 / len(room) + (state.z[block].shape[1] / state.rank if block in state.z else 0)
         widths[block] = min(room[block], min(count, int(np.ceil(count * share))) + _OVERSAMPLING)
     trial = complement(state, sample(now, state, widths, seed)).z
-    image, parts = jumped_on(now, state, trial), {}
+    image = jumped_on(now, state, trial)
+    parts = {}
     strongest = -2 * drifts(now, state).real @ state.weights
     for block, x in trial.items():
         leaked = outside(state, block, image[block])
@@ -121,7 +123,7 @@ def padded(now: Operators, state: Factors, rank: int) -> Factors:
 def drifts(now: Operators, state: Factors) -> Complex:
     """Return ⟨K⟩ = -i⟨H⟩ - ½Σ⟨Γ†Γ⟩ in each column."""
     drifted = now.drift(state.z)
-    return np.concatenate([np.vecdot(z, drifted[block], axis=0) for block, z in state.z.items()])
+    return np.concatenate([np.vecdot(z.T, drifted[block].T) for block, z in state.z.items()])
 
 
 def inflows(now: Operators, state: Factors) -> Real:
@@ -134,7 +136,8 @@ def inflows(now: Operators, state: Factors) -> Real:
 
 def residual_norm(now: Operators, state: Factors, chi: float) -> float:
     """Return ‖dρ/dt - L(ρ)‖ in the Frobenius norm, from the Gram matrix of the columns QΓm."""
-    square, m = chi**2 / state.rank, state.root()
+    square = chi**2 / state.rank
+    m = state.root()
     for block in _room(state):
         for _, rows, jumped in now.jumps(m, [block]):
             x = np.zeros((len(state.basis.members[block[0]]), jumped.shape[1]), complex)

@@ -137,7 +137,8 @@ class MovingBasis:
     def review(self, budget: Budget, schedule: Schedule, steps: int, ceiling: float) -> None:
         """Let the rule change the rank. `ceiling` is the most that may be lost in the run."""
         self._aim(budget, ceiling)
-        point, lost = self.point(budget, schedule, steps), budget.lost
+        point = self.point(budget, schedule, steps)
+        lost = budget.lost
         if state := self.rule.review(point):
             h = self.integrator.h
             if state.rank > self.rank and budget.lost > lost:
@@ -163,7 +164,8 @@ class MovingBasis:
         if self.calm % (4 * _CALM) == _CALM or self.flow.skew(self.integrator.y) > _MOST_SKEW:
             now = self.integrator.operators(budget.t, schedule)
             self._adopt(now, self.state.diagonalised(), budget, self.integrator.h)
-        start, first = budget.t, self.integrator.slope(budget.t, schedule)
+        start = budget.t
+        first = self.integrator.slope(budget.t, schedule)
         emphasis = budget.emphasis(self.flow.weights(self.integrator.y))
         allowance = partial(self.rule.leak_allowance, budget, self.rank)
         step, error = self.integrator.step(budget, schedule, stop, counts, emphasis, allowance)

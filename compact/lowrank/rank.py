@@ -93,7 +93,8 @@ class FixedRank:
         """Join new states, whose weights are their inflows, to the state."""
         entries = sum(z.size for z in (*state.z.values(), *new.z.values()))
         if not fits(WORKSPACE * entries):
-            self.out_of_memory, self.cap = True, state.rank
+            self.out_of_memory = True
+            self.cap = state.rank
         self.stalled = self.out_of_memory or not new.rank
         if self.stalled:
             return None
@@ -105,7 +106,8 @@ class FixedRank:
         losses = -2 * leakage.drifts(point.now, new).real
         weights = seed * rates / np.maximum(rates.sum(), 2 * seed * losses)
         budget.lost += weights.sum()
-        self.grow_after, self.review_after = budget.lost + _WAIT * seed, point.steps + _PAUSE
+        self.grow_after = budget.lost + _WAIT * seed
+        self.review_after = point.steps + _PAUSE
         return state.joined(new.weighted(weights))
 
     def exchange(self, point: Point) -> Factors | None:
@@ -155,7 +157,8 @@ class WithinBudget(FixedRank):
 
     def _grow(self, point: Point) -> Factors | None:
         """Add enough states to catch the excess. A growth costs several steps, so take a sixth."""
-        rank, allowed = point.held.rank, point.budget.leak_rate
+        rank = point.held.rank
+        allowed = point.budget.leak_rate
         # Far from the aim the rank may double. Near it, it creeps.
         most = max(2 * _CANDIDATES, rank) if point.chi > 3 * allowed else _CANDIDATES + rank // 5
         new = point.leaks(min(most, self.cap - rank))
@@ -170,15 +173,17 @@ class WithinBudget(FixedRank):
         spare_rate -= point.chi
         if spare_rate <= 0 or point.held.rank <= self.least_rank:
             return None
-        self.review_after = point.steps + _PAUSE + point.steps // (4 * _PAUSE)
-        cost = np.abs(point.state.weights) / (self.dropped * budget.loss_left)
-        if cost.min() > 1:
+        spare_weight = self.dropped * budget.loss_left
+        if (np.abs(point.held.weights) * point.held.squares()).min() > spare_weight:
             return None
-        cost += point.inflows / spare_rate
+        cost = np.abs(point.state.weights) / spare_weight + point.inflows / spare_rate
         cost[point.filling & (cost > 1e-3)] = np.inf
         cheapest = np.argsort(cost)[: -self.least_rank]
         chosen = cheapest[cost[cheapest].cumsum() <= 1]
-        return point.without(chosen) if len(chosen) else None
+        if len(chosen):
+            return point.without(chosen)
+        self.review_after = point.steps + _PAUSE + point.steps // (4 * _PAUSE)
+        return None
 
 
 def _population_ratio(point: Point) -> float:
@@ -231,7 +236,8 @@ class BetweenThresholds(FixedRank):
 
     def _deflate(self, point: Point, value: float) -> Factors | None:
         """Drop the least populated state, unless it is filling or would be needed again at once."""
-        weights, budget = point.state.weights, point.budget
+        weights = point.state.weights
+        budget = point.budget
         lightest, second = np.argsort(weights)[:2]
         if self.control == "population_ratio":
             after = weights[second] / weights.max() if len(weights) > 2 else 0.0

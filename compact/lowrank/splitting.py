@@ -21,13 +21,14 @@ from .flow import FactorFlow, flat, shaped
 
 #: The kicks in a step. The step is repeated with one kick fewer, and the difference is its error.
 _KICKS = 5
-#: The kicks' own errors, of third order in the damping, differ between the two by a third of theirs.
+#: The kicks' own errors are of third order in the damping. The two differ by a third of these.
 _CAUTION = 3
 
 
 def parts(generator: Generator) -> tuple[Generator, Generator]:
     """Return the generators of H alone and of the dissipator alone."""
-    (H, *others), drive = generator.equation.operators, generator.equation.drive
+    H, *others = generator.equation.operators
+    drive = generator.equation.drive
     unitary = Generator(Equation([H], drive), generator.basis, [])
     dissipator = Equation([{0: csr_array(H[0].shape)}, *others], drive)
     return unitary, Generator(dissipator, generator.basis, generator.jumps)
@@ -45,7 +46,8 @@ class Splitting:
         self, unitary: Generator, dissipator: Generator, flow: FactorFlow, energy: float
     ) -> None:
         self.flow, self.unitary, self.dissipator, self.energy = flow, unitary, dissipator, energy
-        self.at, self.distances = flow.at, flow.distances
+        self.at = flow.at
+        self.distances = flow.distances
 
     def slope(self, now: Operators, y: Complex) -> Slope:
         drifted = Operators(self.unitary, now.f).drift(shaped(y, self.flow.shapes))
@@ -57,13 +59,13 @@ class Splitting:
         """Go to the fraction `end` of a step h. Return m, the errors of H's steps, and the leak."""
         nodes, weights = leggauss(kicks)
         edges = end * np.concatenate([[0], (nodes + 1) / 2, [1]])
-        operators, errors, leak = at(edges), np.zeros(self.flow.rank), 0.0
+        operators = at(edges)
+        errors = np.zeros(self.flow.rank)
+        leak = 0.0
         for i, width in enumerate(np.diff(edges)):
             if i:  # The kick is one step of Heun's method.
-                now, duration = (
-                    Operators(self.dissipator, operators[i].f),
-                    h * end * weights[i - 1] / 2,
-                )
+                now = Operators(self.dissipator, operators[i].f)
+                duration = h * end * weights[i - 1] / 2
                 first = self.flow.slope(now, y)
                 second = self.flow.slope(now, y + duration * first.value)
                 y = y + duration / 2 * (first.value + second.value)

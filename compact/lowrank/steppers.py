@@ -45,7 +45,7 @@ class Steppers:
             return "explicit", FIFTH_ORDER
         m = shaped(y, flow.shapes)
         drifted = now.drift(m)
-        mean = sum(np.vdot(m[block], drifted[block]) for block in m)
+        mean = complex(sum(np.vdot(m[block], drifted[block]) for block in m))
         if self.asked == "split":
             return "split", splitting.Splitting(*self._halves, flow, -mean.imag)
         if self.radius is None:

@@ -59,7 +59,8 @@ class StiffPart:
 
 def _schur(operator: Complex) -> tuple[Complex, Complex]:
     """Return the Schur diagonal and vectors, which keep the operator's own blocks apart."""
-    values, vectors = operator.diagonal().copy(), np.eye(len(operator), dtype=complex)
+    values = operator.diagonal().copy()
+    vectors = np.eye(len(operator), dtype=complex)
     coupled = np.nonzero(np.abs(operator) > _ROUNDING * np.abs(operator).max())
     for _, levels in places_by_key(connected(len(operator), *coupled)):
         block = np.ix_(levels, levels)
@@ -70,12 +71,16 @@ def _schur(operator: Complex) -> tuple[Complex, Complex]:
 
 def _on_site(K: csr_array, dims: list[int]) -> StiffPart:
     """Return the sum of the partial traces of K on each site."""
-    entries, size, mean = K.tocoo(), K.shape[0], K.diagonal().mean()
-    part, solved = StiffPart(np.full(1, mean)), list[tuple[Complex, Complex, Complex]]()
+    entries = K.tocoo()
+    size = K.shape[0]
+    mean = K.diagonal().mean()
+    part = StiffPart(np.full(1, mean))
+    solved = list[tuple[Complex, Complex, Complex]]()
     for levels in dims:
         before = len(part.rates)
         stride = size // before // levels
-        a, b = entries.row // stride % levels, entries.col // stride % levels
+        a = entries.row // stride % levels
+        b = entries.col // stride % levels
         own = entries.row - entries.col == (a - b) * stride
         operator = coo_array((entries.data[own], (a[own], b[own])), (levels, levels)).toarray()
         operator = operator * levels / size - mean * np.eye(levels)

@@ -35,7 +35,8 @@ class Orbits(NamedTuple):
     @classmethod
     def trivial(cls, size: int) -> "Orbits":
         """Return the orbits without any symmetry: one for each basis state."""
-        states, ones = np.arange(size), np.ones(size, complex)
+        states = np.arange(size)
+        ones = np.ones(size, complex)
         return cls(ones[:1, None], states, 0 * states, ones, states, np.ones((size, 1), bool))
 
     def projector(self, sector: int) -> csr_array:
@@ -69,12 +70,15 @@ class Basis:
     """
 
     def __init__(self, orbits: Orbits, labels: Index) -> None:
-        self.orbits, self.labels, self.size = orbits, labels, len(orbits.orbit)
+        self.orbits = orbits
+        self.labels = labels
+        self.size = len(orbits.orbit)
         self.members = [places for _, places in places_by_key(labels)]
         rows = np.empty(len(labels), int)
         for members in self.members:
             rows[members] = np.arange(len(members))
-        self.group, self.row = labels[orbits.orbit], rows[orbits.orbit]
+        self.group = labels[orbits.orbit]
+        self.row = rows[orbits.orbit]
         self.dimensions = np.array([orbits.allowed[own].sum(axis=0) for own in self.members])
         self._states = [places for _, places in places_by_key(self.group)]
 
@@ -102,7 +106,8 @@ class Basis:
         """Return the columns of a block in the user's basis."""
         if len(x) == self.size:
             return x
-        orbits, states = self.orbits, self._states[block[0]]
+        orbits = self.orbits
+        states = self._states[block[0]]
         phases = orbits.characters[block[1], orbits.element[states]].conj()
         lifted = np.zeros((self.size, x.shape[1]), complex)
         lifted[states] = (orbits.amplitude[states] * phases)[:, None] * x[self.row[states]]

@@ -52,7 +52,8 @@ class Contents(pickle.Pickler):
             if self._misread:
                 self.mended = _Rebuilder(self.key, self._leaves).load()
             return
-        self.key, self.formula = b"%d" % id(coefficient), True
+        self.key = b"%d" % id(coefficient)
+        self.formula = True
 
     def persistent_id(self, part: Any) -> Any:
         """Return None for a part to look into, and a name for one to take as it is."""
@@ -61,7 +62,8 @@ class Contents(pickle.Pickler):
             self.tables.append((times, polynomials))
             assumed = times[0] + spacing * np.arange(len(times))
             if spacing and np.abs(times - assumed).max() > _MISPLACED * spacing:
-                part, self._misread = InterCoefficient.restore(times, polynomials, 0), True
+                part = InterCoefficient.restore(times, polynomials, 0)
+                self._misread = True
             name: Any = times.tobytes() + polynomials.tobytes()
         elif isinstance(part, Coefficient):
             combined = SumCoefficient | MulCoefficient | ConjCoefficient | NormCoefficient

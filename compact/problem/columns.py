@@ -61,7 +61,8 @@ class Columns(NamedTuple):
         groups = basis.labels[self.z.indices[self.z.indptr[:-1]]]
         entries = np.bincount(basis.labels)[groups].sum()
         require_memory(16 * entries, f"A state of rank {len(groups)}", "Lower it with max_rank.")
-        parts, count = {}, len(basis.orbits.characters)
+        parts = {}
+        count = len(basis.orbits.characters)
         for key, chosen in places_by_key(groups * count + self.sectors):
             z = self.z[:, chosen].tocsr()[basis.members[key // count]]
             parts[divmod(key, count)] = z.toarray(), self.weights[chosen]
@@ -76,10 +77,13 @@ def _normalised(z: csc_array, weights: Real, sectors: Index) -> Columns:
 
 def _diagonalised(rho: csr_array) -> Columns:
     """Each connected part is diagonalised by itself, which keeps the zeros between them."""
-    size, populations = rho.shape[0], rho.diagonal().real
-    labels, units = connected(size, *rho.nonzero()), eye_array(size, dtype=complex, format="csc")
+    size = rho.shape[0]
+    populations = rho.diagonal().real
+    labels = connected(size, *rho.nonzero())
+    units = eye_array(size, dtype=complex, format="csc")
     alone = np.bincount(labels)[labels] == 1
-    z, weights = [units[:, alone & (populations != 0)]], [populations[alone & (populations != 0)]]
+    z = [units[:, alone & (populations != 0)]]
+    weights = [populations[alone & (populations != 0)]]
     for _, places in places_by_key(labels[~alone]):
         states = np.flatnonzero(~alone)[places]
         values, vectors = _eigenstates(rho[states][:, states].toarray())

@@ -50,8 +50,9 @@ def norm_bound(matrix: csr_array) -> float:
 
 
 def parallel(A: csr_array, B: csr_array) -> bool:
-    """Return whether A is a positive multiple of B, up to the rounding that a change of basis leaves."""
-    a, b = np.linalg.norm(A.data), np.linalg.norm(B.data)
+    """Return whether A is a positive multiple of B, up to rounding."""
+    a = np.linalg.norm(A.data)
+    b = np.linalg.norm(B.data)
     return bool(np.linalg.norm((b * A - a * B).data) <= _HERMITIAN * a * b)
 
 
@@ -154,7 +155,8 @@ class Equation:
         value = self.drive.functions[place](t).data
         matrix = value.as_scipy() if isinstance(value, CSR | Dia) else value.to_array()
         u, v = self._probes[:2]
-        forward, backward = np.vdot(u, image := matrix @ v), np.vdot(v, matrix @ u)
+        forward = np.vdot(u, image := matrix @ v)
+        backward = np.vdot(v, matrix @ u)
         if not np.isfinite(forward):
             raise ValueError(f"{name_of(place)} at t = {t:g} contains NaN or infinity.")
         if place == 0:

@@ -81,7 +81,8 @@ class Factors:
         parts = {block: (z, p) for block, z, p in self.by_block(self.weights)}
         for block, z, p in other.by_block(other.weights):
             if block in parts:
-                z, p = np.hstack([parts[block][0], z]), np.append(parts[block][1], p)
+                z = np.hstack([parts[block][0], z])
+                p = np.append(parts[block][1], p)
             parts[block] = z, p
         return Factors.of(self.basis, parts)
 

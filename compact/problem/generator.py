@@ -32,7 +32,8 @@ class Generator:
 
     def __init__(self, equation: Equation, basis: Basis, jumps: Sequence[Operator]) -> None:
         self.equation, self.basis, self.jumps = equation, basis, jumps
-        orbits, groups = basis.orbits, len(basis.members)
+        orbits = basis.orbits
+        groups = len(basis.members)
         self.pairs = np.array(list(equation.drift)).T
 
         # K keeps the sectors, so its row at the leader of an orbit gives that orbit's entry.
@@ -53,10 +54,13 @@ class Generator:
             entries = column, value * orbits.amplitude[row].conj(), term
             for key, own in places_by_key(basis.group[column] * groups + basis.group[row]):
                 source, target = divmod(key, groups)
-                line, count = basis.row[row[own]], len(basis.members[target])
+                line = basis.row[row[own]]
+                count = len(basis.members[target])
                 rows: Index | slice = slice(None)
                 if len(filled := np.unique(line)) < _FILLED * count:
-                    rows, line, count = filled, filled.searchsorted(line), len(filled)
+                    rows = filled
+                    line = filled.searchsorted(line)
+                    count = len(filled)
                 matrix = self._sparse(line, count, own, *entries)
                 self.channels.append(Channel(source, target, rows, matrix))
 
@@ -64,7 +68,8 @@ class Generator:
         self, line: Index, count: int, own: Index, column: Index, value: Complex, term: Index
     ) -> Sparse:
         """Compress the entries at the places `own` into `count` rows. Each goes to its `line`."""
-        own, orbits = own[np.argsort(line, kind="stable")], self.basis.orbits
+        own = own[np.argsort(line, kind="stable")]
+        orbits = self.basis.orbits
         column = column[own]
         return Sparse(
             np.append(0, np.bincount(line, minlength=count).cumsum()),
@@ -96,7 +101,8 @@ class Operators(NamedTuple):
 
     def _by_group(self, x: Blocks) -> dict[int, tuple[Complex, Complex]]:
         """Return the blocks of each group side by side, with the phases [element, column]."""
-        characters, groups = self.generator.basis.orbits.characters, defaultdict(dict)
+        characters = self.generator.basis.orbits.characters
+        groups: dict[int, dict[int, Complex]] = defaultdict(dict)
         for (group, sector), columns in x.items():
             groups[group][sector] = columns
         joined = {}
@@ -108,7 +114,8 @@ class Operators(NamedTuple):
 
     def drift(self, x: Blocks) -> Blocks:
         """Return Kx."""
-        generator, (a, b) = self.generator, self.generator.pairs
+        generator = self.generator
+        a, b = self.generator.pairs
         factors = self.f[a].conj() * self.f[b]
         left = {
             group: generator.drift[group].times(columns, factors, phases)
@@ -128,7 +135,8 @@ class Operators(NamedTuple):
 
         Rows that stand for no state are not cleared.
         """
-        characters, sources = self.generator.basis.orbits.characters, self._by_group(x)
+        characters = self.generator.basis.orbits.characters
+        sources = self._by_group(x)
         for block in targets:
             factors = np.multiply.outer(self.f, characters[block[1]]).ravel()
             for source, target, rows, matrix in channels or self.generator.channels:

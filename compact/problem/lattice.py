@@ -68,7 +68,8 @@ def find(
     """
     if len(dims) < 2 or np.prod(dims) != equation.size:
         return []
-    group, generators = [Permutation.identity(len(dims))], []
+    group = [Permutation.identity(len(dims))]
+    generators = []
     for sites in _plausible(equation, populations, dims):
         larger = [element.then(power) for element in group for power in sites.powers()]
         independent = len({element.image.tobytes() for element in larger}) == len(larger)

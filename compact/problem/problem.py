@@ -26,6 +26,17 @@ _CLAIM_TIMES = 1000
 _SECTORS_FROM = 1000
 
 
+def _excess_coherence(rho: csr_array) -> float:
+    """Return the most negative weight that any two states show. That takes no diagonalisation."""
+    a, b = rho.diagonal().real[np.array(rho.tocoo().coords)]
+    return float(np.max(np.hypot((a - b) / 2, np.abs(rho.data)) - (a + b) / 2))
+
+
+def _require_positive(negative: float, tol: float) -> None:
+    if negative > _NEGATIVE * tol:
+        raise NeedsQutip("rho0 is not positive semidefinite, so it has no low-rank factor.")
+
+
 class Problem:
     """The structure that an equation has for one state of unit trace.
 
@@ -37,22 +48,25 @@ class Problem:
         The same in the user's basis.
     symmetries : list of Permutation
         The commuting symmetries that hold term by term and up to rounding.
+    in_sectors : bool
+        Whether the blocks of a factor follow those too, and not only the whole matrix.
     """
 
     def __init__(
         self, equation: Equation, state: Factors | csr_array, dims: list[int], tol: float
     ) -> None:
         self.equation, self.state, self.dims = equation, state, dims
+        _require_positive(0.0 if isinstance(state, Factors) else _excess_coherence(state), tol)
         self.columns = Columns.of(state)
-        if -self.columns.weights.clip(max=0).sum() > _NEGATIVE * tol:
-            raise NeedsQutip("rho0 is not positive semidefinite, so it has no low-rank factor.")
+        _require_positive(-self.columns.weights.clip(max=0).sum(), tol)
         self.symmetries: list[Permutation] = []
         self._partners: list[Index] = []
-        self._in_sectors = equation.size >= _SECTORS_FROM
+        self.in_sectors = equation.size >= _SECTORS_FROM
 
     def _state_change(self, unitary: Permutation) -> float:
         """Return Uρ - ρU relative to ρ, as a few random vectors see it."""
-        probes, U = noise(np.random.default_rng(0), self.equation.size, 3), unitary.matrix()
+        probes = noise(np.random.default_rng(0), self.equation.size, 3)
+        U = unitary.matrix()
         image = self.columns.apply(probes)
         change = U @ image - self.columns.apply(U @ probes)
         return float(np.linalg.norm(change) / np.linalg.norm(image))
@@ -84,7 +98,7 @@ class Problem:
         for (one, u), (other, v) in combinations(claims.items(), 2):
             if not u.then(v).equals(v.then(u)):
                 raise ValueError(f"{one} and {other} do not commute.")
-        self._in_sectors = True
+        self.in_sectors = True
         for name, unitary in claims.items():
             if self._adopt(unitary):
                 continue
@@ -104,7 +118,7 @@ class Problem:
 
     @cached_property
     def orbits(self) -> symmetry.Orbits:
-        generators = self.symmetries if self._in_sectors else []
+        generators = self.symmetries if self.in_sectors else []
         return symmetry.orbits_of(generators, self.equation.size)
 
     @cached_property
@@ -138,5 +152,5 @@ class Problem:
 
     def generator(self, basis: Basis) -> Generator:
         """Return the equation in that basis."""
-        partners = self._partners if self._in_sectors else []
+        partners = self._partners if self.in_sectors else []
         return Generator(self.equation, basis, symmetry.representatives(self.equation, partners))

@@ -62,7 +62,9 @@ def evolving(
 
 def read(evos: Sequence[QobjEvo]) -> tuple[Equation, Real]:
     """Return the equation for H and the jump operators, and their `_mismatch`."""
-    drive, operators, mismatch = Drive(), [], np.zeros(2)
+    drive = Drive()
+    operators = []
+    mismatch = np.zeros(2)
     for place, evo in enumerate(evos):
         name = name_of(place)
         if evo.issuper:

@@ -83,11 +83,13 @@ def orbits_of(generators: Sequence[Permutation], size: int) -> Orbits:
     moves = [Permutation(leaders, np.ones(len(leaders), complex))]
     for cycle in cycles:
         moves = [move.then(power) for move in moves for power in cycle]
-    element, amplitude = np.empty(size, int), np.empty(size, complex)
+    element = np.empty(size, int)
+    amplitude = np.empty(size, complex)
     for number in reversed(range(len(moves))):  # The identity comes last, and so prevails.
         element[moves[number].image] = number
         amplitude[moves[number].image] = moves[number].phase / lengths**0.5
-    characters = reduce(np.kron, [np.fft.fft(np.eye(len(cycle))) for cycle in cycles])
+    tables: list[Complex] = [np.fft.fft(np.eye(len(cycle))) for cycle in cycles]
+    characters = reduce(np.kron, tables)
     fixing = np.array([(move.image == leaders) * move.phase for move in moves])
     allowed = np.abs(characters.conj() @ fixing) > 0.5
     used = allowed.any(axis=1)
@@ -106,7 +108,8 @@ def _equal(moved: Operator, operator: Operator, tolerance: float, any_phase: boo
         inner = sum(operator[i].conj().multiply(moved[i]).sum() for i in operator)
         phase = np.exp(1j * np.angle(inner))
     for place, matrix in operator.items():
-        entries, difference = matrix.tocoo(), (moved[place] - phase * matrix).tocoo()
+        entries = matrix.tocoo()
+        difference = (moved[place] - phase * matrix).tocoo()
         for kind in (np.equal, np.not_equal):
             size, change = (
                 np.abs(m.data[kind(*m.coords)]).max(initial=0) for m in (entries, difference)
@@ -128,7 +131,8 @@ def partners(equation: Equation, unitary: Permutation, tolerance: float = ROUNDE
         for operator in equation.operators
     ]
     rng = np.random.default_rng(0)
-    (u, v), f = noise(rng, 2, equation.size), noise(rng, 1 + len(equation.drive.coefficients))
+    u, v = noise(rng, 2, equation.size)
+    f = noise(rng, 1 + len(equation.drive.coefficients))
 
     def order(jumps: list[Operator]) -> Index:
         """Sort operators by the size of one random matrix element."""

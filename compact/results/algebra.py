@@ -47,7 +47,8 @@ def after(operator: layer.Data, matrix: LowRank) -> LowRank:
     The errors grow by the operator's norm near the state, which is 1 for a gate or a projector.
     """
     left, weights, right = matrix.parts
-    moved, errors = times(operator, left), matrix.errors
+    moved = times(operator, left)
+    errors = matrix.errors
     if errors.any() and moved.any():
         errors = errors * np.linalg.norm(times(operator.adjoint(), moved)) / np.linalg.norm(moved)
     return LowRank.product(moved, weights, right, errors)
@@ -55,20 +56,23 @@ def after(operator: layer.Data, matrix: LowRank) -> LowRank:
 
 def _hermitian(factors: Factors, errors: Real, rounding: float) -> LowRank:
     """Drop the eigenvalues below `rounding`. Errors say nothing of what is not positive."""
-    weights, keep = factors.weights, np.abs(factors.weights) > rounding
+    weights = factors.weights
+    keep = np.abs(factors.weights) > rounding
     factors = factors.select(keep) if keep.any() else factors.heaviest(1).weighted(np.zeros(1))
     positive = -weights.clip(max=0).sum() < NEGATIVE * weights.sum()
     return LowRank(factors, None, errors if positive else EXACT)
 
 
 def settled(matrix: LowRank, size: float = 0.0) -> LowRank:
-    """Return the matrix in its Hermitian form, if it has one up to the rounding of terms of `size`."""
+    """Return the matrix in its Hermitian form, if rounding in terms of `size` allows one."""
     if matrix.right is None or matrix.shape[0] != matrix.shape[1]:
         return matrix
     left, weights, right = matrix.parts
-    left, lengths, rounding = left * weights, _norms(right), _ROUNDING * max(size, _size(matrix))
+    left = left * weights
+    lengths = _norms(right)
+    rounding = _ROUNDING * max(size, _size(matrix))
     # In AρA† each term is Hermitian by itself. Its columns stay, with all their small entries.
-    weights = np.vecdot(right, left, axis=0).real / np.where(lengths > 0, lengths**2, 1)
+    weights = np.vecdot(right.T, left.T).real / np.where(lengths > 0, lengths**2, 1)
     if _norms(left - right * weights) @ lengths <= 10 * rounding:
         units = right / np.where(lengths > 0, lengths, 1)
         return _hermitian(Factors.plain(units, weights * lengths**2), matrix.errors, -1)
@@ -83,7 +87,8 @@ def settled(matrix: LowRank, size: float = 0.0) -> LowRank:
 def compressed(matrix: LowRank) -> LowRank:
     """Return the singular value decomposition, without the values that rounding has left."""
     left, weights, right = matrix.parts
-    (left, r_left), (right, r_right) = np.linalg.qr(left), np.linalg.qr(right)
+    left, r_left = np.linalg.qr(left)
+    right, r_right = np.linalg.qr(right)
     u, values, v = np.linalg.svd(r_left * weights @ dagger(r_right))
     rank = max(1, np.count_nonzero(values > _ROUNDING * _size(matrix)))
     return LowRank.product(left @ u[:, :rank], values[:rank], right @ dagger(v[:rank]), EXACT)
@@ -100,7 +105,7 @@ def added(a: LowRank, b: LowRank) -> LowRank:
     vectors, values = [], []
     labels = groups.connected(len(weights), *np.nonzero(dagger(left) @ left))
     for _, chosen in places_by_key(labels):
-        rows = np.flatnonzero(left[:, chosen].any(axis=1)) if left[:, chosen].any() else [0]
+        rows = np.union1d(left[:, chosen].nonzero()[0], 0)
         part = Factors.plain(left[np.ix_(rows, chosen)], weights[chosen]).diagonalised()
         vectors.append(np.zeros((len(left), part.rank), complex))
         vectors[-1][rows] = part.columns()

@@ -82,13 +82,13 @@ class LowRank(layer.Data):
         """The same as `parts`, but block after block where that needs less memory."""
         return ((z, p, z) for z, p in self.factors.lifted()) if self.right is None else [self.parts]
 
-    def to_array(self) -> Complex:
+    def to_array(self) -> Any:
         what = "A dense {} x {} matrix".format(*self.shape)
         advice = "Products, sums, tr, expect, ptrace and lrtdvp.entropy work without it."
         require_memory(32 * self.shape[0] * self.shape[1], what, advice)
         return sum(left * weights @ dagger(right) for left, weights, right in self._terms())
 
-    def times(self, vectors: Complex) -> Complex:
+    def times(self, vectors: Complex) -> Any:
         """Return the product with an array."""
         return sum(left * p @ (dagger(right) @ vectors) for left, p, right in self._terms())
 
@@ -154,7 +154,8 @@ def times(operator: layer.Data, columns: Complex) -> Complex:
 
 def checked_mean(operator: layer.Data, state: LowRank) -> complex:
     """Return Tr(operator state), with a warning if the truncation may have spoilt that."""
-    value, siblings = state.mean(operator), state.siblings
+    value = state.mean(operator)
+    siblings = state.siblings
     if not state.errors[0] or state.right is not None or isinstance(operator, LowRank):
         return value
     matrix = csr_array(as_matrix(operator))

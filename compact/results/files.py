@@ -66,7 +66,8 @@ def _space(description: Any) -> Space:
 
 
 def _factor_fields(factors: Factors) -> dict[str, Any]:
-    basis, rows = factors.basis, {}
+    basis = factors.basis
+    rows = dict[int, list[Complex]]()
     ranks = np.zeros_like(basis.dimensions)
     for block, z in factors.z.items():
         ranks[block] = z.shape[1]
@@ -77,7 +78,8 @@ def _factor_fields(factors: Factors) -> dict[str, Any]:
 
 
 def _factors(fields: dict[str, Any]) -> Factors:
-    orbits, ranks = Orbits(*(fields[name] for name in Orbits._fields)), fields["ranks"]
+    orbits = Orbits(*(fields[name] for name in Orbits._fields))
+    ranks = fields["ranks"]
     basis = _bases.get(id(orbits.orbit))
     if not (basis and basis.labels is fields["labels"]):
         basis = _bases[id(orbits.orbit)] = Basis(orbits, fields["labels"])
@@ -113,7 +115,9 @@ def _data_fields(data: layer.Data) -> dict[str, Any]:
 
 def _low_rank(fields: dict[str, Any]) -> LowRank:
     if "left" in fields:
-        left, weights, right = fields["left"], fields["weights"], fields["right"]
+        left = fields["left"]
+        weights = fields["weights"]
+        right = fields["right"]
         if not left.shape[1:] == weights.shape == right.shape[1:]:
             raise ValueError("its arrays do not fit together")
         return LowRank.product(left, weights, right, EXACT)
@@ -145,7 +149,8 @@ def _result_fields(result: Result) -> dict[str, Any]:
 def _result(fields: dict[str, Any]) -> Result:
     solver = fields.get("solver", "lrtdvp")
     result = Result(fields.get("e_ops"), fields["options"], solver=solver, stats=fields["stats"])
-    result.times, result.states = fields["times"].tolist(), fields["states"]
+    result.times = fields["times"].tolist()
+    result.states = fields["states"]
     for key, values in fields["e_data"].items():
         listed = values if isinstance(values, list) else values.tolist()
         result.e_data.setdefault(key, []).extend(listed)
@@ -231,14 +236,16 @@ def write(content: Any, path: PathLike) -> None:
 
     The draft has a fixed name, so the next write clears away what a killed one has left.
     """
-    named, path = dict[int, tuple[str, Any]](), Path(path).resolve()
+    named = dict[int, tuple[str, Any]]()
+    path = Path(path).resolve()
     header = {"format": "lrtdvp", "version": VERSION, "content": _encode(content, named)}
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
     if path.exists() and not path.is_file():
         kind = IsADirectoryError if path.is_dir() else OSError
         raise kind(f"Cannot write {path}: it is a folder, a device or a pipe.")
-    draft, text = path.with_name(f".{path.name[-200:]}.tmp"), json.dumps(header).encode()
+    draft = path.with_name(f".{path.name[-200:]}.tmp")
+    text = json.dumps(header).encode()
     try:
         with draft.open("wb") as file:
             with suppress(OSError):
@@ -306,10 +313,12 @@ def _reduce(value: Any) -> tuple[Any, ...]:
             return unpickle, (VERSION, "product", fields)
         return unpickle, (VERSION, "factors", _factor_fields(fields.pop("factors")) | fields)
     if isinstance(value, State):
-        kind, fields = "state", {"data": value.data, "dims": _describe(value._dims)}
+        kind = "state"
+        fields = {"data": value.data, "dims": _describe(value._dims)}
     else:
         e_ops = {key: e_op.op for key, e_op in value.e_ops.items()}
-        kind, fields = "result", _result_fields(value) | {"e_ops": e_ops}
+        kind = "result"
+        fields = _result_fields(value) | {"e_ops": e_ops}
     others = {k: v for k, v in vars(value).items() if k not in fields and k[0] != "_"}
     return unpickle, (VERSION, kind, fields), others
 

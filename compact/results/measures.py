@@ -80,7 +80,8 @@ def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
     dims : list, optional
         The dims of a ket, of a density matrix, or just of the subsystems, such as ``[2, 2, 2]``.
     """
-    z, B = np.array(z, complex), np.atleast_2d(np.array(B, complex))
+    z = np.array(z, complex)
+    B = np.atleast_2d(np.array(B, complex))
     z = z[:, None] if z.ndim == 1 else z
     if z.ndim != 2 or not z.size or B.shape != (z.shape[1],) * 2:
         raise ValueError(f"z must be N x M and B must be M x M, not {z.shape} and {B.shape}.")

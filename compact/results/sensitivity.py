@@ -55,7 +55,9 @@ class Leak(NamedTuple):
 
     def sensitivity(self, operator: csr_array) -> Sensitivity:
         """Return that of one N x N operator."""
-        mean, moved, squares = abs(self.state.expect([operator])[0]), 0.0, np.zeros(2)
+        mean = abs(self.state.expect([operator])[0])
+        moved = 0.0
+        squares = np.zeros(2)
         for z, weights in self.state.lifted():  # Near the vacuum, ⟨O†O⟩ and ⟨OO†⟩ are far apart.
             squares += [column_weights(side @ z) @ weights for side in (operator, dagger(operator))]
         least, most = np.sort(squares - mean**2).clip(0) ** 0.5
@@ -96,7 +98,8 @@ def eigenvalue_range(operator: csr_array, means: Real) -> Real:
 
     They are exact for a diagonal one, a Pauli matrix and a projector on one state.
     """
-    diagonal, norm = operator.diagonal().real, np.linalg.norm(operator.data)
+    diagonal = operator.diagonal().real
+    norm = np.linalg.norm(operator.data)
     radii = abs(operator).sum(axis=1) - np.abs(diagonal)
     bounds = np.clip([(diagonal - radii).min(), (diagonal + radii).max()], -norm, norm)
     sign = np.sign(diagonal.sum())

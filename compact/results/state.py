@@ -29,7 +29,7 @@ class State(Qobj):
 
     def copy(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     __copy__ = copy
@@ -76,7 +76,7 @@ class State(Qobj):
     __radd__ = __add__
 
     def __sub__(self, other: Any) -> Any:
-        return self + other * -1 if isinstance(other, Qobj | Number) else NotImplemented
+        return self.__add__(other * -1)
 
     def __rsub__(self, other: Any) -> Any:
         return (-self).__add__(other)
@@ -134,9 +134,11 @@ def _product(a: Qobj, b: Qobj) -> Any:
     if a.isbra:
         return Qobj(dagger(times(b.data.adjoint(), dagger(a.full()))), dims=dims)
     if isinstance(b, State):
-        data, pair = algebra.after(a.data, b.data), (a.data, b.data)
+        data = algebra.after(a.data, b.data)
+        pair = (a.data, b.data)
     else:
-        data, pair = algebra.after(b.data.adjoint(), a.data.adjoint()).adjoint(), (b.data, a.data)
+        data = algebra.after(b.data.adjoint(), a.data.adjoint()).adjoint()
+        pair = (b.data, a.data)
     product = State.of(algebra.settled(data) if dims[0] == dims[1] else data, dims)
     product._mean_of = pair if pair[1].right is None else None
     return product

@@ -72,7 +72,8 @@ def channel(
         It acts on d x d matrices, with their columns stacked as in QuTiP. Its attribute ``stats``
         is that of the run, with ``stats["error_bound"]`` a bound on the error of each entry.
     """
-    times, checked = checked_times(np.atleast_1d(t), "t"), option_checks.checked(options)
+    times = checked_times(np.atleast_1d(t), "t")
+    checked = option_checks.checked(options)
     if times[0] < 0:
         raise ValueError(f"t must not be negative, since a channel starts at 0, but is {times[0]}.")
     for name in ("expect_tol", "symmetries"):
@@ -156,7 +157,8 @@ def _one_by_one(
     options: dict[str, Any],
 ) -> tuple[list[Complex], Result]:
     """Return the same from a run for each |i⟩⟨j|, for an equation that only QuTiP can treat."""
-    d, e_ops = len(states), [lambda t, rho: dagger(finals) @ rho.full() @ finals]
+    d = len(states)
+    e_ops = [lambda t, rho: dagger(finals) @ rho.full() @ finals]
     entries = np.empty((len(grid), *(d, finals.shape[1]) * 2), complex)
     options = options | {"normalize_output": False}
     for i, j in product(range(d), repeat=2):

@@ -50,13 +50,16 @@ def _fingerprint(operator: Qobj) -> complex:
 
 def _of_equation(equation: Equation, outputs: Real, max_step: float | None) -> Complex:
     """Return a fingerprint of each operator, summed over times that no pulse train avoids."""
-    first, last, knots = outputs[0], outputs[-1], equation.drive.knots
+    first = outputs[0]
+    last = outputs[-1]
+    knots = equation.drive.knots
     between = first + (last - first) * (np.arange(1, 65) * 0.5 * (5**0.5 - 1) % 1)
     samples = [outputs, knots[(first < knots) & (knots < last)], between]
     if max_step:
         samples.append(np.linspace(first, last, min(10**5, int((last - first) / max_step)) + 2))
     all_times = np.concatenate(samples)[: 1 if equation.constant else None]
-    (left, right), total = _probes(equation.size), np.zeros(len(equation.operators), complex)
+    left, right = _probes(equation.size)
+    total = np.zeros(len(equation.operators), complex)
     terms = [{i: np.vdot(left, m @ right) for i, m in own.items()} for own in equation.operators]
     for weight, t in zip(np.random.default_rng(0).random(len(all_times)), all_times, strict=True):
         with suppress(Exception):  # That failure belongs to the run, which keeps what it has.
@@ -77,7 +80,7 @@ def _same(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def _chosen(options: dict[str, Any]) -> dict[str, Any]:
+def _chosen(options: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in asked(options).items() if name not in _FREE}
 
 
@@ -85,8 +88,10 @@ class File:
     """The file of one call, whose `problem` has been set. With no path, it does nothing."""
 
     def __init__(self, options: Mapping[str, Any]) -> None:
-        path = options.get("checkpoint_file")
-        self.path, self.options, self.problem = path and Path(path), options, dict[str, Any]()
+        path: Any = options.get("checkpoint_file")
+        self.path = path and Path(path)
+        self.options = options
+        self.problem = dict[str, Any]()
         self._due, self._usable = (
             0.0,
             False,
@@ -100,7 +105,8 @@ class File:
         """Return the content of the file if there is one, after checking that it is ours."""
         if not (self.path and self.path.exists()):
             return None
-        content, self._usable = files.read(self.path), True
+        content = files.read(self.path)
+        self._usable = True
         if not isinstance(content, dict):
             raise ValueError(
                 f"checkpoint_file {self.path} holds a saved result, not a checkpoint. {_ADVICE}"
@@ -111,7 +117,8 @@ class File:
         )
         if changed := next(differing, "") or self._changed(content):
             raise ValueError(
-                f"checkpoint_file {self.path} is from a different problem: {changed} changed. {_ADVICE}"
+                f"checkpoint_file {self.path} is from a different problem: {changed} changed. "
+                + _ADVICE
             )
         return content
 
@@ -145,7 +152,10 @@ class SearchCheckpoint(File):
                 "rho0": np.array([] if rho0 is None else [_fingerprint(rho0)]),
             }
         content = self.read() or {"so_far": None, "position": {"rounds": 0}}
-        self.state, self.rounds = content["so_far"], content["position"]["rounds"]
+        self.state = (
+            content["so_far"].data.factors if isinstance(content["so_far"], State) else None
+        )
+        self.rounds = content["position"]["rounds"]
 
     def write(self, rho: Qobj) -> None:
         if self.path:
@@ -159,9 +169,12 @@ class Checkpoint(File):
         self, start: Start, outputs: Real, observables: list[Observable], options: dict[str, Any]
     ) -> None:
         super().__init__(options)
-        self.start, self.observables, self.anchor = start, observables, tuple[Any, ...]()
+        self.start = start
+        self.observables = observables
+        self.anchor = tuple[Any, ...]()
         if self.path:
-            equation, max_step = start.problem.equation, options["max_step"]
+            equation = start.problem.equation
+            max_step = options["max_step"]
             operators = [Qobj(o.largest) for o in observables if o.largest is not None]
             self.problem = {
                 "the solver": "mesolve",
@@ -177,7 +190,8 @@ class Checkpoint(File):
         return content if content and _migrate(content["position"], self.start) else None
 
     def _changed(self, content: dict[str, Any]) -> str:
-        so_far, last = content["so_far"], content["position"].get("last")
+        so_far = content["so_far"]
+        last = content["position"].get("last")
         if _chosen(so_far.options) != _chosen(self.options):
             return "options"
         if [f"e_ops[{key!r}]" for key in so_far.e_data] != [o.name for o in self.observables]:
@@ -209,7 +223,8 @@ class Checkpoint(File):
                 self._store(recording, plan)
 
     def _store(self, recording: Recording, plan: Refinement | None) -> None:
-        (way, budget), dims = self.anchor, self.start.dims
+        way, budget = self.anchor
+        dims = self.start.dims
         if not isinstance(state := way.state, Packed):
             state = State.of(LowRank(state), dims)
         else:
@@ -229,13 +244,12 @@ class Checkpoint(File):
 
 def restore(recording: Recording, content: dict[str, Any]) -> None:
     """Give a new run the errors of the saved one, and its recording the outputs up to there."""
-    saved, position, run, result = (
-        content["so_far"],
-        content["position"],
-        recording.run,
-        recording.result,
-    )
-    budget, count = position["budget"], np.searchsorted(saved.times, run.budget.t, "right")
+    saved = content["so_far"]
+    position = content["position"]
+    run = recording.run
+    result = recording.result
+    budget = position["budget"]
+    count = np.searchsorted(saved.times, run.budget.t, "right")
     run.budget.origin = saved.times[0]
     run.budget.lost += budget["truncation"]
     run.budget.stepping += budget["stepping"]
@@ -243,8 +257,10 @@ def restore(recording: Recording, content: dict[str, Any]) -> None:
     run.ways = list(dict.fromkeys([*position["ways"], *run.ways]))
     if run.budget.lost and not run.leak and run.start.ket is None:
         run.leak = Leak(run.factors(run.way.state))
-    result.times, result.states = saved.times[:count], saved.states[:count]
-    result._records, result._final_state = saved._records[:count], saved._final_state
+    result.times = saved.times[:count]
+    result.states = saved.states[:count]
+    result._records = saved._records[:count]
+    result._final_state = saved._final_state
     result.stats |= saved.stats
     for column, values in zip(result.e_data.values(), saved.e_data.values(), strict=True):
         column += values[:count]
@@ -264,7 +280,7 @@ def _migrate(position: dict[str, Any], start: Start) -> bool:
         return False
     position.setdefault("budget", ledger)
     position.setdefault("ways", ["moving"])
-    state = position.get("state", position.get("eigenstates") or position.get("variables"))
+    state: Any = position.get("state", position.get("eigenstates") or position.get("variables"))
     if isinstance(state, files.Variables):  # The printed form's B follows z.
         squares = shaped(state.rest, {block: (z.shape[1],) * 2 for block, z in state.z.items()})
         spectra = {block: np.linalg.eigh(B) for block, B in squares.items()}

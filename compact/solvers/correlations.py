@@ -20,6 +20,7 @@ from . import options as option_checks
 from .mesolve import checked_times
 from .refinement import DEFAULT_AIM
 from .stationary import Stationary
+from .steady_state import SteadyState
 from .two_times import TwoTimes
 
 _MAPS = {
@@ -109,7 +110,8 @@ def correlation_2op_2t(
     map : {"serial", "parallel", "loky", "mpi"}
         Which of QuTiP's maps runs over the times t, with `map_kw` as its options.
     """
-    named, rest = _pair(a_op, b_op, reverse), (max_t_plus_tau, map, map_kw)
+    named = _pair(a_op, b_op, reverse)
+    rest = (max_t_plus_tau, map, map_kw)
     return _correlation(H, state0, tlist, taulist, c_ops, named, solver, args, options, *rest)
 
 
@@ -148,7 +150,8 @@ def correlation_3op_2t(
     map_kw: dict[str, Any] | None = None,
 ) -> Complex:
     """Return ⟨A(t) B(t + τ) C(t)⟩. The arguments and the result are as for `correlation_2op_2t`."""
-    named, rest = [("a_op", a_op), ("b_op", b_op), ("c_op", c_op)], (max_t_plus_tau, map, map_kw)
+    named = [("a_op", a_op), ("b_op", b_op), ("c_op", c_op)]
+    rest = (max_t_plus_tau, map, map_kw)
     return _correlation(H, state0, tlist, taulist, c_ops, named, solver, args, options, *rest)
 
 
@@ -191,11 +194,14 @@ def _coherence(
 ) -> tuple[Complex, Complex]:
     if not isinstance(a, Qobj | QobjEvo):
         raise TypeError(f"a_op must be a Qobj or a QobjEvo, not {type(a).__name__}.")
+    solver, args, options = rest
     c_ops, share = reading.as_list(c_ops), 1.0
 
     def correlation(delays: Any, *chain: Any) -> Complex:
         named = [("a_op", operator) for operator in chain]
-        return _correlation(H, state0, None, delays, c_ops, named, *rest, share=share)[0]
+        return _correlation(
+            H, state0, None, delays, c_ops, named, solver, args, options, share=share
+        )[0]
 
     # The cut of state0 may lose all the photons at delay 0, unless a kick selects them.
     first = n = correlation([0], 1, a.dag(), a).real
@@ -235,7 +241,8 @@ def spectrum(
     """
     _require_choice("solver", solver, ("es", "pi", "solve"))
     checked_times(np.sort(wlist) if np.ndim(wlist) else wlist, "wlist")
-    options, evos = _checked(options), reading.evolving([H, *reading.as_list(c_ops)])
+    options = _checked(options)
+    evos = reading.evolving([H, *reading.as_list(c_ops)])
     try:
         equation = reading.read(evos)[0]
         chain = _chain(_pair(a_op, b_op, False), evos[0], None)
@@ -251,8 +258,9 @@ def spectrum(
 
 
 def _pair(a_op: Any, b_op: Any, reverse: bool) -> list[tuple[str, Any]]:
-    """Return A, B and C of ⟨A(t) B(t + τ) C(t)⟩ with their names. As in QuTiP, 1 is the identity."""
-    pair, identity = [("a_op", a_op), ("b_op", b_op)], [("", 1)]
+    """Return A, B and C with their names. As in QuTiP, 1 is the identity."""
+    pair = [("a_op", a_op), ("b_op", b_op)]
+    identity = [("", 1)]
     return pair + identity if reverse else identity + pair
 
 
@@ -283,7 +291,8 @@ def _chain(named: Sequence[tuple[str, Any]], H: QobjEvo, args: Any) -> list[Any]
 def _stationary(problem: Stationary, chain: list[Qobj], points: Real, is_spectrum: bool) -> Complex:
     """Without `tol`, values are also held to their own size, if they all have one sign."""
     A, B, C = matrices = [sparse(operator, "An operator") for operator in chain]
-    settings, own = problem.settings, np.full(len(points), np.inf)
+    settings = problem.settings
+    own = np.full(len(points), np.inf)
     one_sign = parallel(dagger(B), C) if is_spectrum else parallel(dagger(A), C) and has_one_sign(B)
     if one_sign and settings.default_accuracy:
         # At delay 0 a correlation may vanish, as the pairs of a two-level atom do.
@@ -309,14 +318,13 @@ def _correlation(
     map_kw: dict[str, Any] | None = None,
     share: float = 1.0,
 ) -> Complex:
-    """Return ⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ]. From a given state, to this `share` of tol."""
+    """Return ⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ]. Evolutions use this `share` of tol."""
     _require_choice("solver", solver, ("me", "es"))
     _require_choice("map", map, list(_MAPS))
-    options, delays = _checked(options), checked_times(taulist, "taulist")
-    times, evos = (
-        checked_times([0] if tlist is None else tlist),
-        reading.evolving([H, *reading.as_list(c_ops)], args),
-    )
+    options = _checked(options)
+    delays = checked_times(taulist, "taulist")
+    times = checked_times([0] if tlist is None else tlist)
+    evos = reading.evolving([H, *reading.as_list(c_ops)], args)
     if delays[0]:
         warn(
             f"taulist should start at 0. As in QuTiP, delays count from {delays[0]:g}.",
@@ -326,14 +334,15 @@ def _correlation(
     settings = option_checks.settings(options)
     tol = share * (settings.expect_tol or option_checks.aim(settings))
     try:
-        equation, chain = reading.read(evos)[0], _chain(named, evos[0], args)
+        equation = reading.read(evos)[0]
+        chain = _chain(named, evos[0], args)
         if state0 is None and all(isinstance(operator, Qobj) for operator in chain):
             return wanted * _stationary(
                 Stationary(evos[0], equation, options), chain, delays - delays[0], False
             )
         if state0 is None:
             tight = {"tol": max(_FAINTEST * tol, option_checks.LEAST_TOL)}
-            state0 = Stationary(evos[0], equation, options | tight).steady({})
+            state0 = SteadyState(Stationary(evos[0], equation, options | tight), {}).solve()
         bar = {
             "progress_bar": options["progress_bar"],
             "progress_bar_kwargs": options["progress_kwargs"],

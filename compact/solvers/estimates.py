@@ -60,12 +60,18 @@ def complaint(names: list[str], options: Mapping[str, Any], obstacle: str) -> st
     return f"{aim} is not confirmed for {', '.join(names)}: {cause}. See expect_error."
 
 
-def top_level_weight(populations: Real, dims: list[int]) -> dict[int, float]:
-    """Return that of each large subsystem. A space with restricted excitations has none."""
+def marginals(populations: Real, dims: list[int]) -> list[Real]:
+    """Return the populations of each subsystem. A space with restricted excitations has none."""
     if math.prod(dims) != len(populations):
-        return {}
+        return []
     levels = populations.reshape(dims)
-    return {site: float(levels.take(-1, site).sum()) for site, n in enumerate(dims) if n >= LARGE}
+    return [np.moveaxis(levels, site, 0).reshape(n, -1).sum(axis=1) for site, n in enumerate(dims)]
+
+
+def top_level_weight(populations: Real, dims: list[int]) -> dict[int, float]:
+    """Return that of each large subsystem, by its place in `dims`."""
+    own = marginals(populations, dims)
+    return {site: float(levels[-1]) for site, levels in enumerate(own) if len(levels) >= LARGE}
 
 
 def of_operator(
@@ -77,7 +83,8 @@ def of_operator(
     also counts against its distance from the end of the spectrum, as 1 - F does for a fidelity F.
     """
     errors = np.array([found.to_loss * spent[0] + found.cut, found.to_steps * spent[1]])
-    largest, unit = float(np.abs(numbers).max()), unit_of(matrix)
+    largest = float(np.abs(numbers).max())
+    unit = unit_of(matrix)
     # A value that is zero by symmetry is only noise, and any error would be large beside it.
     if largest * SPOILT < errors.sum(axis=0).max():
         largest = max(largest, np.max(found.zero))
@@ -104,7 +111,7 @@ def entries(value: Any) -> Complex:
         value = value.full()
     if not isinstance(value, Number | np.ndarray):
         raise TypeError
-    return np.ravel(value).astype(complex)
+    return np.array(value, complex).ravel()
 
 
 def of_callable(name: str, column: list[Any], relative: Real) -> Values | None:
@@ -133,10 +140,13 @@ def of_levels(
     state = leak.state
     if np.prod(dims) != state.basis.size or np.sort(state.weights)[:-_FEW].sum() > COARSEST:
         return None
-    diagonal, misplaced = state.populations(), leak.refilled.populations()
+    diagonal = state.populations()
+    misplaced = leak.refilled.populations()
     if leak.leaking:
         misplaced = np.maximum(misplaced, leak.leaking.populations())
-    jumps, populations, moved = [jump.tocoo() for jump in damping], [], []
+    jumps = [jump.tocoo() for jump in damping]
+    populations = []
+    moved = []
     for level in np.unravel_index(np.arange(len(diagonal)), dims):
         # Weight that is misplaced on a level stays only until a jump takes it away.
         leaving = np.zeros(len(level))
@@ -146,7 +156,8 @@ def of_levels(
         populations.append(np.bincount(level, diagonal))
         moved.append(np.bincount(level, misplaced / np.maximum(1, leaving / _LINGERING)))
     sizes = np.concatenate(populations) + _RARE
-    errors, numbers = np.zeros(spent.shape), np.zeros((spent.shape[1], len(sizes)))
+    errors = np.zeros(spent.shape)
+    numbers = np.zeros((spent.shape[1], len(sizes)))
     errors[0, -1] = spent[0, -1] * (np.concatenate(moved) / sizes).max()
     numbers[-1] = np.log(sizes)  # Its changes are relative ones.
     name = "the populations of the final state"

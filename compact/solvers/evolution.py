@@ -6,6 +6,7 @@ from copy import copy
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..backend import Complex, Real, noise
 from ..frozen.growth import Growth
@@ -27,7 +28,7 @@ from ..stepping.schedule import Schedule
 
 #: A matrix with up to this many independent entries is solved whole from the start. A product with
 #: it takes about as long as Python needs for one evaluation of the flow at any rank.
-SMALL = 200**2
+SMALL = 200.0**2
 #: A run goes whole once its rank passes this share of the states within reach.
 _HIGH_RANK = 0.1
 #: The most states within reach that are ever solved whole. Their matrix takes 0.6 GB.
@@ -80,11 +81,13 @@ class Evolution:
         if ket is not None:
             self.way = Whole(equation, packed_ket(equation, ket), t)
         elif self.may_go_whole and problem.entries <= small:
-            self.way = Whole(equation, packed(equation, problem.state, problem.permutations), t)
+            self.way = self._whole(problem.state)
         else:
             self._start_truncated()
         self.ways = [self.way.name]
-        self._next_attempt, self._attempted, self._wasted = _FIRST_ATTEMPT, t, 0
+        self._next_attempt = _FIRST_ATTEMPT
+        self._attempted = t
+        self._wasted = 0
 
     @property
     def may_go_whole(self) -> bool:
@@ -92,8 +95,12 @@ class Evolution:
         most = min(self.settings.max_rank or np.inf, _MOST_STATES)
         return not self.settings.low_rank_only and self.problem.within_reach.sum() <= most
 
-    def _is_high(self, rank: int) -> bool:
+    def _is_high(self, rank: float) -> bool:
         return self.may_go_whole and rank > _HIGH_RANK * self.problem.within_reach.sum()
+
+    def _whole(self, state: Factors | csr_array) -> Whole:
+        equation = self.problem.equation
+        return Whole(equation, packed(equation, state, self.problem.permutations), self.budget.t)
 
     def _ceilings(self) -> Real:
         """Return the `limits` that hold from the present time to the next output."""
@@ -105,13 +112,15 @@ class Evolution:
 
     def _start_truncated(self) -> None:
         """Cut the initial state. It is compressed first, so that its true rank decides the way."""
-        problem, settings, budget = self.problem, self.settings, self.budget
-        size, tol = problem.equation.size, min(budget.accuracy, self._ceilings()[0])
+        problem = self.problem
+        settings = self.settings
+        budget = self.budget
+        size = problem.equation.size
+        tol = min(budget.accuracy, self._ceilings()[0])
         columns = problem.sector_columns
         keep = accuracy.kept(columns.weights, size, tol / 2, settings.default_accuracy)
         if self._is_high(np.count_nonzero(keep) / len(problem.orbits.characters) ** 2):
-            state = packed(problem.equation, problem.state, problem.permutations)
-            self.way = Whole(problem.equation, state, budget.t)
+            self.way = self._whole(problem.state)
             return
         given = columns.select(keep).factors(self.basis)
         state = given.select(given.weights > 0).diagonalised()
@@ -136,7 +145,8 @@ class Evolution:
     def look_at_leak(self, t: float, state: Factors) -> Leak:
         """Sample where a state of the moving basis at time t loses weight to."""
         assert self.leak and isinstance(self.way, MovingBasis)
-        (now,), state = self.way.generator.at(np.array([t])), state.diagonalised()
+        (now,) = self.way.generator.at(np.array([t]))
+        state = state.diagonalised()
         self.leak = self.leak._replace(state=state, leaking=leakage.destination(now, state))
         return self.leak
 
@@ -153,7 +163,8 @@ class Evolution:
         return copy(self.way), copy(self.budget)
 
     def restore(self, position: tuple[Whole | MovingBasis, Budget]) -> None:
-        self.way, self.budget = copy(position[0]), copy(position[1])
+        self.way = copy(position[0])
+        self.budget = copy(position[1])
         self.ways = self.ways[: 1 + self.ways.index(self.way.name)]
 
     def through(self, times: Real, final: bool) -> Iterator[Output | None]:
@@ -193,20 +204,19 @@ class Evolution:
             loss, self.budget.step_ceiling = self._ceilings()
             way.review(self.budget, schedule, self.counts["steps"], loss)
             if self._is_high(way.rank):
-                problem, t = self.problem, self.budget.t
-                state = self.look_at_leak(t, way.state).state
-                self.way = Whole(
-                    problem.equation, packed(problem.equation, state, problem.permutations), t
-                )
+                self.way = self._whole(self.look_at_leak(self.budget.t, way.state).state)
                 self.ways.append(self.way.name)
 
     def _long_step(self, end: float) -> tuple[LongStep, Generator] | None:
-        """Return one step to the end, if time steps would be very many and it is accurate enough."""
-        budget, steps, equation = self.budget, self.counts["steps"], self.problem.equation
+        """Return one step to the end, if that is accurate and saves very many others."""
+        budget = self.budget
+        steps = self.counts["steps"]
+        equation = self.problem.equation
         if steps < self._next_attempt or not equation.constant or self.settings.low_rank_only:
             return None
         pace = (budget.t - self._attempted) / _FIRST_ATTEMPT
-        self._next_attempt, self._attempted = steps + _FIRST_ATTEMPT, budget.t
+        self._next_attempt = steps + _FIRST_ATTEMPT
+        self._attempted = budget.t
         if end - budget.t < _WORTH * (steps + self._wasted) * pace or not equation.jumps:
             return None
         state = self.factors(self.way.state).diagonalised().in_one_block()
@@ -224,18 +234,18 @@ class Evolution:
 
     def _leap(self, step: LongStep, generator: Generator, schedule: Schedule) -> Iterator[Output]:
         """Take that step. Any later one sets out from its last state, in a moving basis."""
-        start, errors, (last, error) = (
-            self.budget.t,
-            self.errors,
-            step.at(schedule.end - self.budget.t),
-        )
+        start = self.budget.t
+        errors = self.errors
+        last, error = step.at(schedule.end - self.budget.t)
         self.budget.t, self.budget.lost = schedule.end, self.budget.lost + error
         self.way = MovingBasis(generator, last, self.settings, self.problem.dims, self.budget)
-        self.way.name, self.way.method, self.leak = "frozen", "resolvent", self.leak or Leak(last)
+        self.way.name = "frozen"
+        self.way.method = "resolvent"
+        self.leak = self.leak or Leak(last)
         self.ways.append("frozen")
         for t in schedule.outputs(start, schedule.end).tolist():
             state, error = step.at(t - start)
-            yield Output(t, state, 0.0, errors + [error, 0, 0])
+            yield Output(t, state, 0.0, np.add(errors, [error, 0, 0]))
 
     @staticmethod
     def factors(state: Factors | Packed) -> Factors:
@@ -249,18 +259,20 @@ class Evolution:
         self.counts["steps"] += 1
         self.counts["peak_rank"] = max(self.counts["peak_rank"], self.way.rank)
         errors = self.errors
-        return (Output(*output, errors) for output in outputs)
+        return (Output(t, state, chi, errors) for t, state, chi in outputs)
 
     def _leg(self, schedule: Schedule) -> list[Output]:
         """Go to the paper's next checkpoint. Past the threshold, start again with more states."""
-        origin, interval = self.budget.origin, self.settings.checkpoint_interval
+        origin = self.budget.origin
+        interval = self.settings.checkpoint_interval
         checkpoints = origin + interval * ((self.budget.t - origin) // interval + np.arange(1, 3))
         if checkpoints[-1] <= self.budget.t:
             raise StepError(
                 f"checkpoint_interval is too short to resolve at t = {self.budget.t:g}."
             )
         stop = min(checkpoints[checkpoints > self.budget.t][0], schedule.end)
-        start, outputs = self.position(), list[Output]()
+        start = self.position()
+        outputs = list[Output]()
         while self.budget.t < stop:
             outputs += self._step(schedule, stop)
             way, steps = self.way, self.counts["steps"]

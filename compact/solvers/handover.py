@@ -53,7 +53,8 @@ class _Watched:
     """Warns if a solver of QuTiP's divides by a trace that has decayed into its own error."""
 
     def _restore_state(self: Any, data: Any, *, copy: bool = True) -> qutip.Qobj:
-        normalising, self._normalize_output = self._normalize_output, False
+        normalising = self._normalize_output
+        self._normalize_output = False
         state = super()._restore_state(data, copy=copy)  # type: ignore[misc]
         self._normalize_output = normalising
         if not normalising:
@@ -101,8 +102,11 @@ class Solver:
         """Return QuTiP's answer in our type. It has the full rank, and no bound."""
         theirs = self.theirs.run(state0, times, e_ops=e_ops)
         ours = Result(None, self.options, solver=theirs.solver, stats=theirs.stats | self.stats)
-        ours.times, ours.states = [float(t) for t in theirs.times], theirs.states
-        ours.e_ops, ours.e_data, ours._final_state = theirs.e_ops, theirs.e_data, theirs.final_state
+        ours.times = [float(t) for t in theirs.times]
+        ours.states = theirs.states
+        ours.e_ops = theirs.e_ops
+        ours.e_data = theirs.e_data
+        ours._final_state = theirs.final_state
         ours._records = [(self.stats["rank"], 0.0, np.nan)] * len(ours.times)
         ours.expect_error = np.full(len(ours.e_data), np.nan)
         return ours

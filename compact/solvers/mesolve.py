@@ -115,10 +115,12 @@ class MESolver:
     def __init__(
         self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping[str, Any] | None = None
     ) -> None:
-        began, operators = time.perf_counter(), [H, *reading.as_list(c_ops)]
+        began = time.perf_counter()
+        operators = [H, *reading.as_list(c_ops)]
         if not all(isinstance(operator, Qobj | QobjEvo) for operator in operators):
             raise TypeError("H and each of c_ops must be a Qobj or a QobjEvo.")
-        self._options, self._evos = option_checks.checked(options), reading.evolving(operators)
+        self._options = option_checks.checked(options)
+        self._evos = reading.evolving(operators)
         self._args: dict[str, Any] = {}
         self._reason: Exception | None = None  # Why these operators need QuTiP's solver.
         try:
@@ -153,7 +155,8 @@ class MESolver:
         self._options = option_checks.checked(self._options)
         if self._reason:
             raise NeedsQutip(*self._reason.args)
-        settings, (mismatch, noise) = option_checks.settings(self._options), self._mismatch
+        settings = option_checks.settings(self._options)
+        mismatch, noise = self._mismatch
         if self._ceiling:
             settings = replace(settings, tol=min(settings.tol, self._ceiling))
         if mismatch > min(_MISMATCH_OF_TOL * settings.tol, _MISMATCH_OF_NOISE * noise):
@@ -187,8 +190,9 @@ class MESolver:
         e_ops: Any = None,
         args: dict[str, Any] | None = None,
     ) -> Result:
-        """Evolve `state0` from ``tlist[0]``. The arguments and the result are those of `mesolve`."""
-        times, self._stepping = checked_times(tlist), None
+        """Evolve `state0` from ``tlist[0]``. The arguments and result are as for `mesolve`."""
+        times = checked_times(tlist)
+        self._stepping = None
         self._update(args)
         try:
             start, settings = self._begin(state0, times)
@@ -211,7 +215,8 @@ class MESolver:
         for name, instead in (("checkpoint_file", "lrtdvp.save"), ("expect_tol", "tol")):
             if self._options.get(name):
                 raise ValueError(f"options[{name!r}] needs `run`. With `step`, use {instead}.")
-        times, self._stepping = checked_times([t0], "t0"), None
+        times = checked_times([t0], "t0")
+        self._stepping = None
         try:
             self._stepping = Run(*self._begin(state0, times), self._mismatch[0])
             self.stats = self._stepping.stats
@@ -230,7 +235,8 @@ class MESolver:
         if isinstance(run, handover.Solver):
             self._args = self._args | (args or {})
             return run.theirs.step(t, args=args)
-        began, position = time.perf_counter(), run.position()
+        began = time.perf_counter()
+        position = run.position()
         t = float(checked_times([run.budget.t, t], "t")[1])
         self._update(args)
         if args:

@@ -1,7 +1,8 @@
-"""The slowest modes of one equation: by diagonalising it, in the whole space, or in growing bases."""
+"""The slowest modes of one equation: diagonalised, in the whole space, or in growing bases."""
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ..frozen.modes import Davidson, Mode
 from ..frozen.trajectories import Trajectories, starts
 from ..frozen.uniqueness import NotUniqueError
 from ..problem.factors import Factors
+from ..problem.problem import Problem
 from ..results.data import EXACT, LowRank
 from .options import asked
 from .progress import Bar
@@ -44,10 +46,13 @@ class ModeSearch:
     """
 
     def __init__(self, problem: Stationary, count: int) -> None:
-        self.problem, self.count, self.tol = problem, count, problem.settings.tol
-        size, self.obstacle = problem.equation.size, ""
-        self.stats = {"way": "frozen", "rounds": 0}
-        structure = problem.problem("symmetries" in problem.options)
+        self.problem = problem
+        self.count = count
+        self.tol = problem.settings.tol
+        size = problem.equation.size
+        self.obstacle = ""
+        self.stats: dict[str, Any] = {"way": "frozen", "rounds": 0}
+        structure = problem.structure("symmetries" in problem.options)
         problem.plan_whole(size**2)
         if problem.effort > entries.CHEAP and self._in_bases(self._rough_steady(structure)):
             return
@@ -59,12 +64,14 @@ class ModeSearch:
             solver = Davidson(whole, problem.equation.constant_jumps, count, self.tol)
             solver.probe()
             solver.measure_condition(solver.settle(0.0), 1)
-            found, self.rounding = solver.both_signs(solver.settle(0.0)), solver.rounding
+            found = solver.both_signs(solver.settle(0.0))
+            self.rounding = solver.rounding
         self.found = [mode._replace(y=whole.matrix(mode.y)) for mode in found]
 
-    def _rough_steady(self, structure: object) -> Factors:
+    def _rough_steady(self, structure: Problem) -> Factors:
         search = self.problem.search(structure)
-        search.settings, search.tol = replace(search.settings, default_accuracy=False), _ROUGH
+        search.settings = replace(search.settings, default_accuracy=False)
+        search.tol = _ROUGH
         search.damping = 1.0  # Trajectories come later, when the rates are known.
         with suppress(NotUniqueError):
             while not (search.finished or search.mixing) and search.rounds < _ROUNDS:
@@ -73,16 +80,22 @@ class ModeSearch:
 
     def _in_bases(self, rho: Factors) -> bool:
         """Grow a basis until the modes settle. Return False if the whole space would be cheaper."""
-        problem, count = self.problem, rho.rank + 2 * (FEWEST + self.count)
+        problem = self.problem
+        count = rho.rank + 2 * (FEWEST + self.count)
         bases = Bases(problem.equation, problem.H.dims[0], rho, count, problem.cap)
-        generator, size, everywhere = bases.growth.now.generator, rho.basis.size, np.ones(1, bool)
+        generator = bases.growth.now.generator
+        size = rho.basis.size
+        everywhere = np.ones(1, bool)
         # Slow modes live on states that seldom jump, or on the excitations of the steady state.
         guide = starts(generator, everywhere, np.arange(min(size, count)) / size).normalised()
         m = bases.rho.heaviest(FEWEST // 2).root()[0, 0]
         guide = guide.joined(
             mixture(np.hstack([dagger(c) @ m for c in problem.equation.constant_jumps]))
         )
-        found, old, condition, explored = list[Mode](), None, 0.0, False
+        found = list[Mode]()
+        condition = 0.0
+        explored = False
+        old: Any = None  # The last basis.
         most = asked(problem.options).get("nsteps", _ROUNDS)
         with Bar(problem.options, most) as bar:
             while self.stats["rounds"] < most and bases.at_cap <= _LAST_ROUNDS:
@@ -100,7 +113,7 @@ class ModeSearch:
                 found, guide = self._round(solver, found, rank < size)
                 old = space
                 if not condition and solver.enough(found):
-                    # The left eigenvector goes on growing outside a basis, where it is not measured.
+                    # The left eigenvector also grows outside a basis, where it is not measured.
                     condition = solver.measure_condition(found, 1 + (rank < size))
                     found = [mode._replace(error=mode.error * condition) for mode in found]
                 if solver.enough(found):
@@ -118,7 +131,8 @@ class ModeSearch:
             self.obstacle = "max_rank is reached" if bases.at_cap else "nsteps is reached"
         if not solver.enough(found) and bases.at_cap:  # A change says little if the basis is stuck.
             found = [mode._replace(error=2 * mode.error) for mode in found]
-        z, self.rounding = space.state.columns(), solver.rounding
+        z = space.state.columns()
+        self.rounding = solver.rounding
         self.found = [
             mode._replace(y=_factored(z, space.matrix(mode.y))) for mode in solver.both_signs(found)
         ]
@@ -130,7 +144,9 @@ class ModeSearch:
 
         The error of each also counts its leak, and how far it has moved since the basis `before`.
         """
-        space, found, uses = solver.space, [], []
+        space = solver.space
+        found = []
+        uses = []
         errors = [mode.error / 10 for mode in before]
         for value, error, y in solver.settle(min([_ROUGH * space.rate, *errors]) * truncated):
             uses.append(space.magnitude(y))

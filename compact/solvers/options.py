@@ -52,7 +52,7 @@ class Kind(NamedTuple):
     convert: Callable[[Any], Any] = lambda value: value
 
 
-def _number(description: str, accepts: Callable[[float], bool], convert: type = float) -> Kind:
+def _number(description: str, accepts: Callable[[Any], bool], convert: type = float) -> Kind:
     return Kind(
         description,
         lambda v: isinstance(v, Real) and not isinstance(v, bool) and accepts(v),

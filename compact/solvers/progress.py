@@ -47,21 +47,26 @@ class Progress(Bar):
 
     def __init__(self, options: Mapping[str, Any], run: Evolution, count: int, end: float) -> None:
         super().__init__(options, count)
-        self.run, self.end, self.told = run, end, bool(options["progress_bar"])
-        self.clock, self.t, self.projected = time.monotonic(), run.budget.t, 0.0
+        self.run = run
+        self.end = end
+        self.told = bool(options["progress_bar"])
+        self.clock = time.monotonic()
+        self.t = run.budget.t
+        self.projected = 0.0
 
     def step(self) -> None:
         """Warn once if the run is going to take minutes."""
         now, t = time.monotonic(), self.run.budget.t
         if self.told or now < self.clock + _WINDOW or t <= self.t:
             return
-        before, self.projected = self.projected, (now - self.clock) * (self.end - t) / (t - self.t)
+        before = self.projected
+        self.projected = (now - self.clock) * (self.end - t) / (t - self.t)
         self.clock, self.t = now, t
         if before > _LONG and self.projected > max(_LONG, before / 2):
             self.told = True
             warn(
                 f"At its present pace this run needs about {self.projected / 60:.0f} minutes more, "
-                f"at rank {self.run.way.rank}. expect_tol, a looser tol or max_rank would keep fewer "
-                "states. A rotating frame, a lower cut-off or steadystate would take fewer steps.",
+                f"at rank {self.run.way.rank}. expect_tol, a looser tol or max_rank would keep "
+                "fewer states. A rotating frame, a lower cut-off or steadystate would take fewer steps.",
                 category=UserWarning,
             )

@@ -37,7 +37,8 @@ class Observable:
     """
 
     def __init__(self, key: Any, e_op: Any, H: QobjEvo, times: Real) -> None:
-        self.name, self.e_op = f"e_ops[{key!r}]", e_op
+        self.name = f"e_ops[{key!r}]"
+        self.e_op = e_op
         self.matrix: csr_array | None = None
         self.largest: csr_array | None = None
         self.scales: Real | float = 1.0
@@ -99,7 +100,8 @@ class Recording:
 
     def _sample_leak(self, output: Output, means: Real, last: bool) -> None:
         """Bring the sensitivities up to date, if the run has changed much."""
-        now, before = np.abs([output.errors[0], *means]), self._sampled_at
+        now = np.abs([output.errors[0], *means])
+        before = self._sampled_at
         changed = ((now > _CHANGED * before) | (before > _CHANGED * now)).any()
         if isinstance(output.state, Factors) and (last or changed):
             self.run.look_at_leak(output.t, output.state)
@@ -112,7 +114,9 @@ class Recording:
 
     def add(self, output: Output, last: bool) -> None:
         """Enter one output. Nothing is entered if a callable fails."""
-        result, run, trace = self.result, self.run, self.run.start.trace
+        result = self.result
+        run = self.run
+        trace = self.run.start.trace
         means = output.state.expect(self.matrices) * trace
         if run.leak:
             self._sample_leak(output, means, last)
@@ -120,8 +124,10 @@ class Recording:
             last or isinstance(output.state, Factors)
         )
         needed = self.storing or keeping or len(means) < len(self.observables)
-        state, remaining = run.qobj(output) if needed else None, iter(means.tolist())
-        values, reports = [], np.zeros(len(self.observables))
+        state = run.qobj(output) if needed else None
+        remaining = iter(means.tolist())
+        values = []
+        reports = np.zeros(len(self.observables))
         for i, observable in enumerate(self.observables):
             if observable.matrix is not None:
                 values.append(next(remaining).real if observable.e_op.isherm else next(remaining))
@@ -130,7 +136,8 @@ class Recording:
             try:
                 values.append(observable(output.t, state))
             finally:
-                run.siblings.reports, reports[i] = None, max(found or [0.0])
+                run.siblings.reports = None
+                reports[i] = max(found or [0.0])
 
         result.times.append(output.t)
         result._records.append((output.state.rank, output.chi * trace, output.errors.sum() * trace))
@@ -156,12 +163,16 @@ class Recording:
 
     def judged(self) -> list[Values | None]:
         """Return an estimate for each observable, for a state of unit trace. Some have none."""
-        expect_tol, found = self.run.settings.expect_tol, list[Values | None]()
-        sensitivities, reports = np.transpose(self.sensitivities, (1, 2, 0)), np.array(self.reports)
+        expect_tol = self.run.settings.expect_tol
+        found = list[Values | None]()
+        sensitivities = np.transpose(self.sensitivities, (1, 2, 0))
+        reports = np.array(self.reports)
         for i, (o, column) in enumerate(
             zip(self.observables, self.result.e_data.values(), strict=True)
         ):
-            if o.largest is None:
+            if not self.run.leak:
+                found.append(None)
+            elif o.largest is None:
                 unknown = np.inf if expect_tol else 0.0
                 found.append(estimates.of_callable(o.name, column, unknown + reports[:, i]))
             else:
@@ -175,7 +186,7 @@ class Recording:
         return found
 
     def expect_errors(self, judged: list[Values | None]) -> Real:
-        """Return the largest error of each operator, with the cautious share of untruncated steps."""
+        """Return the largest error of each operator, with what untruncated steps may add."""
         rest = 2 * self.run.budget.untruncated
         errors = [
             np.nan

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Refinement:
     aim: float  # The relative error aimed for.
     tol: float  # Of every run. The `limits` lie below it.
     adaptive: bool  # Whether the runs have the default accuracy, which keeps any cheap state.
-    limits: Real | None = None  # [kind, time]: a `tol` for the run up to each output time.
+    limits: Any = None  # [kind, time]: a `tol` for the run up to each output time.
     spent: Real | None = None  # [kind, time]: the errors of the last run, ...
     previous: dict[str, Complex] = field(default_factory=dict)  # ... and its values.
 
@@ -45,7 +46,8 @@ class Refinement:
         It says nothing of a kind of error that has not fallen to half, so its estimate is added.
         Without the default accuracy, too few states may be kept for the leak to point anywhere.
         """
-        old, aims = self.previous.get(values.name), self.aim * values.sizes
+        old = self.previous.get(values.name)
+        aims = self.aim * values.sizes
         if self.spent is None or old is None or old.shape != values.numbers.shape:
             return np.full(len(aims), np.inf)
         lower = (spent <= self.spent / 2) | (spent <= LEAST_TOL)
@@ -55,7 +57,7 @@ class Refinement:
         return np.where(small | (self.adaptive & (values.seen <= aims)), moved, np.inf)
 
     def unsettled(self, values: Values, spent: Real, careful: bool) -> Mask:
-        """Return the times at which a value misses the aim. Only a `careful` run settles one alone."""
+        """Return the times at which a value misses the aim. A `careful` run may settle it alone."""
         aims = self.aim * values.sizes
         sure = careful & (values.errors.sum(axis=0) <= _SURE * aims)
         return ~(sure | (self.changes(values, spent) <= aims) | (spent == 0).all(axis=0))
@@ -63,15 +65,18 @@ class Refinement:
     def tighten(self, found: Sequence[Values], unsettled: Sequence[Mask], spent: Real) -> bool:
         """Set the limits of the next run. Return False if lower ones cannot help."""
         old = np.full(spent.shape, self.tol) if self.limits is None else self.limits
-        used, limits = np.minimum(old, spent / [[TRUNCATION_SHARE], [STEPPING_SHARE]]), old
-        possible, blind = (used > LEAST_TOL) & (spent < _OVERSPENT * old), False
+        used = np.minimum(old, spent / [[TRUNCATION_SHARE], [STEPPING_SHARE]])
+        limits = old
+        possible = (used > LEAST_TOL) & (spent < _OVERSPENT * old)
+        blind = False
         for values, times in zip(found, unsettled, strict=True):
             if (
                 self.previous
                 and max(values.sizes.max(), values.seen.max()) < LEAST_TOL * values.unit
             ):
                 continue  # No truncated state resolves that.
-            aims, factors = _SURE * self.aim * values.sizes, np.full(spent.shape, _SLOWEST)
+            aims = _SURE * self.aim * values.sizes
+            factors = np.full(spent.shape, _SLOWEST)
             if self.adaptive:
                 factors[0] = (aims / values.seen.clip(UNDERFLOW)).clip(_FASTEST, _SLOWEST)
             harmful = values.errors > aims / 2
@@ -82,6 +87,7 @@ class Refinement:
             return False
         # Errors only add up, so a limit also binds all earlier times.
         self.limits = np.minimum.accumulate(limits[:, ::-1], axis=1)[:, ::-1].clip(LEAST_TOL)
-        self.spent, self.previous = spent, {values.name: values.numbers for values in found}
+        self.spent = spent
+        self.previous = {values.name: values.numbers for values in found}
         self.adaptive |= bool(blind)
         return True

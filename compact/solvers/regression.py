@@ -14,6 +14,7 @@ from ..results.state import State
 from ..results.warning import warn
 from .progress import Bar
 from .stationary import Stationary
+from .steady_state import SteadyState
 
 #: The shares of the allowed error for the last change of the values, and for the one before.
 _LAST, _EARLIER = 0.5, 2
@@ -35,7 +36,7 @@ def warn_of_error(error: float, largest: float, tol: float, capped: bool) -> Non
 
 def _forbidden(problem: Stationary, chain: list[csr_array]) -> bool:
     """Return whether a conserved parity or number keeps CρA from every block that B measures."""
-    labels = problem.problem(False).labels
+    labels = problem.structure(False).labels
     member = csr_array((np.ones(len(labels), bool), (labels, np.arange(len(labels)))))
     operators = *chain, *problem.equation.constant_jumps
     A, B, C, *jumps = (member @ (operator != 0) @ member.T for operator in operators)
@@ -47,20 +48,22 @@ def _forbidden(problem: Stationary, chain: list[csr_array]) -> bool:
 
 def values(problem: Stationary, chain: list[csr_array], question: Question) -> Complex:
     """Return ⟨A(0) B(τ) C(0)⟩ at some delays, or its spectrum. `chain` is A, B and C."""
-    rho, found = problem.steady({}), None
-    warn(*problem.complaints)
+    steady = SteadyState(problem, {})
+    rho, found = steady.solve(), None
+    warn(*steady.complaints)
     if _forbidden(problem, chain):
         return np.zeros(len(question.points), complex)
     if isinstance(rho, State) and not (
         found := _in_bases(problem, rho.data.factors, chain, question)
     ):
-        rho = problem.solved_whole(rho.data.factors, 0)
+        rho = steady.whole(rho.data.factors, 0)
     if not found:
         kicked = chain[2] @ rho.full() @ chain[0] != 0
         problem.plan_whole(kicked.sum() + len(kicked))
         whole = problem.whole(kicked)
         found = Response(whole, whole.packing.pack(rho.full()), chain, question)
-    largest, peak = np.abs(found.values).max(), abs(found.coherent) * found.lifetime
+    largest = np.abs(found.values).max()
+    peak = abs(found.coherent) * found.lifetime
     exists = largest > 10 * found.noise or found.reach > _COHERENT * abs(found.coherent)
     if question.spectrum and exists and NOISE * peak > question.tol * largest:
         warn(
@@ -77,10 +80,12 @@ def _in_bases(
 
     None means that the whole matrix is the better way.
     """
-    count = FEWEST + np.count_nonzero(np.sort(rho.weights).cumsum() > question.tol)
+    count = FEWEST + sum(np.sort(rho.weights).cumsum() > question.tol)
     bases = Bases(problem.equation, problem.H.dims[0], rho, count, problem.cap)
     rounding = NOISE / 10 * np.prod(list(map(norm_bound, chain)))
-    visited, before, excesses = bases.rho, np.inf, [np.inf]
+    visited = bases.rho
+    before = np.array(np.inf)
+    excesses = [np.inf]
     with Bar(problem.options, 2 * _DOUBTS) as bar:
         while True:
             space = bases.next(first_guide(bases.rho, chain, bases.count).joined(visited), 1e-8)
@@ -90,7 +95,8 @@ def _in_bases(
             found = Response(space, space.refill, [dagger(z) @ (op @ z) for op in chain], question)
             visited, leak = found.visited()
             bar.update(space.state.rank)
-            changes, before = np.abs(found.values - before), found.values
+            changes = np.abs(found.values - before)
+            before = found.values
             excesses.append((changes / (question.allowed(before) + 10 * found.noise)).max())
             if (
                 excesses[-1] <= _LAST

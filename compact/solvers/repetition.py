@@ -24,7 +24,7 @@ from .run import Run, Start
 #: Under `expect_tol` the first run has this many times that as its tol, but at most the second
 #: figure. The bound is often a hundred times the error of one observable.
 _BOUND_PER_ERROR, _LOOSEST = 100, 0.1
-#: A repeated run starts whole up to this many entries, as low rank would now be several times dearer.
+#: A repeated run starts whole up to this many entries, as low rank is now several times dearer.
 _SMALL_IF_REPEATED = 10 * SMALL
 #: The same, where no truncated run can resolve a value. That takes about a minute.
 _LAST_RESORT = 100 * SMALL
@@ -67,7 +67,9 @@ class Call:
 
     def solve(self, settings: Settings, quiet: bool) -> tuple[Result, Run]:
         """Return the result, and the last run. A `quiet` one does not warn of a missed `tol`."""
-        plan, small, start = self._refinement(settings), SMALL, self.start
+        plan = self._refinement(settings)
+        small = SMALL
+        start = self.start
         self.checkpoint = Checkpoint(self.start, self.times, self.observables, self.options)
         if saved := self.checkpoint.read():
             position = saved["position"]
@@ -90,7 +92,7 @@ class Call:
                 checkpoint.restore(recording, saved)
             saved, start = None, self.start
             self._record(recording, plan)
-            judged = recording.judged() if run.leak else [None] * len(self.observables)
+            judged = recording.judged()
             recording.result.expect_error = recording.expect_errors(judged)
             if not (run.leak and plan):
                 spoilt = [v.label for v in judged if v and v.spoilt]
@@ -103,7 +105,9 @@ class Call:
 
     def _record(self, recording: Recording, plan: Refinement | None) -> None:
         """Go through the times that are left. On a failure, the exception gets what there is."""
-        began, run, result = time.perf_counter(), recording.run, recording.result
+        began = time.perf_counter()
+        run = recording.run
+        result = recording.result
         times = self.times[len(result.times) :]
         progress = Progress(self.options, run, max(len(times) - 1, 1), self.times[-1])
         try:
@@ -130,8 +134,10 @@ class Call:
     def _next_run(
         self, plan: Refinement, recording: Recording, judged: list[Values | None], small: float
     ) -> float:
-        """Plan another run, and return the size up to which it starts whole. 0 means no more runs."""
-        run, spent, result = recording.run, recording.spent, recording.result
+        """Plan another run, and return the size up to which it starts whole, or 0 for no run."""
+        run = recording.run
+        spent = recording.spent
+        result = recording.result
         if plan.previous and run.settings.expect_tol:
             changes = [plan.changes(v, spent).max() if v else np.nan for v in judged]
             result.expect_error = np.fmin(

@@ -60,7 +60,9 @@ class Start:
             raise NeedsQutip(
                 "rho0 is not Hermitian, so it is not a positive operator with a factor."
             )
-        self.rho0, self.t, self.trace = rho0, float(times[0]), float(state.trace().real)
+        self.rho0 = rho0
+        self.t = float(times[0])
+        self.trace = float(state.trace().real)
         if not self.trace > 0:
             raise NeedsQutip(f"rho0 is not a positive operator: its trace is {self.trace:g}.")
         state = state.normalised() if isinstance(state, Factors) else state / self.trace
@@ -78,12 +80,14 @@ class Start:
     def moved_to(self, state: Qobj, t: float) -> "Start":
         """Return the start of a resumed run, from its state of unit trace at time t."""
         start = self._again(state, np.array([t]))
-        start.rho0, start.trace, start.errors = self.rho0, self.trace, self.errors
+        start.rho0 = self.rho0
+        start.trace = self.trace
+        start.errors = self.errors
         return start
 
 
 class Run(Evolution):
-    """An evolution whose outputs become QuTiP's objects. `mismatch` is an error that it starts with."""
+    """An evolution whose outputs become QuTiP's objects. It starts with the error `mismatch`."""
 
     def __init__(
         self,
@@ -96,7 +100,8 @@ class Run(Evolution):
         began = time.perf_counter()
         super().__init__(start.problem, settings, start.t, start.ket, limits, small)
         self.budget.untruncated += mismatch
-        self.start, self.siblings = start, Siblings()
+        self.start = start
+        self.siblings = Siblings()
         #: Whether a missed tolerance has been warned about, or is not to be.
         self.quiet = False
         self.stats: dict[str, Any] = {
@@ -111,15 +116,15 @@ class Run(Evolution):
         """Return the state of an output, with the trace or the norm of the initial state."""
         start, state = self.start, output.state
         errors = (output.errors + start.errors) * start.trace
-        if isinstance(state, Packed):
-            if start.ket is not None or (state.packing.size <= _LARGEST_DENSE and not errors[0]):
-                scale = start.trace if start.ket is None else start.trace**0.5
-                rho = Qobj(state.dense() * scale, dims=start.dims, copy=False)
-                rho.stats = {"error_bound": float(errors.sum())}
-                return rho
-        state, leak = self.factors(state), self.leak or getattr(start.rho0.data, "leak", None)
-        state = state.weighted(state.weights * start.trace)
-        rho = State.of(LowRank(state, None, errors, leak, self.siblings), start.dims)
+        small = start.ket is not None or (start.rho0.shape[0] <= _LARGEST_DENSE and not errors[0])
+        if isinstance(state, Packed) and small:
+            scale = start.trace if start.ket is None else start.trace**0.5
+            rho = Qobj(state.dense() * scale, dims=start.dims, copy=False)
+        else:
+            state = self.factors(state)
+            state = state.weighted(state.weights * start.trace)
+            leak = self.leak or getattr(start.rho0.data, "leak", None)
+            rho = State.of(LowRank(state, None, errors, leak, self.siblings), start.dims)
         rho.stats = {"error_bound": float(errors.sum())}
         return rho
 
@@ -137,7 +142,9 @@ class Run(Evolution):
 
     def report(self, output: Output, tol_given: bool) -> None:
         """Bring `stats` up to this output, and warn once if it misses the tolerance."""
-        bound, rank, tol = float(output.errors.sum()), output.state.rank, self.settings.tol
+        bound = float(output.errors.sum())
+        rank = output.state.rank
+        tol = self.settings.tol
         self.stats |= {name: self.counts[name] for name in ("steps", "rejected", "evaluations")}
         self.stats |= {
             "way": ", ".join(self.ways),
@@ -161,7 +168,8 @@ class Run(Evolution):
         """Judge the subsystems' populations in the state of the last look at the leak."""
         if not (self.leak and self.settings.default_accuracy and spent[0, -1]):
             return None
-        duration, share = self.budget.t - self.budget.origin, 1.0
+        duration = self.budget.t - self.budget.origin
+        share = 1.0
         if chained and isinstance(self.way, MovingBasis):
             weights = self.leak.state.weights
             share = accuracy.own_share(impurity(weights), self.way.noise_rate * duration)
@@ -170,7 +178,8 @@ class Run(Evolution):
 
     def step(self, t: float) -> Output:
         """Go to one time, with no end in sight. Go again if the state's rare levels need that."""
-        position, lost = self.position(), self.budget.lost
+        position = self.position()
+        lost = self.budget.lost
         output = self._reach(t)
         if levels := self.levels(np.array([[1.0], [0.0]]), False):
             allowed = DEFAULT_AIM / levels.errors.sum()

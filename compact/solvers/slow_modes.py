@@ -79,14 +79,17 @@ def slow_modes(
     AccuracyWarning
         If an error estimate stays above ``tol``. It counts the eigenvalue's condition number.
     """
-    began, evos = time.perf_counter(), reading.evolving([H, *reading.as_list(c_ops)])
+    began = time.perf_counter()
+    evos = reading.evolving([H, *reading.as_list(c_ops)])
     options = option_checks.stationary(
         options, "slow_modes", "expect_tol", "checkpoint_file", "rank"
     )
-    dims, tol = evos[0]._dims, option_checks.aim(option_checks.settings(options))
+    dims = evos[0]._dims
+    tol = option_checks.aim(option_checks.settings(options))
     if any(evo.issuper for evo in evos):
         liouvillian = handover.liouvillian(evos)
-        L, dims = sparse(liouvillian, "H"), liouvillian._dims[0].oper
+        L = sparse(liouvillian, "H")
+        dims = liouvillian._dims[0].oper
         if np.abs((trace := np.eye(dims[0].size).ravel()) @ L).max() > _ZERO * abs(L).max():
             raise ValueError(
                 "The Liouvillian does not conserve the trace, and has no steady state."
@@ -99,12 +102,10 @@ def slow_modes(
     if evos:
         equation = reading.read(evos)[0]
         search = ModeSearch(Stationary(evos[0], equation, options), k)
-        found, rounding, stats, obstacle = (
-            search.found,
-            search.rounding,
-            search.stats,
-            search.obstacle,
-        )
+        found = search.found
+        rounding = search.rounding
+        stats = search.stats
+        obstacle = search.obstacle
         fastest = -2 * equation.K.diagonal().real.min()
     else:
         handover.allow(NeedsQutip("The Liouvillian is not of Lindblad form."), 0, options)
@@ -114,19 +115,19 @@ def slow_modes(
             )
         found, rounding = modes.diagonalised(L, trace, k)
         found = [mode._replace(y=mode.y.reshape(size, size).T) for mode in found]
-        stats, obstacle, fastest = (
-            {"way": "whole", "rank": size, "rounds": 0},
-            "",
-            -L.diagonal().real.min(),
-        )
+        stats = {"way": "whole", "rank": size, "rounds": 0}
+        obstacle = ""
+        fastest = -L.diagonal().real.min()
 
     values, errors, matrices = zip(*found, strict=True)
     values, errors = np.array(values), np.clip(errors, np.spacing(np.abs(values)), None)
     # A rate that is zero as far as rounding can tell belongs to another steady state or a cycle.
     undamped = np.maximum(errors, -values.real) <= rounding * (rounding < _ZERO * fastest)
-    values.real[undamped], errors[undamped] = 0, rounding
+    values.real[undamped] = 0
+    errors[undamped] = rounding
     excess = (errors + tol * values.real) * ~undamped
-    stats["converged"], worst = bool(excess.max() <= 0 and len(values) == k), excess.argmax()
+    stats["converged"] = bool(excess.max() <= 0 and len(values) == k)
+    worst = excess.argmax()
     if not stats["converged"]:
         cause = obstacle or "rounding errors are that large, with the condition number"
         warn(
@@ -148,10 +149,13 @@ def _lindblad_form(L: csr_array) -> list[csr_array]:
     Reshuffled, L is Σ|Γ⟩⟨Γ| + |K⟩⟨1| + |1⟩⟨K| in terms of flattened operators. If each Γ is shifted
     so that Γ₀₀ = 0, the first column gives K, and the Cholesky factor of the rest gives the Γ.
     """
-    size, entries, noise = round(L.shape[0] ** 0.5), L.tocoo(), 1e-14 * abs(L).max()
+    size = round(L.shape[0] ** 0.5)
+    entries = L.tocoo()
+    noise = 1e-14 * abs(L).max()
     (j, i), (n, m) = np.swapaxes(np.divmod(np.array(entries.coords, int), size), 0, 1)
     rest = csc_array((entries.data, (i * size + m, j * size + n)), L.shape)
-    unit, jumps = eye_array(size).reshape(-1, 1).tocsc(), []
+    unit = eye_array(size).reshape(-1, 1).tocsc()
+    jumps = []
     K = rest[:, [0]] - rest[0, 0].real / 2 * unit
     rest -= K @ unit.T + unit @ dagger(K)
     while (weights := rest.diagonal().real).max() > noise:

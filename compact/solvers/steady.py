@@ -17,6 +17,7 @@ from . import options as option_checks
 from .estimates import top_level_weight
 from .recording import Observable
 from .stationary import Stationary
+from .steady_state import SteadyState
 
 _METHODS = "direct", "iterative", "eigen", "svd", "power", "propagator"
 #: These keywords tune QuTiP's linear algebra, so they matter only if its solver takes over.
@@ -89,7 +90,8 @@ def steadystate(
         equation = reading.read(evos)[0]
         equation.sample(np.zeros(1))
     except NeedsQutip as reason:
-        rho, complaints = _by_qutip(reason, evos, options, kwargs), []
+        rho = _by_qutip(reason, evos, options, kwargs)
+        complaints = []
         rho.stats |= {"expect_error": np.full(len(named), np.nan)} if named else {}
         if rho0 is not None:
             complaints.append(
@@ -105,7 +107,9 @@ def steadystate(
         problem = Stationary(
             evos[0], equation, options, kwargs.get("rho") if rho0 is None else rho0
         )
-        rho, complaints = problem.steady(matrices), problem.complaints
+        steady = SteadyState(problem, matrices)
+        rho = steady.solve()
+        complaints = steady.complaints
     rho.stats["top_level_weight"] = top_level_weight(rho.diag().real, rho.dims[0])
     warn(*complaints)
     return rho
@@ -115,11 +119,14 @@ def _by_qutip(
     reason: Exception, evos: list[qutip.QobjEvo], options: dict[str, Any], kwargs: dict[str, Any]
 ) -> Qobj:
     """Return the state from `qutip.steadystate`, with the `stats` that ours has."""
-    began, L = time.perf_counter(), handover.liouvillian(evos)
+    began = time.perf_counter()
+    L = handover.liouvillian(evos)
     handover.allow(reason, size := round(L.shape[0] ** 0.5), options)
-    rho, matrix = qutip.steadystate(L, **kwargs), sparse(L, "H")
+    rho = qutip.steadystate(L, **kwargs)
+    matrix = sparse(L, "H")
     entries = rho.full().ravel("F")
-    residual, terms = np.abs(matrix @ entries).sum(), (abs(matrix) @ np.abs(entries)).sum()
+    residual = np.abs(matrix @ entries).sum()
+    terms = (abs(matrix) @ np.abs(entries)).sum()
     # Each of the terms vanishes for a dark state, so the size of L counts too.
     converged = bool(residual <= COARSEST * terms + 1e-9 * abs(matrix).max())
     rho.stats = {"way": "qutip", "reason": str(reason), "converged": converged, "rank": size}

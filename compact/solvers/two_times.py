@@ -30,7 +30,7 @@ _RUNGS = 1e-3, 1 / 4
 
 
 class TwoTimes:
-    """For H and the jump operators as `evos`, and A, B and C as `chain`, each a Qobj if constant."""
+    """`evos` are H and the jump operators. `chain` has A, B and C, each a Qobj if constant."""
 
     def __init__(self, evos: list[QobjEvo], chain: list[Any], options: dict[str, Any]) -> None:
         self.evos, self.chain, self.options = evos, chain, options
@@ -59,7 +59,8 @@ class TwoTimes:
         A, B, C = self.chain
         # These make the first run heed the small part of ρ(t) that the kicks select.
         e_ops = [A * A.dag(), C.dag() * C, A * B * C]
-        before, self.ceiling = np.inf, tol / 2
+        before = np.array(np.inf)
+        self.ceiling = tol / 2
         while True:
             run = self._run(0, state0, times, e_ops)
             states = run.states if times[-1] > times[0] else [state0] * len(times)
@@ -71,7 +72,7 @@ class TwoTimes:
             # The correlation goes as the root of the weight that each kick selects.
             scales = np.append(largest / 2 / (np.abs(run.expect[:2]).max(axis=1) + 1e-300), 1)
             error = max(errors) + (scales * run.expect_error).max() * (times[-1] > times[0])
-            runs = [run.stats, *filter(None, runs)]
+            runs = run.stats, *filter(None, runs)
             # Whole matrices get small values right, far below their bound.
             whole = all(stats["way"] == "whole" for stats in runs)
             if whole or error < SPOILT * largest or not largest:
@@ -79,14 +80,14 @@ class TwoTimes:
             bound = max(stats["error_bound"] for stats in runs)
             if error <= tol * largest or not LEAST_TOL < self.ceiling >= bound:
                 break
-            before, self.ceiling = values, bound * np.clip(tol * largest / error / 2, *_RUNGS)
+            before = values
+            self.ceiling = bound * np.clip(tol * largest / error / 2, *_RUNGS)
         if error > tol * largest and not whole:
             warn_of_error(error, largest, tol, bool(self.options.keys() & {"rank", "max_rank"}))
         elif isinstance(state0, State) and state0.data.errors[0]:
-            errors = [
-                state0.data.error_of(sparse(QobjEvo(op)(times[0]), "a_op"))[0] for op in e_ops
-            ]
-            if (error := (scales * errors).max()) > tol * largest:
+            matrices = (sparse(QobjEvo(op)(times[0]), "An operator") for op in e_ops)
+            error = (scales * [state0.data.error_of(matrix)[0] for matrix in matrices]).max()
+            if error > tol * largest:
                 warn(
                     f"The truncation of state0 may have moved this correlation by {error:.2g}, "
                     f"where its largest value is {largest:.2g}. Compute state0 with a lower tol."
@@ -109,7 +110,8 @@ class TwoTimes:
         measured = with_register(B, np.eye(levels, k=1 - levels))
         # The errors of ρ may have left negative weight, which a faint kick makes large.
         start = State.of(LowRank(start.select(start.weights > 0).normalised()), measured._dims)
-        run, scale = self._run(levels, start, times, [measured]), levels * np.prod(weights) ** 0.5
+        run = self._run(levels, start, times, [measured])
+        scale = levels * np.prod(weights) ** 0.5
         return scale * run.expect[0], scale * run.expect_error[0], run.stats
 
 

@@ -83,7 +83,8 @@ class Budget:
         self.span, self.share = self.horizon - self.t, 1 if final else 1 / (self.plans + 3)
         self.amount = self.share * max(self.tol - self.bound, _OVERDRAFT * self.tol)
         self.loss_limit = self.lost + TRUNCATION_SHARE * self.amount
-        self.plans, self.reserve = self.plans + 1, _RESERVE
+        self.plans = self.plans + 1
+        self.reserve = _RESERVE
 
     @property
     def time_left(self) -> float:
@@ -125,7 +126,8 @@ class Budget:
         A wrong amplitude makes its square as weight. So under a ceiling on the lost weight, each
         column must be right to about its root, or the errors would pass for population.
         """
-        tolerance, loss = min(self.tol, self.step_ceiling), self.loss_ceiling
+        tolerance = min(self.tol, self.step_ceiling)
+        loss = self.loss_ceiling
         if loss >= tolerance:
             return np.ones(len(weights))
         # The sum of the steps' estimates lies some ten times above the error of any one amplitude.

@@ -42,6 +42,8 @@ class Integrator:
     ----------
     h : float
         The length proposed for the next step.
+    noisy : bool
+        Whether noise in the coefficients hid the error of the last step.
     first : Slope or None
         The slope at y, if it is known for the operators' present `window`.
     """
@@ -51,6 +53,7 @@ class Integrator:
     y: Complex
     h: float
     last_ratio: float = 1.0
+    noisy: bool = False
     first: Slope | None = None
     window: tuple[float, float] = (-np.inf, np.inf)
 
@@ -80,7 +83,9 @@ class Integrator:
         Each of the step's errors counts `emphasis` times against its allowance. Return the step,
         and its error as a trace distance.
         """
-        t, most, order = budget.t, _MOST_FACTOR, self.method.order
+        t = budget.t
+        most = _MOST_FACTOR
+        order = self.method.order
         shortest = margin(t) or np.finfo(float).tiny
 
         def allowance(h: float) -> float:
@@ -88,9 +93,10 @@ class Integrator:
 
         while True:
             longest = max(min(self.h, schedule.max_step), shortest)
-            end = stop if t + longest >= stop else min(t + longest, (t + stop) / 2)
+            end = stop if t + longest >= stop else min(t + longest, t + 0.501 * (stop - t))
             stretch = schedule.stretch(t, end, allowance)
-            h, step = stretch.end - t, self._attempt(t, stretch, schedule)
+            h = stretch.end - t
+            step = self._attempt(t, stretch, schedule)
             counts["evaluations"] += step.evaluations
             error = float((step.errors * emphasis).sum())
             allowed = allowance(h) - stretch.missed + _DEFECT_PER_NOISE * stretch.noise
@@ -102,7 +108,8 @@ class Integrator:
             if h <= 2 * shortest or h < _ROUNDING**2 * (stop - t):
                 raise StepError(f"The step size vanished at t = {t:g}. Is a coefficient singular?")
             for_error = _SAFETY * max(ratio, 1) ** (-1 / (order - 1))
-            self.h, most = h * max(min(for_error, for_leak), _LEAST_FACTOR), 1.0
+            self.h = h * max(min(for_error, for_leak), _LEAST_FACTOR)
+            most = 1.0
             counts["rejected"] += 1
 
         ratio = max(ratio, _ROUNDING)
@@ -110,13 +117,17 @@ class Integrator:
         proposal = h * min(for_error, for_leak, most)
         cut_short = h < _SAFETY * self.h and ratio < 0.5
         self.h = max(proposal, self.h) if cut_short else proposal
-        self.y, self.first, self.last_ratio = step.y, step.slope, max(ratio, 0.01)
+        self.y = step.y
+        self.first = step.slope
+        self.last_ratio = max(ratio, 0.01)
+        self.noisy = allowed > 2 * allowance(h)
         share = _ERROR_PER_DEFECT if allowance(h) < error <= allowed else 1.0
         budget.advance(stretch.end, share * error + stretch.missed)
         return step, share * float(step.errors.sum()) + stretch.missed + stretch.noise
 
     def _attempt(self, t: float, stretch: Stretch, schedule: Schedule) -> Step:
-        h, first = stretch.end - t, self.slope(t, schedule)
+        h = stretch.end - t
+        first = self.slope(t, schedule)
 
         def at(fractions: Real) -> Any:
             return self.system.at((t + h * fractions).clip(*self.window))

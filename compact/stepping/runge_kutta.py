@@ -115,16 +115,16 @@ class RungeKutta:
         y: Complex,
         first: Slope,
     ) -> Step:
-        slopes, leaks = (
-            np.empty((1 + len(self.rows), len(y)), y.dtype),
-            np.empty(1 + len(self.rows)),
-        )
-        slopes[0], leaks[0] = first.value, first.leak
+        slopes = np.empty((1 + len(self.rows), len(y)), y.dtype)
+        leaks = np.empty(1 + len(self.rows))
+        slopes[0] = first.value
+        leaks[0] = first.leak
         for i, (row, now) in enumerate(zip(self.rows, at(self.fractions), strict=True), 1):
             stage = combine(h * row, slopes)
             stage += y
             slope = system.slope(now, stage)
-            slopes[i], leaks[i] = slope.value, slope.leak
+            slopes[i] = slope.value
+            leaks[i] = slope.leak
             if i == self.last:
                 end, last = stage, slope
         errors = np.max([system.distances(combine(h * d, slopes), end) for d in self.defects], 0)

@@ -14,8 +14,9 @@ from numpy.polynomial.chebyshev import chebpts2, chebvander
 from ..backend import Complex, Real
 from ..problem.equation import Equation
 
-#: A polynomial of this degree fits to rounding whatever a Runge-Kutta step can follow.
-_DEGREE = 16
+#: A polynomial of this degree fits to rounding whatever a Runge-Kutta step can follow. It is odd,
+#: since a formula may be 0/0 in the very middle.
+_DEGREE = 17
 _NODES = chebpts2(_DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebvander(_NODES, _DEGREE))
 #: A step across a kink errs by about this many times the last terms of that series.
@@ -52,8 +53,11 @@ class Schedule:
 
     def __init__(self, equation: Equation, origin: float, times: Real, max_step: float) -> None:
         self.equation, self.origin, self.times = equation, origin, times
-        self.end, self.max_step = float(times[-1]), max_step
-        self.breaks, self.looks, self.spacing = equation.drive.breaks, times, np.inf
+        self.end = float(times[-1])
+        self.max_step = max_step
+        self.breaks = equation.drive.breaks
+        self.looks = times
+        self.spacing = np.inf
         self.peaks: Real | float = 0.0  # Of each term of the signal, so far.
         if not equation.constant:
             self.looks = np.union1d(times, equation.drive.knots)
@@ -100,11 +104,17 @@ class Schedule:
             if t < (jump := self._discontinuity(times, signal)) and jump not in self.breaks:
                 self.breaks = np.union1d(self.breaks, [jump])
             else:
-                end = knots[len(knots) // 2] if len(knots) else (t + end) / 2
+                end = knots[len(knots) // 2] if len(knots) else t + 0.499 * (end - t)
+
+    def variation(self, t: float, end: float) -> float:
+        """Return the error of taking the operators for constant from t to `end`."""
+        _, signal, _ = self._examine(t, end)
+        return float(2 * (end - t) * np.abs(signal - signal[0]).sum(axis=1).max())
 
     def _examine(self, t: float, end: float) -> tuple[Real, Complex, Stretch]:
         """Compare the operators with a polynomial. Return the times, the signal and the verdict."""
-        h, looks = end - t, _between(self.looks, t, end)
+        h = end - t
+        looks = _between(self.looks, t, end)
         if self.spacing < np.inf:
             first, last = ((time - self.origin) // self.spacing for time in (t, end))
             grid = self.origin + self.spacing * np.arange(first, last + 1)
@@ -140,7 +150,8 @@ class Schedule:
             sides = np.abs(values - value).sum(axis=1)
             if sides.max() < changes.max() / 2:
                 return np.nan
-            ends[sides.argmin()], values[sides.argmin()] = middle[0], value
+            ends[sides.argmin()] = middle[0]
+            values[sides.argmin()] = value
         return float(ends[1])
 
 
