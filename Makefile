@@ -24,8 +24,8 @@ test: .venv/ready
 
 # Random problems against exact answers, for MINUTES of CPU time, from SEED or a fresh one.
 differential: .venv/ready
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests $(BIN)/python -m differential \
-		--minutes $(MINUTES) $(if $(SEED),--seed $(SEED))
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests:. $(BIN)/python -m differential \
+		--minutes $(MINUTES) $(if $(SEED),--seed $(SEED)) $(ARGS)
 
 lint: .venv/ready
 	$(BIN)/python -m ruff check .

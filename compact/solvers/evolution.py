@@ -35,7 +35,7 @@ _HIGH_RANK = 0.1
 _MOST_STATES = 6000
 #: The pace of a run is measured over so many steps. A long step is tried if it would save the
 #: second figure times the steps taken so far.
-_FIRST_ATTEMPT, _WORTH = 100, 100
+_FIRST_ATTEMPT, _WORTH = 400, 50
 
 
 class Limits(NamedTuple):

@@ -67,6 +67,7 @@ class Progress(Bar):
             warn(
                 f"At its present pace this run needs about {self.projected / 60:.0f} minutes more, "
                 f"at rank {self.run.way.rank}. expect_tol, a looser tol or max_rank would keep "
-                "fewer states. A rotating frame, a lower cut-off or steadystate would take fewer steps.",
+                "fewer states. A rotating frame, a lower cut-off or steadystate would take fewer "
+                "steps.",
                 category=UserWarning,
             )

@@ -24,9 +24,10 @@ from .run import Run, Start
 #: Under `expect_tol` the first run has this many times that as its tol, but at most the second
 #: figure. The bound is often a hundred times the error of one observable.
 _BOUND_PER_ERROR, _LOOSEST = 100, 0.1
-#: A repeated run starts whole up to this many entries, as low rank is now several times dearer.
-_SMALL_IF_REPEATED = 10 * SMALL
-#: The same, where no truncated run can resolve a value. That takes about a minute.
+#: Low rank is dearer in a repeated run. That starts whole up to `SMALL` entries times the rank of
+#: the last, or at most times this.
+_DEARER = 10
+#: Where no truncated run can resolve a value, so many entries are solved whole, in a minute.
 _LAST_RESORT = 100 * SMALL
 
 
@@ -152,7 +153,7 @@ class Call:
         if not np.any(unsettled):
             return 0
         if not run.obstacle and plan.tighten(found, unsettled, spent):
-            return np.inf if "whole" in run.ways else _SMALL_IF_REPEATED
+            return np.inf if "whole" in run.ways else SMALL * min(run.counts["peak_rank"], _DEARER)
         if run.may_go_whole and small < run.problem.entries <= _LAST_RESORT:
             return _LAST_RESORT
         names = [v.label for v, times in zip(found, unsettled, strict=True) if times.any()]
