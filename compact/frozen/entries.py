@@ -36,10 +36,9 @@ def effort(equation: Equation, count: int, entries: float) -> tuple[float, bool]
     place = csgraph.reverse_cuthill_mckee(pattern).argsort()
     band = np.abs(np.subtract(*place[np.array(pattern.nonzero())])).max(initial=1)
     in_a_row = 2 * K.nnz / equation.size + sum((jump.nnz / equation.size) ** 2 for jump in jumps)
-    direct = min(band * entries / count / 2, entries / 4)
-    return max(
-        min(direct, count), (entries * in_a_row) ** (1 / 3), count / 8
-    ), direct <= count or entries <= _FEW
+    by_lu = min(band * entries / count / 2, entries / 4)  # The band is at most the whole matrix.
+    to_assemble = max((entries * in_a_row) ** (1 / 3), count / 8)  # The latter is for dense arrays.
+    return max(min(by_lu, count), to_assemble), by_lu <= count or entries <= _FEW
 
 
 class Entries(Frozen):

@@ -35,8 +35,18 @@ _MOST_TURNS = 16
 _DISCARDED = 0.25
 #: A search that cannot meet its aim ends after so many rounds without gain.
 _STALLS = 4
-#: The bytes of a round: for each entry of the factor, and for each entry of its matrix B.
-_PER_ENTRY, _PER_SQUARE = 500, 5000
+#: A rank that rises by this factor in a round needs no lighter states to go on.
+_GROWING = 4 / 3
+#: The least and the most that is left of the weight discarded, from one round to the next.
+_CUTS = 0.1, 0.7
+#: After so many rounds, `tol` is enough even if the aim lies below it.
+_AMBITIOUS = 50
+#: With a leak down at rounding, an error this large means a mode that decays by nothing else.
+_HOPELESS = 0.1
+#: In typical decay times. Rounding alone makes a mode decay faster than that.
+_LONGEST = 1e13
+#: The bytes of a round with room to grow: for each entry of the factor, and of its matrix B.
+_PER_ENTRY, _PER_SQUARE = 1500, 15000
 #: The least error aimed for, and the least weight that is not rounding.
 FINEST, _ROUNDING = 1e-14, 1e-16
 
@@ -52,7 +62,7 @@ class Search:
 
     rounds: int = 0
     finished: bool = False
-    limit: str = ""  # What keeps the rank from rising, if anything does.
+    obstacle: str = ""  # What keeps the rank from rising, if anything does.
     share: float = _DISCARDED  # Of the aim, for the weight that a round discards.
 
     # What the last round did, and what it left.
@@ -102,35 +112,36 @@ class Search:
     def advance(self) -> None:
         """Do one round, and set `finished` if the state counts as the steady state.
 
-        Its estimate must meet the aim or have stopped falling, with a relaxation time that is
-        measured in this basis, and trajectories from all over the space must arrive at it.
+        Its estimate must meet the aim, with a relaxation time that is measured in this basis, or
+        have stopped falling where nothing more can be had. Then trajectories run, once. Any that
+        do not arrive at the state are mixed into it, and the search goes on.
         """
         space = self._round()
         if not (self._at_rest() or self._stalled()):
             return
         before = self.time
         self.time = max(space.relaxation_time(), self.time * self.mixing)
-        if not self.time * self.rate < 0.1 / FINEST:
+        if not self.time * self.rate < _LONGEST:
             raise NotUniqueError
         self.mixing |= self.time * self.rate > _SLOW
-        if self.time > 2 * before and self.estimate > self.aim and not self.limit:
+        if self.time > 2 * before and self.estimate > self.aim and not self.obstacle:
             self.history = []
-        if not self._at_rest():
-            return
-        if self.estimate > 0.1 and not self.limit:
-            raise NotUniqueError
-        self.finished = bool(self.damping) or not self._explore()
+        if self._at_rest():
+            if self.estimate > _HOPELESS and not self.obstacle:
+                raise NotUniqueError
+            explored = self.damping > 0
+            self.finished = explored or not self._explore()
 
     def _at_rest(self) -> bool:
         """Return whether the aim is met, or the estimate has stopped falling where it may."""
         room = self.state.rank < self.state.basis.dimensions.sum()
-        if self.settings.rank and room and not self.limit:
+        if self.settings.rank and room and not self.obstacle:
             return False
-        if self.estimate <= self.aim:
+        if self.estimate <= (self.aim if self.rounds < _AMBITIOUS else self.tol):
             return True
-        if self.limit and self.change < max(self.discarded / 2, self.leak_error / 20):
-            return True
-        stuck = self.limit or self.estimate <= self.tol or self.share * self.aim < _ROUNDING
+        if self.obstacle and self.change < max(self.discarded / 2, self.leak_error / 20):
+            return True  # The state has stopped changing, on the scale of the errors that stay.
+        stuck = self.obstacle or self.estimate <= self.tol or self.share * self.aim < _ROUNDING
         return bool(stuck) and self._stalled()
 
     def _stalled(self) -> bool:
@@ -152,11 +163,11 @@ class Search:
 
     def _round(self) -> Subspace:
         state = self.state
-        self.rounds = self.rounds + 1
+        self.rounds += 1
         count = max(FEWEST, state.rank // 4)
         space = Subspace(self.growth.now, self.growth.wider(state, 2 * count, count, self.rounds))
         before = space.refill
-        if self.limit and not self.mixing:  # As in the paper, the lightest states then get more.
+        if self.obstacle and not self.mixing:  # As in the paper, the lightest states then get more.
             space.refill = space.trace / space.state.rank
         y = self._stepped(space, before)
         computed, rotations = space.spectrum(y)
@@ -177,12 +188,16 @@ class Search:
         self.turned = max(self.change - 2 * moved, min(self.turned / 2, self.change - moved))
         self.history.append(self.change + self.drift + self.discarded + self.leak_error)
 
-        excess = 2 * self.leak_error / self.aim
-        resting = self.change < 3 * max(self.aim, min(self.leak_error, 0.1))
-        if excess > 1 and resting and self.state.rank < 4 / 3 * state.rank and not self.limit:
-            share = min(self.share, self.discarded / self.aim or self.share)
-            self.share = share * float(np.clip(excess**-2, 0.1, 0.7))
+        if self.state.rank < _GROWING * state.rank and not self.obstacle:
+            self._discard_less()
         return space
+
+    def _discard_less(self) -> None:
+        """If the state rests while its leak takes over half of the aim, keep lighter states."""
+        excess = 2 * self.leak_error / self.aim
+        if excess > 1 and self.change < 3 * max(self.aim, min(self.leak_error, _HOPELESS)):
+            share = min(self.share, self.discarded / self.aim or self.share)
+            self.share = share * float(np.clip(excess**-2, *_CUTS))
 
     def _stepped(self, space: Subspace, y: Real) -> Real:
         """Return the state after one implicit step, and note how far it is from stationary."""
@@ -197,7 +212,7 @@ class Search:
         return y
 
     def _kept(self, weights: Real) -> Mask:
-        """Return which of the weights are kept, and set the aim that goes with that rank."""
+        """Return which of the weights are kept, and set the `aim` and `obstacle` for that rank."""
         settings = self.settings
         state = self.state
         order = np.argsort(-weights)
@@ -212,12 +227,10 @@ class Search:
         tails = np.append(weights[order[:0:-1]].clip(0).cumsum()[::-1], 0)
         wanted = 1 + int((tails <= np.maximum(self.share * aims, _ROUNDING)).argmax())
         self.aim = aims[wanted - 1]
-        cap = settings.cap or np.inf
-        self.limit = "the cap on the rank"
-        widths = np.array([z.shape for z in state.z.values()]).T
-        if not fits(3 * widths[1] @ (_PER_ENTRY * widths[0] + _PER_SQUARE * widths[1])):
-            cap = min(cap, state.rank)
-            self.limit = "there is no memory for more"
         wanted = len(weights) if settings.rank else wanted
-        self.limit *= bool(wanted > cap)
+        cap, reason = settings.cap or np.inf, "the cap on the rank"
+        heights, widths = np.transpose([z.shape for z in state.z.values()])
+        if not fits(widths @ (_PER_ENTRY * heights + _PER_SQUARE * widths)):
+            cap, reason = min(cap, state.rank), "there is no memory for more"
+        self.obstacle = reason if wanted > cap else ""
         return np.argsort(order) < min(wanted, cap)

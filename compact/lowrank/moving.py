@@ -1,4 +1,4 @@
-"""The moving basis: one step of the flow, and then a review of the rank."""
+"""The moving basis: a review of the rank, and then one step of the flow."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -22,6 +22,8 @@ from .steppers import Steppers
 _MOST_SKEW = 1.3
 #: After so many steps at one rank, their length shows which method suits.
 _CALM = 12
+#: A step of the eighth order is about this many times as long as one of a lower order.
+_LONGER = 3
 #: The weight with which the user's empty states start, as a share of the accuracy.
 _EMPTY_SEED = 1e-3
 #: The paper's cut-offs for the pseudo-inverse. Under `tol`, the first is scaled by that.
@@ -67,7 +69,7 @@ class MovingBasis:
             budget.lost += seed
 
         self.steppers = Steppers(generator, settings.stepper, dims)
-        self.rank = self.calm = self.order = 0
+        self.rank = self.steps_at_rank = self.order = 0
         fastest = generator.equation.fastest
         self._adopt(now, state, budget, 0.1 / fastest if fastest else np.inf)
 
@@ -94,8 +96,10 @@ class MovingBasis:
             self.flow = PrintedFlow(self.generator, state, pinv)
         state = state.weighted(state.weights / state.weights.sum())
         y = self.flow.variables(state)
-        self.calm *= state.rank == self.rank
-        settled = h / (1 + 2 * (self.order == 8)) if self.calm >= _CALM else np.inf
+        if state.rank != self.rank:
+            self.steps_at_rank = 0
+        settled = h / _LONGER if self.order == 8 else h
+        settled = settled if self.steps_at_rank >= _CALM else np.inf
         self.method, method = self.steppers.choose(now, budget.t, self.flow, y, settled)
         self.order = method.order
         self.integrator = Integrator(self.flow, method, y, h)
@@ -124,14 +128,15 @@ class MovingBasis:
         """Hold the lost weight to this ceiling, and to the default accuracy where that applies."""
         if self.settings.default_accuracy:
             duration = budget.horizon - budget.origin
-            state = (
+            allowed = accuracy.allowed_loss(
                 self.rank,
                 self.generator.basis.size,
                 impurity(self.flow.weights(self.integrator.y)),
+                noise=self.noise_rate * duration,
+                elapsed=(budget.t - budget.origin) / duration,
             )
-            noise = self.noise_rate * duration, (budget.t - budget.origin) / duration
             rounding = _ROUNDING * self.generator.equation.fastest * duration
-            ceiling = min(ceiling, max(float(accuracy.allowed_loss(*state, *noise)), rounding))
+            ceiling = min(ceiling, max(float(allowed), rounding))
         budget.loss_ceiling = ceiling
 
     def review(self, budget: Budget, schedule: Schedule, steps: int, ceiling: float) -> None:
@@ -160,8 +165,11 @@ class MovingBasis:
         self, budget: Budget, schedule: Schedule, stop: float, counts: Counter[str]
     ) -> Iterator[tuple[float, Factors, float]]:
         """Take one step towards `stop`. Return the output times in it, with the state and χ."""
-        self.calm += 1
-        if self.calm % (4 * _CALM) == _CALM or self.flow.skew(self.integrator.y) > _MOST_SKEW:
+        self.steps_at_rank += 1
+        if (
+            self.steps_at_rank % (4 * _CALM) == _CALM
+            or self.flow.skew(self.integrator.y) > _MOST_SKEW
+        ):
             now = self.integrator.operators(budget.t, schedule)
             self._adopt(now, self.state.diagonalised(), budget, self.integrator.h)
         start = budget.t

@@ -90,6 +90,11 @@ class Evolution:
         self._wasted = 0
 
     @property
+    def truncated(self) -> bool:
+        """Whether the run has been at low rank at any time."""
+        return self.leak is not None
+
+    @property
     def may_go_whole(self) -> bool:
         """Whether the options and the size of the problem allow that."""
         most = min(self.settings.max_rank or np.inf, _MOST_STATES)

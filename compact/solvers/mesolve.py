@@ -69,7 +69,8 @@ def mesolve(
         The arguments of the time-dependent coefficients.
     options : dict, optional
         docs/reference.md lists them. With none, the trace distance to the exact state is at most
-        1e-3, far less where that is cheap, and each value of `e_ops` is within 3%.
+        1e-3, far less where that is cheap, and each value of `e_ops` is estimated to be within 3%
+        of itself, or of its largest magnitude if the operator has both signs.
 
     Returns
     -------

@@ -118,7 +118,7 @@ class Recording:
         run = self.run
         trace = self.run.start.trace
         means = output.state.expect(self.matrices) * trace
-        if run.leak:
+        if run.truncated:
             self._sample_leak(output, means, last)
         keeping = result.options["store_final_state"] and (
             last or isinstance(output.state, Factors)
@@ -170,7 +170,7 @@ class Recording:
         for i, (o, column) in enumerate(
             zip(self.observables, self.result.e_data.values(), strict=True)
         ):
-            if not self.run.leak:
+            if not self.run.truncated:
                 found.append(None)
             elif o.largest is None:
                 unknown = np.inf if expect_tol else 0.0

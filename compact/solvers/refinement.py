@@ -41,10 +41,10 @@ class Refinement:
     previous: dict[str, Complex] = field(default_factory=dict)  # ... and its values.
 
     def changes(self, values: Values, spent: Real) -> Real:
-        """Return how far the values have moved since the last run, where that proves something.
+        """Return, for each time, the change since the last run, plus any error that has not halved.
 
-        It says nothing of a kind of error that has not fallen to half, so its estimate is added.
-        Without the default accuracy, too few states may be kept for the leak to point anywhere.
+        It is infinite if there was no run before, or if both may have missed the same weight. That
+        is so for a large estimate, unless the runs kept enough states for the leak to point to it.
         """
         old = self.previous.get(values.name)
         aims = self.aim * values.sizes

@@ -95,12 +95,13 @@ class Call:
             self._record(recording, plan)
             judged = recording.judged()
             recording.result.expect_error = recording.expect_errors(judged)
-            if not (run.leak and plan):
+            if not (run.truncated and plan):
                 spoilt = [v.label for v in judged if v and v.spoilt]
                 self.complaints += [complaint(spoilt, self.options, "")] if spoilt else []
                 break
-            if not (small := self._next_run(plan, recording, judged, small)):
+            if (limit := self._next_run(plan, recording, judged, small)) is None:
                 break
+            small = limit
         self._inherit(recording.result)
         return recording.result, run
 
@@ -134,8 +135,11 @@ class Call:
 
     def _next_run(
         self, plan: Refinement, recording: Recording, judged: list[Values | None], small: float
-    ) -> float:
-        """Plan another run, and return the size up to which it starts whole, or 0 for no run."""
+    ) -> float | None:
+        """Tighten the plan, and return the number of entries up to which the next run starts whole.
+
+        None means that the values are settled, or that nothing helps and a complaint is entered.
+        """
         run = recording.run
         spent = recording.spent
         result = recording.result
@@ -151,14 +155,14 @@ class Call:
             plan.unsettled(values, spent, run.budget.bound <= COARSEST) for values in found
         ]
         if not np.any(unsettled):
-            return 0
+            return None
         if not run.obstacle and plan.tighten(found, unsettled, spent):
             return np.inf if "whole" in run.ways else SMALL * min(run.counts["peak_rank"], _DEARER)
         if run.may_go_whole and small < run.problem.entries <= _LAST_RESORT:
             return _LAST_RESORT
         names = [v.label for v, times in zip(found, unsettled, strict=True) if times.any()]
         self.complaints.append(complaint(names, self.options, run.obstacle))
-        return 0
+        return None
 
     def _inherit(self, result: Result) -> None:
         """Add the errors of a truncated initial state, and warn of what these alone may spoil."""

@@ -150,12 +150,14 @@ class SteadyState:
             if search.mixing:
                 self._require_one_sector()
             if search.finished:
-                rho = self._judged(search, plan)
-                in_doubt = not search.finished or self.complaints or self._is_dim(rho)
-                if in_doubt and effort <= entries.AFFORDABLE:
+                rho, tighter = self._judged(search, plan)
+                if effort <= entries.AFFORDABLE and (
+                    tighter or self.complaints or self._is_dim(rho)
+                ):
                     break
-                if search.finished:
+                if not tighter:
                     return rho
+                search.aim_for(tighter)
         return None
 
     def _stats(self, error: float, **more: Any) -> dict[str, Any]:
@@ -204,8 +206,8 @@ class SteadyState:
         rho.stats["converged"] &= search.finished
         return rho
 
-    def _judged(self, search: Search, plan: Refinement) -> Qobj:
-        """Return the result of a finished search. If its values need more, let the search go on."""
+    def _judged(self, search: Search, plan: Refinement) -> tuple[Qobj, float]:
+        """Return the result of a finished search, and a lower tolerance if its values need one."""
         state = search.state
         bounded = not self.settings.expect_tol
         reach = np.isin(np.arange(state.basis.size), self.problem.states)
@@ -222,6 +224,7 @@ class SteadyState:
         ]
         errors = [min(values.errors.sum(), *plan.changes(values, total)) for values in found]
         unresolved = [values.label for values in found if values.spoilt]
+        tighter = 0.0
         if self.settings.default_accuracy:
             unresolved = [values.label for values in found if plan.unsettled(values, total, True)]
             if bounded and (
@@ -230,18 +233,18 @@ class SteadyState:
                 found.append(levels)
             unsettled = [plan.unsettled(values, total, True) for values in found]
             if (
-                not search.limit
+                not search.obstacle
                 and search.estimate <= search.tol
                 and plan.tighten(found, unsettled, total)
             ):
-                search.aim_for(plan.limits.min())
-        self._conclude(rho, search.limit, errors, unresolved)
+                tighter = plan.limits.min()
+        self._conclude(rho, search.obstacle, errors, unresolved)
         if search.damping > 1 and search.time * search.rate > _DEEP and rho.stats["converged"]:
             self.complaints.append(
                 "There are several metastable states, and the damping is too weak to look for "
                 "them all, so one may be missing. See whether a rho0 in each gives the same state."
             )
-        return rho
+        return rho, tighter
 
     def _conclude(self, rho: Qobj, limit: str, errors: list[float], unresolved: list[str]) -> None:
         """Enter the errors of `e_ops`, and the complaints. `limit` is what keeps the rank down."""

@@ -81,7 +81,8 @@ class Integrator:
         """Take one step towards `stop`, and move the budget's time on.
 
         Each of the step's errors counts `emphasis` times against its allowance. Return the step,
-        and its error as a trace distance.
+        and its error as a trace distance. The shortest step that the clock resolves passes if its
+        error is within the accuracy of the whole run, whatever it leaks.
         """
         t = budget.t
         most = _MOST_FACTOR
