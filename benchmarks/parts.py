@@ -25,7 +25,7 @@ OURS = "lrtdvp"
 _QUTIP_DEFAULT = 6.0  # Seconds for which QuTiP with no options is run in full.
 _QUTIP_TUNED = 10.0
 _QUTIP_STEADY = 10.0
-_GAP_LIMIT = 200.0  # The rounds of a search for slow modes, and so its time, vary with the rounding.
+_GAP_LIMIT = 200.0  # The rounds of a search for slow modes vary with the rounding.
 
 
 def settings() -> dict[str, Any]:

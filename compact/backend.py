@@ -64,6 +64,16 @@ def noise(rng: np.random.Generator, *shape: int) -> Complex:
     return rng.normal(0, 0.5**0.5, (*shape, 2)).view(complex)[..., 0]
 
 
+def fixed_rng() -> np.random.Generator:
+    """Return the same random numbers at each call, so that a calculation can be repeated."""
+    return np.random.default_rng(0)
+
+
+def probe(*shape: int) -> Complex:
+    """Return the same `noise` at each call."""
+    return noise(fixed_rng(), *shape)
+
+
 def spectral_radius(apply: Callable[[Complex], Complex], vector: Complex) -> float:
     """Return a rough spectral radius, from a few power iterations on a random vector."""
     for _ in range(8):

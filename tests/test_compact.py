@@ -78,6 +78,18 @@ def test_a_long_step_is_within_its_bound(monkeypatch):
         rho = step(rho)
 
 
+def test_a_channel_keeps_the_loss_of_a_hamiltonian_that_is_not_hermitian():
+    E = compact.channel(-0.5j * qutip.num(2), [qutip.basis(2, 0), qutip.basis(2, 1)], 1.0)
+    np.testing.assert_allclose(E.full().diagonal(), np.exp([0, -0.5, -0.5, -1]), atol=1e-6)
+
+
+def test_a_state_works_after_a_method_that_changes_it_in_place():
+    rho = 2 * compact.state(np.eye(6)[:, :2], np.diag([0.7, 0.3]))
+    rho.unit(inplace=True)
+    assert (rho.dag() * 2).tr() == pytest.approx(2)
+    assert rho.purity() == pytest.approx(0.58)
+
+
 SMALL_SCRIPT = """
 import qutip, compact
 a = qutip.destroy(12)

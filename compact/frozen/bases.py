@@ -36,9 +36,7 @@ class Bases:
         The number of bases that have been that large.
     """
 
-    def __init__(
-        self, equation: Equation, dims: list[int], rho: Factors, count: int, cap: int
-    ) -> None:
+    def __init__(self, equation: Equation, dims: list[int], rho: Factors, count: int, cap: int):
         self.rho = rho.in_one_block()
         self.growth = Growth.in_one_block(equation, dims)
         self.cap = cap

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
-from ..backend import Complex, Index, Mask, Real
+from ..backend import Complex, Index, Mask, Real, fixed_rng
 from ..linear import liouvillian
 from ..linear.exponential import EPSILON
 from ..linear.packing import Packing
@@ -34,7 +34,7 @@ def effort(equation: Equation, count: int, entries: float) -> tuple[float, bool]
     jumps = equation.constant_jumps
     pattern = total(abs(matrix) for matrix in (K, *jumps))
     place = csgraph.reverse_cuthill_mckee(pattern).argsort()
-    band = np.abs(np.subtract(*place[np.array(pattern.nonzero())])).max(initial=1)
+    band = abs(np.subtract(*place[np.array(pattern.nonzero())])).max(initial=1)
     in_a_row = 2 * K.nnz / equation.size + sum((jump.nnz / equation.size) ** 2 for jump in jumps)
     by_lu = min(band * entries / count / 2, entries / 4)  # The band is at most the whole matrix.
     to_assemble = max((entries * in_a_row) ** (1 / 3), count / 8)  # The latter is for dense arrays.
@@ -49,7 +49,7 @@ class Entries(Frozen):
 
     dark = 1e-4  # The typical rate counts the top of a Fock cut-off, which no state reaches.
 
-    def __init__(self, equation: Equation, states: Index, start: Mask, direct: bool) -> None:
+    def __init__(self, equation: Equation, states: Index, start: Mask, direct: bool):
         support = liouvillian.support(equation, states, start | np.eye(len(states), dtype=bool))
         self.packing = Packing(equation.size, states, support, ())
         self.direct = direct
@@ -84,9 +84,6 @@ class Entries(Frozen):
         x = inverse(source.real.astype(np.result_type(shift, float)))
         return x + 1j * inverse(source.imag.astype(x.dtype)) if source.imag.any() else x
 
-    def rough_solve(self, shift: complex, source: Complex) -> Complex:
-        return self.solve(shift, source, 0.0) if self.direct else self.between_jumps(shift, source)
-
     def steady(self, y: Real) -> tuple[Real, float, float, dict[str, float]]:
         """Refine a guess y until each entry is right by itself, however small.
 
@@ -98,19 +95,19 @@ class Entries(Frozen):
         while True:
             y = y / (self.trace @ y)
             residual = self.apply(y)
-            rounding = last_digits @ np.abs(y)
+            rounding = last_digits @ abs(y)
             # Large entries that are right to their last digit must not drown the small ones.
-            source = np.where(np.abs(residual) > 8 * rounding, residual, 0)
+            source = np.where(abs(residual) > 8 * rounding, residual, 0)
             left = float(np.linalg.norm(source)) / self.rate
             if not _FINEST < left < before / 2:
                 break
             y = y + self.solve(0.0, source, max(_REDUCTION, _FINEST / left))
             before = left
         time = self.relaxation_time()
-        shaken = residual + rounding * np.random.default_rng(0).normal(size=len(y))
+        shaken = residual + rounding * fixed_rng().normal(size=len(y))
         error = float(np.linalg.norm(self.solve(0.0, shaken, ROUGH)) / np.linalg.norm(y))
         if not (error < _UNRESOLVED and time * self.rate * EPSILON < _UNRESOLVED):
             raise NotUniqueError
         floor = 0.0 if self.direct else left * self.rate * time
-        stats = {"residual": 2**0.5 * (np.abs(residual) + rounding).sum(), "relaxation_time": time}
+        stats = {"residual": 2**0.5 * (abs(residual) + rounding).sum(), "relaxation_time": time}
         return y, error + EPSILON, floor, stats

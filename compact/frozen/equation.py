@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Complex, Real, dagger, noise
+from ..backend import Complex, Real, dagger, fixed_rng, probe
 from ..problem.basis import Blocks
 
 #: The least and the most Krylov vectors. Between these, they hold the third figure's numbers.
@@ -62,7 +62,7 @@ def eigenstates(k: Complex, blur: float) -> tuple[Complex, Complex, Complex]:
     values, vectors = np.linalg.eig(k)
     with np.errstate(all="ignore"):
         if np.linalg.cond(vectors, 1) > _CONDITION * len(k):
-            change = noise(np.random.default_rng(0), *k.shape) * blur / len(k) ** 0.5
+            change = probe(*k.shape) * blur / len(k) ** 0.5
             values, vectors = np.linalg.eig(k + change)
     return values, vectors, np.linalg.inv(vectors)
 
@@ -80,12 +80,15 @@ class Frozen:
         A state of unit trace, to which any weight that leaks is returned.
     dark : float
         The preconditioner's extra decay, in typical rates. It keeps a dark state finite.
+    direct : bool
+        Whether `solve` is by an LU.
     """
 
     k: Blocks
     trace: Real
     refill: Real
     dark = 0.02
+    direct = False
 
     def matrices(self, y: Complex) -> Blocks:
         raise NotImplementedError
@@ -140,7 +143,7 @@ class Frozen:
 
     def rough_solve(self, shift: complex, source: Complex) -> Complex:
         """Return the same by the best means that is cheap."""
-        return self.between_jumps(shift, source)
+        return self.solve(shift, source, 0.0) if self.direct else self.between_jumps(shift, source)
 
     def relaxation_time(self) -> float:
         """Return that of the slowest mode, by inverse iteration from noise. It may be infinite."""
@@ -148,7 +151,7 @@ class Frozen:
         count = np.count_nonzero(self.trace)
         time = 0.0
         # Populations count as much as the far more numerous coherences.
-        x = np.random.default_rng(0).normal(size=size) * (1 + self.trace * (size / count) ** 0.5)
+        x = fixed_rng().normal(size=size) * (1 + self.trace * (size / count) ** 0.5)
         for sweep in range(6 * (size > 1)):
             x = self.traceless(x)
             source = x / np.linalg.norm(x)

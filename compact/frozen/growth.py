@@ -36,7 +36,7 @@ def extended(state: Factors, blocks: Blocks) -> Factors:
 class Growth:
     """Finds new states for a constant equation. Every `state` here has orthonormal columns."""
 
-    def __init__(self, generator: Generator, dims: list[int]) -> None:
+    def __init__(self, generator: Generator, dims: list[int]):
         equation = generator.equation
         basis = generator.basis
         reverse = Equation(equation.operators[:1])
@@ -89,7 +89,7 @@ class Growth:
         k, _, R = self._imbalance(state)
         sizes = {}
         shifts = []
-        floor = _ROUNDING * max(np.abs(own).max() for own in k.values())
+        floor = _ROUNDING * max(abs(own).max() for own in k.values())
         for block in k:
             values, _, inverse = eigenstates(k[block], -1e-3 * k[block].diagonal().real.mean())
             x = mix(R[block], dagger(inverse))
@@ -115,9 +115,9 @@ class Growth:
         shifts = {block: own for block, _, own in source.by_block(source.weights)}
         rates = part.rates[basis.orbits.leaders]
         floor = _FLOOR * self.remainder
-        floor += _ROUNDING**0.5 * np.abs(rates).max()
+        floor += _ROUNDING**0.5 * abs(rates).max()
         scales = {
-            b: 1 / np.hypot(np.abs(rates[basis.members[b[0]], None] + shifts[b]), floor)
+            b: 1 / np.hypot(abs(rates[basis.members[b[0]], None] + shifts[b]), floor)
             for b in shifts
         }
 

@@ -35,9 +35,7 @@ class LongStep:
         Times from the start of the step on, and the bound on the trace distance at each.
     """
 
-    def __init__(
-        self, growth: Growth, basis: Factors, span: float, aim: float, earlier: Any
-    ) -> None:
+    def __init__(self, growth: Growth, basis: Factors, span: float, aim: float, earlier: Any):
         self.space = space = Subspace(growth.now, basis)
         count = 2 + int(np.log(1 + 100 * space.rate * span) / np.log(_SPACING))
         self.times = times = span / _SPACING ** np.arange(count)[::-1]
@@ -102,7 +100,7 @@ def longest(growth: Growth, state: Factors, span: float, aim: float, cap: float)
             basis = extended(
                 basis,
                 growth.directions(
-                    guide.weighted(np.abs(guide.weights)), 2 * count, count, len(errors)
+                    guide.weighted(abs(guide.weights)), 2 * count, count, len(errors)
                 ).z,
             )
         basis = basis.heaviest(cap)

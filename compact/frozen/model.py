@@ -6,7 +6,7 @@ formed from L itself, so the resolvent may be as rough as one likes.
 
 import numpy as np
 
-from ..backend import Complex
+from ..backend import Complex, fixed_rng
 from .equation import Frozen, orthogonalise
 
 #: A vector that adds less than this share of itself adds only rounding.
@@ -16,7 +16,7 @@ _DEPENDENT = 1e-12
 class Model:
     """Real, orthonormal vectors without trace, as the rows of `V`. L is `H` in terms of them."""
 
-    def __init__(self, space: Frozen) -> None:
+    def __init__(self, space: Frozen):
         self.space, self.H = space, np.empty((0, 0))
         self._store = np.empty((2, 16, len(space.trace)))
         self.V, self._images = self._store[:, :0]
@@ -41,10 +41,8 @@ class Model:
     def modes(self) -> tuple[Complex, Complex]:
         """Return the eigenvalues and eigenvectors of H. Any mode that grows is mirrored."""
         # Where two modes merge, a change in the last digits parts them.
-        values, vectors = np.linalg.eig(
-            self.H * np.random.default_rng(0).normal(1, 3e-15, self.H.shape)
-        )
-        return 1j * values.imag - np.abs(values.real).clip(1e-17 * self.space.rate), vectors + 0j
+        values, vectors = np.linalg.eig(self.H * fixed_rng().normal(1, 3e-15, self.H.shape))
+        return 1j * values.imag - abs(values.real).clip(1e-17 * self.space.rate), vectors + 0j
 
     def vectors(self, c: Complex) -> Complex:
         """Return, as rows, the vectors that have the columns of c as their coordinates."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csgraph, csr_array
 
-from ..backend import Complex, Index, Real, noise
+from ..backend import Complex, Index, Real, fixed_rng, noise
 from ..linear.exponential import EPSILON
 from ..problem.basis import places_by_key
 from .equation import ROUGH
@@ -40,8 +40,8 @@ class Mode(NamedTuple):
 
 def slowest_first(values: Complex) -> Index:
     """Return the order by decay rate, then by frequency, with the positive one of a pair first."""
-    rates = np.round(np.log(np.abs(np.real(values)).clip(np.finfo(float).tiny)) / _TIES)
-    return np.lexsort((-np.imag(values), np.abs(np.imag(values)), rates))
+    rates = np.round(np.log(abs(np.real(values)).clip(np.finfo(float).tiny)) / _TIES)
+    return np.lexsort((-np.imag(values), abs(np.imag(values)), rates))
 
 
 def _slowest(modes: list[Mode]) -> list[Mode]:
@@ -79,20 +79,20 @@ def _of_matrix(matrix: Complex, logs: Real, count: int) -> list[Mode]:
     values, vectors = np.linalg.eig(matrix)
     # Entries that close no cycle move no eigenvalue, and LAPACK leaves them alone.
     cycles = csgraph.connected_components(matrix != 0, connection="strong")[1]
-    change = np.random.default_rng(0).normal(size=matrix.shape) * (cycles == cycles[:, None])
-    moved = np.linalg.eigvals(matrix + _DISTURBED * EPSILON * np.abs(matrix).max() * change)
+    change = fixed_rng().normal(size=matrix.shape) * (cycles == cycles[:, None])
+    moved = np.linalg.eigvals(matrix + _DISTURBED * EPSILON * abs(matrix).max() * change)
     moved = moved[slowest_first(moved)]
     modes = []
     for place, i in enumerate(slowest_first(values)[:count]):
-        error = max(np.abs(moved - values[i]).min(), abs(moved[place].real - values[i].real))
+        error = max(abs(moved - values[i]).min(), abs(moved[place].real - values[i].real))
         modes.append(Mode(complex(values[i]), error, vectors[:, i] * np.exp(logs - logs.max())))
     return modes
 
 
 def _balance(matrix: Complex) -> Real:
     """Return the log d that makes a process with detailed balance symmetric. LAPACK's does not."""
-    weights = np.abs(matrix * matrix.T) ** 0.5
-    logs = np.log(np.where(weights, np.abs(matrix), 1))
+    weights = abs(matrix * matrix.T) ** 0.5
+    logs = np.log(np.where(weights, abs(matrix), 1))
     laplacian = np.diag(weights.sum(axis=1)) - weights
     return np.linalg.lstsq(laplacian, (weights * (logs - logs.T)).sum(axis=1) / 2)[0]
 
@@ -106,10 +106,10 @@ class Davidson:
 
     def __init__(
         self, space: Any, jumps: list[Any], count: int, tol: float, condition: float = 1.0
-    ) -> None:
+    ):
         self.space, self.count, self.tol, self.condition = space, count, tol, condition
         self.model = Model(space)
-        self.rng = np.random.default_rng(0)
+        self.rng = fixed_rng()
         values, V, inverse = space.no_jump[0, 0]
         self.rounding = 16 * EPSILON * np.abs(values).max()
         #: A shift by this much treats alike all that is slower.
@@ -118,13 +118,13 @@ class Davidson:
         rows, columns = np.tril_indices(len(V))
         #: The diagonal of L on the matrices |i⟩⟨j| of the eigenstates of k.
         self.diagonal = (values[:, None] + values.conj() + kept.T @ kept.conj())[rows, columns]
-        for n in np.argsort(np.abs(self.diagonal.real))[: count + _GUARD]:
+        for n in np.argsort(abs(self.diagonal.real))[: count + _GUARD]:
             self.model.add(space.single(np.outer(V[:, rows[n]], V[:, columns[n]].conj())))
 
     def probe(self) -> None:
         """Bring out what is slow at frequency 0, and at those of the slowest `diagonal`."""
         space = self.space
-        rates = np.abs(self.diagonal.real)
+        rates = abs(self.diagonal.real)
         frequency = 0.0
         rho = space.matrix(space.refill)
         for _ in range(_GUARD + self.count):
@@ -134,7 +134,7 @@ class Davidson:
             shift, y = (self.width + 1j * frequency, y) if frequency else (self.width, y.real)
             for _ in range(2):
                 self.model.add(y := space.solve(shift, y, ROUGH / 10))
-            rates[np.abs(np.abs(self.diagonal.imag) - frequency) <= rates + self.rounding] = np.inf
+            rates[abs(abs(self.diagonal.imag) - frequency) <= rates + self.rounding] = np.inf
             if rates.min() == np.inf:
                 break
             frequency = abs(self.diagonal[rates.argmin()].imag)

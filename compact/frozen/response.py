@@ -61,7 +61,7 @@ class Response:
         That of the lines, as far as the question resolves it.
     """
 
-    def __init__(self, space: Any, rho: Real, chain: list[Any], question: Question) -> None:
+    def __init__(self, space: Any, rho: Real, chain: list[Any], question: Question):
         self.space = space
         self.chain = chain
         self.question = question
@@ -71,7 +71,7 @@ class Response:
         self.readout = space.single(B @ np.eye(len(self.rho)))
         self.source = kicked - (space.trace @ kicked) * rho
         self.coherent = (space.trace @ kicked) * (self.readout @ rho)
-        self.reach = np.linalg.norm(self.source) * np.abs(self.readout).max()
+        self.reach = np.linalg.norm(self.source) * abs(self.readout).max()
         self.lifetime = 1 / space.rate
         self._offset = self.coherent * (not question.spectrum)
         self.values = np.full(len(question.points), self._offset)
@@ -86,7 +86,7 @@ class Response:
     @property
     def noise(self) -> float:
         """The error that rounding may leave in the values."""
-        return NOISE * (np.abs(self.readout) @ np.abs(self.source) + abs(self.coherent)) * self.unit
+        return NOISE * (abs(self.readout) @ abs(self.source) + abs(self.coherent)) * self.unit
 
     def _by_lines(self) -> bool:
         """Enlarge a model until its values settle, and return whether they do."""
@@ -109,18 +109,18 @@ class Response:
                 )  # One point proves too little.
                 self.values = weights @ np.exp(np.outer(poles, question.points)) + self._offset
             times = 1 / (shifts - poles[:, None])
-            sizes = np.abs(weights) + UNDERFLOW
-            self.lifetime = np.average(np.abs(times).max(axis=1), weights=sizes)
+            sizes = abs(weights) + UNDERFLOW
+            self.lifetime = np.average(abs(times).max(axis=1), weights=sizes)
             solutions = modes @ times / strength
             R = np.linalg.qr(model.residuals(np.eye(len(poles))).T, "r")
             # Near s = 0, a slow mode that is still hidden in the residual would be magnified. And
             # the less B sees of the source, the less may be left.
-            allowed = np.clip(np.abs(shifts) ** 2 * column_weights(solutions), _FAINTEST**2, 1)
-            seen = min(sizes.sum(), np.abs(self.values).max() / self.unit) / self.reach
+            allowed = np.clip(abs(shifts) ** 2 * column_weights(solutions), _FAINTEST**2, 1)
+            seen = min(sizes.sum(), abs(self.values).max() / self.unit) / self.reach
             allowed *= (question.tol * np.clip(seen, _FAINTEST, 1)) ** 2
             mirrored = (model.H @ modes - modes * poles) @ times / strength
             residuals = np.sqrt(column_weights(np.vstack([R @ solutions, mirrored])) / allowed)
-            changes = np.abs(self.values - before)
+            changes = abs(self.values - before)
             changes /= _MODEL_SHARE * question.allowed(self.values) + self.noise
             if max(changes.max(), residuals.max()) <= 1:
                 return True
@@ -198,7 +198,7 @@ def first_guide(rho: Factors, chain: list[Any], count: int) -> Factors:
         probed = A @ (B @ kicked)
         mean = np.vdot(m, kicked)
         kicked -= mean * m
-        shares = [np.abs(np.vecdot(m.T, probed.T))]
+        shares = [abs(np.vecdot(m.T, probed.T))]
         if column_weights(kicked).sum() > 10 * NOISE * abs(mean) ** 2:
             shares.append(column_weights(kicked))
             guide = guide.joined(mixture(kicked).heaviest(count))

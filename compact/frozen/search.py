@@ -175,14 +175,14 @@ class Search:
         weights = keep * computed.weights.clip(0)
         weights /= weights.sum()
         self.state = computed.weighted(weights).select(keep)
-        self.discarded = float(np.abs(computed.weights[~keep]).sum())
+        self.discarded = float(abs(computed.weights[~keep]).sum())
         cut = computed.select(~keep & (computed.weights > 0)).heaviest(FEWEST)
         self.cut = cut.weighted(cut.weights * self.discarded / cut.trace()) if cut.rank else None
 
         changes = space.matrices(-before)
         for block, _, p in computed.by_block(weights):
             changes[block] += rotations[block] * p @ dagger(rotations[block])
-        moved = sum(np.abs(change.diagonal()).sum() for change in changes.values()) / 2
+        moved = sum(abs(change.diagonal()).sum() for change in changes.values()) / 2
         self.change = trace_norm(changes) / 2
         # An exchange of states turns as much as it moves, and hides how far the others turned.
         self.turned = max(self.change - 2 * moved, min(self.turned / 2, self.change - moved))

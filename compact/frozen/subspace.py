@@ -12,7 +12,7 @@ from .equation import Frozen
 
 def trace_norm(matrices: Blocks) -> float:
     """Return that of Hermitian blocks."""
-    return float(sum(np.abs(np.linalg.eigvalsh(X)).sum() for X in matrices.values()))
+    return float(sum(abs(np.linalg.eigvalsh(X)).sum() for X in matrices.values()))
 
 
 class Subspace(Frozen):
@@ -22,7 +22,7 @@ class Subspace(Frozen):
     vector y is Re B + Im B.
     """
 
-    def __init__(self, now: Operators, state: Factors) -> None:
+    def __init__(self, now: Operators, state: Factors):
         self.state, z = state, state.z
         self.k = {block: overlap(z[block], x) for block, x in now.drift(z).items()}
         self.shapes = {block: k.shape for block, k in self.k.items()}

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..backend import Mask, Real, column_weights, overlap
+from ..backend import Mask, Real, column_weights, fixed_rng, overlap
 from ..problem.basis import Blocks
 from ..problem.equation import Equation, norm_bound
 from ..problem.factors import Factors
@@ -53,11 +53,11 @@ class Trajectories:
         The factor on all decay rates. Above 1, wells that need weak damping may be missed.
     """
 
-    def __init__(self, generator: Generator, duration: float) -> None:
+    def __init__(self, generator: Generator, duration: float):
         basis = generator.basis
         H, *jumps = generator.equation.operators
         K = generator.equation.K.tocoo()
-        gaps = np.abs(K.diagonal()[K.row] - K.diagonal()[K.col])
+        gaps = abs(K.diagonal()[K.row] - K.diagonal()[K.col])
         K.data = K.data * (K.row != K.col)
         fastest = max(norm_bound(K), gaps.max(initial=0), _TURN * _LOOKS / duration)
         self.damping = max(1.0, duration * fastest / _TURN / _MOST_STEPS)
@@ -67,7 +67,7 @@ class Trajectories:
             equation = Equation([H, *({0: self.damping**0.5 * jump[0]} for jump in jumps)])
             generator = Generator(equation, basis, generator.jumps)
         (self.now,) = generator.at(np.zeros(1))
-        self.rng = np.random.default_rng(0)
+        self.rng = fixed_rng()
         diagonal = generator.equation.K.diagonal()[basis.orbits.leaders]
         self.diagonal = [diagonal[members, None] for members in basis.members]
         self.count = int(np.clip(_ENTRIES // (1 + K.nnz), _FEWEST, _MOST))

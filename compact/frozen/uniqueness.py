@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse import csgraph, csr_array, eye_array
 
-from ..backend import Complex, Index, dagger, noise
+from ..backend import Complex, Index, dagger, fixed_rng, noise
 from ..problem import groups
 from ..problem.basis import places_by_key
 from ..problem.equation import Equation, total
@@ -15,7 +15,7 @@ _UNCOUPLED = 1e-9
 
 
 class NotUniqueError(RuntimeError):
-    def __init__(self, *_: object) -> None:
+    def __init__(self, *_: object):
         super().__init__(
             "The steady state is not unique, or relaxes too slowly to tell, so steadystate cannot "
             "say which one is reached. Evolve rho0 with lrtdvp.mesolve instead, or give a rho0 "
@@ -40,7 +40,7 @@ def sectors(equation: Equation, states: Index) -> list[Complex]:
     """
     if len(states) > LARGEST:
         return []
-    rng = np.random.default_rng(0)
+    rng = fixed_rng()
     unit = eye_array(len(states))
     inside = (operator[0][states][:, states] for operator in equation.operators)
     centred = [A - A.diagonal().mean() * unit for A in inside]
@@ -51,6 +51,6 @@ def sectors(equation: Equation, states: Index) -> list[Complex]:
 
     product = mixture() + (1 + 1j) * mixture() @ mixture()
     vectors = np.linalg.eigh((product + dagger(product)).toarray())[1]
-    couplings = np.abs(dagger(vectors) @ (mixture() @ vectors))
+    couplings = abs(dagger(vectors) @ (mixture() @ vectors))
     labels = groups.connected(len(states), *np.nonzero(couplings > _UNCOUPLED * couplings.max()))
     return [vectors[:, own] for _, own in places_by_key(labels)]

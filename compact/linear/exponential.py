@@ -32,7 +32,7 @@ def propagate(A: Real, y: Real, taus: Real) -> Real:
     Each τ is written in binary, in a unit that is short for A. A series makes up the fraction.
     Nothing but products is used, which leaves small entries right beside their own size.
     """
-    norm = np.abs(A).sum(axis=1).max() or 1.0
+    norm = abs(A).sum(axis=1).max() or 1.0
     B, terms = A.T / norm, [y]
     counts, fractions = np.divmod(taus * norm, 1)
     for order in range(1, _TAYLOR_TERMS):
@@ -80,7 +80,7 @@ class KrylovStep(NamedTuple):
 
 
 def krylov_step(
-    apply: Callable[[Real], Real],
+    apply: Callable,
     y: Real,
     span: float,
     rate: float,
@@ -106,24 +106,24 @@ def krylov_step(
         basis[m] = new / (beta or 1)
         series = min(series * beta * span / m, 1e200)
         most = min(series, beta * span)  # No further vector can add more than this.
-        if most <= rate * span / 2 and (most * np.abs(basis[m]) <= _RELATIVE * scales).all():
+        if most <= rate * span / 2 and (most * abs(basis[m]) <= _RELATIVE * scales).all():
             break
     H, start = H[:m, :m], length * np.eye(m)[0]
-    norm = np.abs(H).sum(axis=1).max() + beta
+    norm = abs(H).sum(axis=1).max() + beta
     doublings = int(np.log2(1 + norm * span)) + 4
     taus = np.geomspace(span / 2**doublings, span, _SAMPLES * doublings)
     with np.errstate(all="ignore"):  # A projection can make modes grow.
         weights = propagate(H, start, taus)
-        residuals = beta * np.abs(np.append(start[-1], weights[:, -1]))
+        residuals = beta * abs(np.append(start[-1], weights[:, -1]))
         errors = np.cumsum(np.maximum(residuals[1:], residuals[:-1]) * np.diff(taus, prepend=0))
     last = _last(errors <= max(rate, EPSILON * norm / 16) * taus)
     while last:
         scales = np.maximum(scales, envelope(weights[last] @ basis[:m], _LEAST_POPULATION))
-        relative = errors[: last + 1] * (np.abs(basis[m]) / scales).max()
+        relative = errors[: last + 1] * (abs(basis[m]) / scales).max()
         if relative[last] <= _RELATIVE:
             break
         last = min(last - 1, _last(relative <= _RELATIVE / 2))
-    error = errors[last] + EPSILON * np.abs(weights[last]).sum()
+    error = errors[last] + EPSILON * abs(weights[last]).sum()
     return KrylovStep(basis[:m], H, start, float(taus[last]), error)
 
 

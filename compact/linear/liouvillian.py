@@ -87,17 +87,17 @@ class Linear:
     #: The A_j, if they are assembled.
     terms: list[csr_array]
 
-    def __init__(self, equation: Equation, packing: Packing) -> None:
+    def __init__(self, equation: Equation, packing: Packing):
         self.equation, self.packing = equation, packing
         #: ‖y‖ times this bounds a trace distance.
         self.to_distance = (
             1.0 if isinstance(packing, KetPacking) else len(packing.states) ** 0.5 / 2
         )
 
-    def at(self, times: Real) -> list[Callable[[Real], Real]]:
+    def at(self, times: Real) -> list[Callable]:
         raise NotImplementedError
 
-    def slope(self, now: Callable[[Real], Real], y: Real) -> Slope:
+    def slope(self, now: Callable, y: Real) -> Slope:
         return Slope(now(y))
 
     def distances(self, change: Real, y: Real) -> Real:
@@ -107,7 +107,7 @@ class Linear:
 class Assembled(Linear):
     """A(t) = Σ c_j(t) A_j, where the c_j are real and imaginary parts of conj(f[a]) f[b]."""
 
-    def __init__(self, equation: Equation, packing: Packing) -> None:
+    def __init__(self, equation: Equation, packing: Packing):
         super().__init__(equation, packing)
         parts = defaultdict(list)
         if isinstance(packing, KetPacking):
@@ -129,7 +129,7 @@ class Assembled(Linear):
         if self.size <= _TINY:
             self._dense = np.array([term.toarray().ravel() for term in self.terms])
 
-    def at(self, times: Real) -> list[Callable[[Real], Real]]:
+    def at(self, times: Real) -> list[Callable]:
         f = self.equation.sample(times)
         a, b = self.pairs
         c = np.multiply(f[:, a].conj(), f[:, b], order="C").view(float)
@@ -148,7 +148,7 @@ class Assembled(Linear):
 class InBlocks(Linear):
     """The equation as products with the blocks of ρ, where it would have too many entries."""
 
-    def __init__(self, equation: Equation, packing: Packing) -> None:
+    def __init__(self, equation: Equation, packing: Packing):
         super().__init__(equation, packing)
         n = len(packing.states)
         labels = np.full(packing.size, -1)
@@ -162,7 +162,7 @@ class InBlocks(Linear):
         }
         self.work = _MOST_ENTRIES
 
-    def at(self, times: Real) -> list[Callable[[Real], Real]]:
+    def at(self, times: Real) -> list[Callable]:
         return [partial(self._apply, now) for now in self.generator.at(times)]
 
     def _apply(self, now: Operators, y: Real) -> Real:
@@ -181,11 +181,11 @@ class InBlocks(Linear):
 class FromFunctions(Linear):
     """The equation as products with ρ, for operator-valued functions. It has all basis states."""
 
-    def __init__(self, equation: Equation, packing: Packing) -> None:
+    def __init__(self, equation: Equation, packing: Packing):
         quickest = [{i: _quickest(m) for i, m in own.items()} for own in equation.operators]
         super().__init__(Equation(quickest, equation.drive), packing)
 
-    def at(self, times: Real) -> list[Callable[[Real], Real]]:
+    def at(self, times: Real) -> list[Callable]:
         return [partial(self._apply, operators) for operators in self.equation.matrices(times)]
 
     def _apply(self, operators: list[Any], y: Real) -> Real:

@@ -39,9 +39,7 @@ class Packing:
         y is the real part of its product with those entries.
     """
 
-    def __init__(
-        self, size: int, states: Index, support: Mask, permutations: Sequence[Index]
-    ) -> None:
+    def __init__(self, size: int, states: Index, support: Mask, permutations: Sequence[Index]):
         """`support` marks the entries that may differ from zero, at least one in each orbit."""
         self.size = size
         self.states = states
@@ -103,7 +101,7 @@ class Packing:
 
     def envelope(self, y: Real, floor: float) -> Real:
         """Return √(p_x p_y) for each number of y, with populations p of at least `floor`."""
-        roots = np.sqrt(np.abs(self.populations(y)) + floor)
+        roots = np.sqrt(abs(self.populations(y)) + floor)
         return (roots[self.rows] * roots[self.columns])[self._orbit]
 
     def inside(self, operator: Any) -> Any:
@@ -120,7 +118,7 @@ class Packing:
         row = self._functionals[id(operator)][1]
         return row.data @ y[row.indices]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return vars(self) | {"_functionals": {}}
 
 
@@ -131,7 +129,7 @@ def _pattern(matrix: csr_array) -> tuple[Index, Index]:
 class KetPacking(Packing):
     """For the kets of a closed system: y holds the real parts, and then the imaginary ones."""
 
-    def __init__(self, size: int, states: Index) -> None:
+    def __init__(self, size: int, states: Index):
         self.size = size
         self.states = states
         unit = eye_array(len(states))

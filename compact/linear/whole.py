@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..backend import Complex, Index, Real, dagger, spectral_radius
+from ..backend import Complex, Index, Real, dagger, fixed_rng, spectral_radius
 from ..problem.equation import Equation
 from ..problem.factors import Factors
 from ..stepping.budget import Budget
@@ -68,13 +68,13 @@ class Whole:
 
     name = "whole"
 
-    def __init__(self, equation: Equation, state: Packed, t: float) -> None:
+    def __init__(self, equation: Equation, state: Packed, t: float):
         self.equation = equation
         self.packing = state.packing
         self.rank = state.rank
         self.system = liouvillian.linear(equation, state.packing)
         (apply,) = self.system.at(np.array([t]))
-        self.radius = spectral_radius(apply, np.random.default_rng(0).normal(size=len(state.y)))
+        self.radius = spectral_radius(apply, fixed_rng().normal(size=len(state.y)))
         self.longest = _STABLE / self.radius if self.radius else np.inf
         self.integrator = Integrator(self.system, EIGHTH_ORDER, state.y, self.longest / 10)
         self.method = "none"

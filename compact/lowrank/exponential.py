@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Complex, Real, combine_rows
+from ..backend import Complex, combine_rows
 from ..stepping.runge_kutta import Slope, Step
 from .flow import FactorFlow, flat, shaped
 from .stiff_part import StiffPart
@@ -25,7 +25,7 @@ _SERIES = [1 / math.factorial(n) for n in range(14, 2, -1)]
 def phi_functions(rates: Complex, h: float) -> list[Complex]:
     """Return exp(z), hφ₁(z), hφ₂(z) and hφ₃(z) at z = h rates, where φ_{n+1} = (φ_n - 1/n!)/z."""
     z = h * rates
-    small = np.abs(z) < 0.5  # There the recurrence would cancel, and is run backwards.
+    small = abs(z) < 0.5  # There the recurrence would cancel, and is run backwards.
     near, far = z[small], z[~small]
     phi = np.empty((4, len(z)), complex)
     upwards = np.exp(far)
@@ -52,7 +52,7 @@ class Krogstad:
 
     order = 4
 
-    def __init__(self, part: StiffPart, flow: FactorFlow, energy: float) -> None:
+    def __init__(self, part: StiffPart, flow: FactorFlow, energy: float):
         self.flow = flow
         self.part = part
         self.leaders = flow.basis.orbits.leaders
@@ -75,9 +75,7 @@ class Krogstad:
             first += height * width
         return flat(parts)
 
-    def attempt(
-        self, system: Any, at: Callable[[Real], Sequence[Any]], h: float, y: Complex, first: Slope
-    ) -> Step:
+    def attempt(self, system: Any, at: Callable, h: float, y: Complex, first: Slope) -> Step:
         stack = np.empty((7, len(y)), complex)  # It holds m, and N at six points.
         middle, check, end = at(np.array([0.5, _CHECK, 1]))
 
@@ -109,7 +107,7 @@ class Krogstad:
         # A defect changes sign within the step, but may be resonant and add up all the same.
         # Damping shortens the time for which it acts.
         c, z = _CHECK, h * self.rates
-        lasting = h * np.minimum(1 + np.abs(z.imag), 3) / (3 - 3 * z.real)
+        lasting = h * np.minimum(1 + abs(z.imag), 3) / (3 - 3 * z.real)
         parabola = [(1 - c) * (1 - 2 * c), 2 * c * (1 - c), 2 * c * (1 - c), c * (2 * c - 1), -1]
         within = self._combined(np.outer(parabola, lasting + 0j), stack[1:])
         errors = _CAUTION * (system.distances(at_end, m) + system.distances(within, m))

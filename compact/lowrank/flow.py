@@ -55,7 +55,7 @@ class FactorFlow:
     makes m rest when ρ does.
     """
 
-    def __init__(self, generator: Generator, state: Factors) -> None:
+    def __init__(self, generator: Generator, state: Factors):
         self.basis = generator.basis
         self.rank = state.rank
         self.at = generator.at
@@ -97,7 +97,7 @@ class FactorFlow:
 
         losses = np.concatenate([k[block].diagonal() for block in m])
         chi = -2 * losses.real.sum() - sum(np.vdot(G[block], A[block]).real for block in m)
-        if chi < _ROUNDING * np.abs(losses).sum():  # Refilling that would swamp the lightest.
+        if chi < _ROUNDING * abs(losses).sum():  # Refilling that would swamp the lightest.
             chi = 0.0
         for block in m:
             X = (chi / self.rank * G_inv[block] - A[block]) / 2
@@ -128,7 +128,7 @@ class PseudoInverse:
 class PrintedFlow(FactorFlow):
     """The flow for ρ = zBz†, as the paper prints it. y holds z and then B."""
 
-    def __init__(self, generator: Generator, state: Factors, pinv: PseudoInverse) -> None:
+    def __init__(self, generator: Generator, state: Factors, pinv: PseudoInverse):
         super().__init__(generator, state)
         self.squares = {block: (width, width) for block, (_, width) in self.shapes.items()}
         self.length = sum(z.size for z in state.z.values())
@@ -176,7 +176,7 @@ class PrintedFlow(FactorFlow):
             L_tilde[block][rows] += mix(left, overlap(right, z[block][rows]))
 
         spectra = {block: np.linalg.eigh(B[block]) for block in z}
-        largest = max(np.abs(p).max() for p, _ in spectra.values())
+        largest = max(abs(p).max() for p, _ in spectra.values())
         dz = {}
         dB = {}
         S_inv = {}
@@ -192,6 +192,6 @@ class PrintedFlow(FactorFlow):
             dB[block] = L @ S_inv[block]
             trace += np.trace(L).real
             # States that the regularisation holds back miss a part of their motion.
-            held_back += np.sqrt(s[-1] * column_weights(outside)) @ np.abs(1 - p * p_inv)
+            held_back += np.sqrt(s[-1] * column_weights(outside)) @ abs(1 - p * p_inv)
         refilled = (dB[block] - trace / self.rank * S_inv[block] for block in z)
         return Slope(flat([*dz.values(), *refilled]), abs(trace), held_back)

@@ -5,7 +5,7 @@ Every `state` here has orthonormal columns, and `now` are the operators at its t
 
 import numpy as np
 
-from ..backend import Complex, Real, column_weights, dagger, mix, noise, overlap
+from ..backend import Complex, Real, column_weights, dagger, fixed_rng, mix, noise, overlap
 from ..problem.basis import Block, Blocks
 from ..problem.factors import Factors
 from ..problem.generator import Operators
@@ -103,7 +103,7 @@ def padded(now: Operators, state: Factors, rank: int) -> Factors:
     These are the states that jumps or K lead to from any kept state, and after that random
     ones, mostly of the basis states that decay slowly.
     """
-    rng, fading = np.random.default_rng(0), 1.0
+    rng, fading = fixed_rng(), 1.0
     while (missing := rank - state.rank) > 0:
         fading = max(fading / 10, 1e-3)  # Each generation of empty states counts less.
         found = leading(now, state.weighted(state.weights.clip(fading)), missing, state.rank)
@@ -130,7 +130,7 @@ def inflows(now: Operators, state: Factors) -> Real:
     """Return the rate at which jumps from all the columns fill each one."""
     rates = {block: np.zeros(z.shape[1]) for block, z in state.z.items()}
     for block, rows, jumped in now.jumps(state.root(), state.z):
-        rates[block] += (np.abs(overlap(state.z[block][rows], jumped)) ** 2).sum(axis=1)
+        rates[block] += (abs(overlap(state.z[block][rows], jumped)) ** 2).sum(axis=1)
     return np.concatenate(list(rates.values()))
 
 

@@ -52,7 +52,7 @@ class MovingBasis:
         settings: Settings,
         dims: list[int],
         budget: Budget,
-    ) -> None:
+    ):
         self.generator, self.settings = generator, settings
         self.rule = _rule(settings, generator.basis.size)
         (now,) = generator.at(np.array([budget.t]))

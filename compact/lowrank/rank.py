@@ -57,7 +57,7 @@ class Point:
 
     def without(self, chosen: Index) -> Factors:
         """Return the state without some eigenstates, and enter their weight in the budget."""
-        self.budget.lost += float(np.abs(self.state.weights[chosen]).sum())
+        self.budget.lost += float(abs(self.state.weights[chosen]).sum())
         return self.state.select(~np.isin(np.arange(self.state.rank), chosen))
 
 
@@ -119,7 +119,7 @@ class FixedRank:
         new = point.leaks(1 + point.state.rank // _CANDIDATES)
         payback = min(budget.time_left, budget.t - budget.origin)
         # A new state must catch half as much again as the old one, or they would swap back.
-        cost = 1.5 * point.inflows * payback + np.abs(point.state.weights)
+        cost = 1.5 * point.inflows * payback + abs(point.state.weights)
         order = np.argsort(cost)[: min(new.rank, point.state.rank - 1)]
         gains = np.sort(new.weights)[::-1][: len(order)] * payback
         if not (count := int(np.count_nonzero(gains > cost[order]))):
@@ -174,9 +174,9 @@ class WithinBudget(FixedRank):
         if spare_rate <= 0 or point.held.rank <= self.least_rank:
             return None
         spare_weight = self.dropped * budget.loss_left
-        if (np.abs(point.held.weights) * point.held.squares()).min() > spare_weight:
+        if (abs(point.held.weights) * point.held.squares()).min() > spare_weight:
             return None
-        cost = np.abs(point.state.weights) / spare_weight + point.inflows / spare_rate
+        cost = abs(point.state.weights) / spare_weight + point.inflows / spare_rate
         cost[point.filling & (cost > 1e-3)] = np.inf
         cheapest = np.argsort(cost)[: -self.least_rank]
         chosen = cheapest[cost[cheapest].cumsum() <= 1]

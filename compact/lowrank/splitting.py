@@ -6,7 +6,7 @@ f is followed there, with the clock stopped, for as long as the node's weight. I
 picture the kicks are Gauss's rule for ∫f dt, so they are of high order in H's frequencies.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -42,9 +42,7 @@ class Splitting:
 
     order = 4
 
-    def __init__(
-        self, unitary: Generator, dissipator: Generator, flow: FactorFlow, energy: float
-    ) -> None:
+    def __init__(self, unitary: Generator, dissipator: Generator, flow: FactorFlow, energy: float):
         self.flow, self.unitary, self.dissipator, self.energy = flow, unitary, dissipator, energy
         self.at = flow.at
         self.distances = flow.distances
@@ -54,7 +52,7 @@ class Splitting:
         return Slope(flat(drifted.values()) + 1j * self.energy * y)
 
     def _sweep(
-        self, at: Callable[[Real], Sequence[Any]], h: float, end: float, y: Complex, kicks: int
+        self, at: Callable, h: float, end: float, y: Complex, kicks: int
     ) -> tuple[Complex, Real, float]:
         """Go to the fraction `end` of a step h. Return m, the errors of H's steps, and the leak."""
         nodes, weights = leggauss(kicks)
@@ -78,9 +76,7 @@ class Splitting:
             y, errors = step.y, errors + step.errors
         return y, errors, leak
 
-    def attempt(
-        self, system: Any, at: Callable[[Real], Sequence[Any]], h: float, y: Complex, first: Slope
-    ) -> Step:
+    def attempt(self, system: Any, at: Callable, h: float, y: Complex, first: Slope) -> Step:
         m, errors, leak = self._sweep(at, h, 1, y, _KICKS)
         rough, _, rough_leak = self._sweep(at, h, 1, y, _KICKS - 1)
         errors += _CAUTION * self.flow.distances(m - rough, m)

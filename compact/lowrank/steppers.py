@@ -21,7 +21,7 @@ _ACCURATE = 1.5
 class Steppers:
     """The methods for one equation. `asked` is the user's choice, and `dims` are the subsystems."""
 
-    def __init__(self, generator: Generator, asked: str, dims: list[int]) -> None:
+    def __init__(self, generator: Generator, asked: str, dims: list[int]):
         self.generator, self.asked, self.dims = generator, asked, dims
         self.radius: float | None = None  # Of the constant K, counted from the state's energy.
 
@@ -53,7 +53,7 @@ class Steppers:
             self.radius = shift.remainder(equation.K)
         # No step can be long beside the drive, or beside the frequencies within the state itself.
         square = sum(column_weights(x).sum() for x in drifted.values())
-        drive = np.abs(equation.signal(np.array([t]))).sum()
+        drive = abs(equation.signal(np.array([t]))).sum()
         resolved = drive + 2 * abs(square - abs(mean) ** 2) ** 0.5
         if self.asked != "exponential" and h * (self.radius + drive) < _ACCURATE:
             return "explicit", EIGHTH_ORDER

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import coo_array, csr_array
 
-from ..backend import Complex, dagger, noise, spectral_radius
+from ..backend import Complex, dagger, probe, spectral_radius
 from ..problem.basis import Basis, Block, places_by_key
 from ..problem.groups import connected
 
@@ -43,13 +43,13 @@ class StiffPart:
         """Return the spectral radius of K - K₀."""
         return spectral_radius(
             lambda x: self._rotated(K @ self._rotated(x, False), True) - self.rates * x,
-            noise(np.random.default_rng(0), len(self.rates)),
+            probe(len(self.rates)),
         )
 
     def keeps(self, basis: Basis) -> bool:
         """Return whether V keeps every block. What it moved out would be lost on a round trip."""
         for block in basis.blocks:
-            x = noise(np.random.default_rng(0), len(basis.members[block[0]]), 1)
+            x = probe(len(basis.members[block[0]]), 1)
             x = basis.cleared(block, x)
             back = self.rotated(basis, block, self.rotated(basis, block, x, False), True)
             if np.linalg.norm(back - x) > _ROUNDING * np.linalg.norm(x):
@@ -61,7 +61,7 @@ def _schur(operator: Complex) -> tuple[Complex, Complex]:
     """Return the Schur diagonal and vectors, which keep the operator's own blocks apart."""
     values = operator.diagonal().copy()
     vectors = np.eye(len(operator), dtype=complex)
-    coupled = np.nonzero(np.abs(operator) > _ROUNDING * np.abs(operator).max())
+    coupled = np.nonzero(abs(operator) > _ROUNDING * abs(operator).max())
     for _, levels in places_by_key(connected(len(operator), *coupled)):
         block = np.ix_(levels, levels)
         triangle, vectors[block] = scipy.linalg.schur(operator[block], "complex")
@@ -85,8 +85,8 @@ def _on_site(K: csr_array, dims: list[int]) -> StiffPart:
         operator = coo_array((entries.data[own], (a[own], b[own])), (levels, levels)).toarray()
         operator = operator * levels / size - mean * np.eye(levels)
         # Equal sites must get the very same vectors, or V would break a lattice's symmetry.
-        gap = _ROUNDING * np.abs(operator).max()
-        twins = [s for s in solved if len(s[0]) == levels and np.abs(s[0] - operator).max() <= gap]
+        gap = _ROUNDING * abs(operator).max()
+        twins = [s for s in solved if len(s[0]) == levels and abs(s[0] - operator).max() <= gap]
         solved.append(twins[0] if twins else (operator, *_schur(operator)))
         _, values, vectors = solved[-1]
         part.rates = np.add.outer(part.rates, values).ravel()

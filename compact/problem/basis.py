@@ -69,7 +69,7 @@ class Basis:
         The number of states in each block.
     """
 
-    def __init__(self, orbits: Orbits, labels: Index) -> None:
+    def __init__(self, orbits: Orbits, labels: Index):
         self.orbits = orbits
         self.labels = labels
         self.size = len(orbits.orbit)

@@ -40,7 +40,7 @@ class Contents(pickle.Pickler):
         The same, with any uneven grid that QuTiP mistakes for an even one read rightly.
     """
 
-    def __init__(self, coefficient: Any) -> None:
+    def __init__(self, coefficient: Any):
         super().__init__(file := io.BytesIO())
         self.tables: list[tuple[Real, Complex]] = []
         self.formula = self._misread = False
@@ -61,7 +61,7 @@ class Contents(pickle.Pickler):
             times, polynomials, spacing = part.__reduce__()[1]
             self.tables.append((times, polynomials))
             assumed = times[0] + spacing * np.arange(len(times))
-            if spacing and np.abs(times - assumed).max() > _MISPLACED * spacing:
+            if spacing and abs(times - assumed).max() > _MISPLACED * spacing:
                 part = InterCoefficient.restore(times, polynomials, 0)
                 self._misread = True
             name: Any = times.tobytes() + polynomials.tobytes()
@@ -78,7 +78,7 @@ class Contents(pickle.Pickler):
 
 
 class _Rebuilder(pickle.Unpickler):
-    def __init__(self, pickled: bytes, leaves: dict[Any, Any]) -> None:
+    def __init__(self, pickled: bytes, leaves: dict[Any, Any]):
         super().__init__(io.BytesIO(pickled))
         self.leaves = leaves
 
@@ -92,7 +92,7 @@ class RootOfRate:
     QuTiP interpolates |c|², which between the points is not the square of the interpolant of c.
     """
 
-    def __init__(self, array: InterCoefficient) -> None:
+    def __init__(self, array: InterCoefficient):
         self.rate = Contents(array * array.conj()).mended
 
     def __call__(self, t: float) -> float:
@@ -134,7 +134,7 @@ class Drive:
             self.rated.add(place)
         return place
 
-    def update(self, args: dict[str, Any]) -> None:
+    def update(self, args: dict) -> None:
         """Take new `args`, and read the tables, which these may have changed."""
         if args:
             args = Contents(args).mended

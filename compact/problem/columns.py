@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array, csr_array, eye_array, hstack
 
-from ..backend import Complex, Index, Mask, Real, dagger, noise, require_memory
+from ..backend import Complex, Index, Mask, Real, dagger, fixed_rng, noise, require_memory
 from .basis import Basis, Orbits, places_by_key
 from .factors import Factors
 from .groups import connected
@@ -47,7 +47,7 @@ class Columns(NamedTuple):
         if count == 1:
             return self
         z = hstack([orbits.projector(sector) @ self.z for sector in range(count)], "csc")
-        z.data[np.abs(z.data) < _ROUNDING] = 0
+        z.data[abs(z.data) < _ROUNDING] = 0
         z.eliminate_zeros()
         sectors = np.repeat(np.arange(count), len(self.weights))
         return _normalised(z, np.tile(self.weights, count), sectors)
@@ -96,7 +96,7 @@ def _diagonalised(rho: csr_array) -> Columns:
 
 def _eigenstates(rho: Complex) -> tuple[Real, Complex]:
     """Return the eigenvalues and eigenvectors, perhaps without those that are only rounding."""
-    count, rng = 16, np.random.default_rng(0)
+    count, rng = 16, fixed_rng()
     while len(rho) > max(_QUICK, 4 * count):
         span = np.linalg.qr(rho @ noise(rng, len(rho), count)).Q
         values, rotation = np.linalg.eigh(dagger(span) @ rho @ span)

@@ -15,7 +15,7 @@ from qutip import Qobj
 from qutip.core.data import CSR, Dia
 from scipy.sparse import csr_array
 
-from ..backend import Complex, Real, dagger, noise
+from ..backend import Complex, Real, dagger, probe
 from .coefficients import Drive
 
 #: A sum of matrices, each under the place of its coefficient. Place 0 stands for the constant 1.
@@ -46,7 +46,7 @@ def sparse(operator: Qobj, name: str) -> csr_array:
 def norm_bound(matrix: csr_array) -> float:
     """Return the largest sum of magnitudes in a row or a column, which bounds the 2-norm."""
     entries = matrix.tocoo()
-    return float(max(np.bincount(side, np.abs(entries.data), 1).max() for side in entries.coords))
+    return float(max(np.bincount(side, abs(entries.data), 1).max() for side in entries.coords))
 
 
 def parallel(A: csr_array, B: csr_array) -> bool:
@@ -127,7 +127,7 @@ class Equation:
     @cached_property
     def _probes(self) -> Complex:
         """Random vectors, between two of which an operator's element is about a typical rate."""
-        return noise(np.random.default_rng(0), 4, self.size) / self.size**0.25
+        return probe(4, self.size) / self.size**0.25
 
     @cached_property
     def _elements(self) -> Complex:
@@ -146,7 +146,7 @@ class Equation:
             name = name_of([place in operator for operator in self.operators].index(True))
             raise ValueError(f"A coefficient of {name} is NaN or infinite at t = {times[when]:g}.")
         forward, backward = self._elements
-        sizes = np.abs(f).dot(np.abs(forward) + np.abs(backward))
+        sizes = abs(f).dot(abs(forward) + abs(backward))
         _require_hermitian(f.dot(forward) - f.dot(backward).conj(), sizes, times)
         return f
 
@@ -160,7 +160,7 @@ class Equation:
         if not np.isfinite(forward):
             raise ValueError(f"{name_of(place)} at t = {t:g} contains NaN or infinity.")
         if place == 0:
-            _require_hermitian(forward - backward.conjugate(), np.abs(u) @ np.abs(image), [t])
+            _require_hermitian(forward - backward.conjugate(), abs(u) @ abs(image), [t])
         return matrix
 
     def matrices(self, times: Real) -> list[list[Any]]:
@@ -187,12 +187,12 @@ class Equation:
         for place in self.drive.functions:
             images = [self.function(place, t) @ self._probes[0] for t in times.tolist()]
             elements = self._probes.conj() @ np.transpose(images)
-            columns += list(np.abs(elements) ** 2 if place else elements)
+            columns += list(abs(elements) ** 2 if place else elements)
         return np.transpose(columns)
 
 
 def _require_hermitian(mismatch: Complex, size: Real, times: Any) -> None:
-    if (broken := np.abs(mismatch) > _HERMITIAN * size + UNDERFLOW).any():
+    if (broken := abs(mismatch) > _HERMITIAN * size + UNDERFLOW).any():
         raise NeedsQutip(
             f"H is not Hermitian at t = {times[broken.argmax()]:g}. A conjugate term may be "
             "missing; losses belong in c_ops."

@@ -129,4 +129,4 @@ class Factors:
 
     def populations(self) -> Real:
         """Return the diagonal of the operator in the user's basis."""
-        return np.sum([np.abs(z) ** 2 @ weights for z, weights in self.lifted()], axis=0)
+        return np.sum([abs(z) ** 2 @ weights for z, weights in self.lifted()], axis=0)

@@ -30,7 +30,7 @@ class Generator:
     With symmetries, `jumps` are the representatives of the equation's jump operators.
     """
 
-    def __init__(self, equation: Equation, basis: Basis, jumps: Sequence[Operator]) -> None:
+    def __init__(self, equation: Equation, basis: Basis, jumps: Sequence[Operator]):
         self.equation, self.basis, self.jumps = equation, basis, jumps
         orbits = basis.orbits
         groups = len(basis.members)

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from ..backend import Index, Real, noise
+from ..backend import Index, Real, fixed_rng, noise
 from .equation import Equation
 from .symmetry import Permutation
 
@@ -42,19 +42,19 @@ def _candidates(dims: list[int]) -> Iterator[Permutation]:
 
 def _plausible(equation: Equation, populations: Real, dims: list[int]) -> list[Permutation]:
     """Return the candidates that pass on a few basis states, those of the highest order first."""
-    rng = np.random.default_rng(0)
+    rng = fixed_rng()
     levels = noise(rng, max(dims))
     uniform = reduce(np.kron, [levels[:size] for size in dims])  # Every candidate keeps it.
-    jumped = sum(np.abs(m @ uniform) for jump in equation.jumps for m in jump.values())
+    jumped = sum(abs(m @ uniform) for jump in equation.jumps for m in jump.values())
     driven = [matrix @ uniform for matrix in equation.operators[0].values()]
     invariants = np.array([populations, jumped + np.zeros(equation.size), *driven])
-    allowed = _CLEARLY_BROKEN * np.abs(invariants).max(axis=1, keepdims=True)
+    allowed = _CLEARLY_BROKEN * abs(invariants).max(axis=1, keepdims=True)
     states = np.append(populations.argmax(), rng.integers(equation.size, size=_PROBED_STATES))
     digits = np.array(np.unravel_index(states, dims))
 
     def passes(sites: Permutation) -> bool:
         images = np.ravel_multi_index(tuple(digits[sites.image]), dims)
-        return bool((np.abs(invariants[:, images] - invariants[:, states]) <= allowed).all())
+        return bool((abs(invariants[:, images] - invariants[:, states]) <= allowed).all())
 
     return sorted(filter(passes, _candidates(dims)), key=lambda sites: -len(sites.powers()))
 

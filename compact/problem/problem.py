@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..backend import Index, Real, noise
+from ..backend import Index, Real, probe
 from . import groups, lattice, symmetry
 from .basis import Basis
 from .columns import Columns
@@ -29,7 +29,7 @@ _SECTORS_FROM = 1000
 def _excess_coherence(rho: csr_array) -> float:
     """Return the most negative weight that any two states show. That takes no diagonalisation."""
     a, b = rho.diagonal().real[np.array(rho.tocoo().coords)]
-    return float(np.max(np.hypot((a - b) / 2, np.abs(rho.data)) - (a + b) / 2))
+    return float(np.max(np.hypot((a - b) / 2, abs(rho.data)) - (a + b) / 2))
 
 
 def _require_positive(negative: float, tol: float) -> None:
@@ -52,9 +52,7 @@ class Problem:
         Whether the blocks of a factor follow those too, and not only the whole matrix.
     """
 
-    def __init__(
-        self, equation: Equation, state: Factors | csr_array, dims: list[int], tol: float
-    ) -> None:
+    def __init__(self, equation: Equation, state: Factors | csr_array, dims: list[int], tol: float):
         self.equation, self.state, self.dims = equation, state, dims
         _require_positive(0.0 if isinstance(state, Factors) else _excess_coherence(state), tol)
         self.columns = Columns.of(state)
@@ -65,7 +63,7 @@ class Problem:
 
     def _state_change(self, unitary: Permutation) -> float:
         """Return Uρ - ρU relative to ρ, as a few random vectors see it."""
-        probes = noise(np.random.default_rng(0), self.equation.size, 3)
+        probes = probe(self.equation.size, 3)
         U = unitary.matrix()
         image = self.columns.apply(probes)
         change = U @ image - self.columns.apply(U @ probes)
@@ -114,7 +112,7 @@ class Problem:
     def _strongest_times(self, times: Real) -> Real:
         """Return the first time, and for each coefficient the one at which it is largest."""
         grid = np.union1d(times, np.linspace(times[0], times[-1], _CLAIM_TIMES))
-        return grid[np.unique(np.abs(self.equation.sample(grid)).argmax(axis=0))]
+        return grid[np.unique(abs(self.equation.sample(grid)).argmax(axis=0))]
 
     @cached_property
     def orbits(self) -> symmetry.Orbits:

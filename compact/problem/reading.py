@@ -40,8 +40,9 @@ def require_linear(name: str, evo: QobjEvo) -> None:
 
 
 def evolving(
-    operators: Sequence[Any],
-    args: dict[str, Any] | None = None,
+    H: Any,
+    c_ops: Any,
+    args: dict | None = None,
     times: Real | None = None,
     name: str = "",
 ) -> list[QobjEvo]:
@@ -49,7 +50,7 @@ def evolving(
     if args is not None and not isinstance(args, dict):
         raise TypeError(f"args must be a dict, not {type(args).__name__}.")
     evos, args = [], Contents(args).mended
-    for place, operator in enumerate(operators):
+    for place, operator in enumerate([H, *as_list(c_ops)]):
         try:  # Compressing would drop terms below QuTiP's absolute tolerance, whatever the units.
             evos.append(QobjEvo(operator, args=args, tlist=times, copy=False, compress=False))
         except (TypeError, ValueError) as error:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..backend import Complex, Index, noise
+from ..backend import Complex, Index, fixed_rng, noise
 from .basis import Orbits
 from .equation import Equation, Operator
 from .groups import connected
@@ -37,7 +37,7 @@ class Permutation(NamedTuple):
         entries.eliminate_zeros()
         states = np.arange(matrix.shape[0])
         permutes = np.array_equal(np.sort(entries.indices), states) and all(np.diff(entries.indptr))
-        if not permutes or np.abs(np.abs(entries.data) - 1).max() > _SAME_PHASE:
+        if not permutes or abs(abs(entries.data) - 1).max() > _SAME_PHASE:
             raise ValueError(f"{name} must be a unitary that permutes basis states, up to phases.")
         unitary = power = cls(entries.indices.astype(int), entries.data)
         for order in range(1, MOST_SECTORS + 1):
@@ -57,7 +57,7 @@ class Permutation(NamedTuple):
         return Permutation(other.image[self.image], other.phase[self.image] * self.phase)
 
     def equals(self, other: "Permutation") -> bool:
-        same_phases = np.abs(self.phase - other.phase).max() < _SAME_PHASE
+        same_phases = abs(self.phase - other.phase).max() < _SAME_PHASE
         return bool(same_phases) and np.array_equal(self.image, other.image)
 
     def powers(self) -> list["Permutation"]:
@@ -91,7 +91,7 @@ def orbits_of(generators: Sequence[Permutation], size: int) -> Orbits:
     tables: list[Complex] = [np.fft.fft(np.eye(len(cycle))) for cycle in cycles]
     characters = reduce(np.kron, tables)
     fixing = np.array([(move.image == leaders) * move.phase for move in moves])
-    allowed = np.abs(characters.conj() @ fixing) > 0.5
+    allowed = abs(characters.conj() @ fixing) > 0.5
     used = allowed.any(axis=1)
     return Orbits(characters[used], orbit, element, amplitude, leaders, allowed[used].T)
 
@@ -112,7 +112,7 @@ def _equal(moved: Operator, operator: Operator, tolerance: float, any_phase: boo
         difference = (moved[place] - phase * matrix).tocoo()
         for kind in (np.equal, np.not_equal):
             size, change = (
-                np.abs(m.data[kind(*m.coords)]).max(initial=0) for m in (entries, difference)
+                abs(m.data[kind(*m.coords)]).max(initial=0) for m in (entries, difference)
             )
             if change > tolerance * size:
                 return False
@@ -130,7 +130,7 @@ def partners(equation: Equation, unitary: Permutation, tolerance: float = ROUNDE
         {place: U @ matrix @ U.conj().T for place, matrix in operator.items()}
         for operator in equation.operators
     ]
-    rng = np.random.default_rng(0)
+    rng = fixed_rng()
     u, v = noise(rng, 2, equation.size)
     f = noise(rng, 1 + len(equation.drive.coefficients))
 

@@ -4,7 +4,7 @@ import numpy as np
 from qutip.core import data as layer
 from scipy.sparse import csr_array, eye_array
 
-from ..backend import Complex, Real, dagger, noise
+from ..backend import Complex, Real, dagger, probe
 from ..problem import groups
 from ..problem.basis import places_by_key
 from ..problem.factors import Factors
@@ -25,7 +25,7 @@ def _norms(columns: Complex) -> Real:
 def _size(matrix: LowRank) -> float:
     """Return the sum of the norms of the terms."""
     left, weights, right = matrix.parts
-    return float(np.abs(weights) @ (_norms(left) * _norms(right)))
+    return float(abs(weights) @ (_norms(left) * _norms(right)))
 
 
 def factored(matrix: layer.Data) -> LowRank | None:
@@ -57,7 +57,7 @@ def after(operator: layer.Data, matrix: LowRank) -> LowRank:
 def _hermitian(factors: Factors, errors: Real, rounding: float) -> LowRank:
     """Drop the eigenvalues below `rounding`. Errors say nothing of what is not positive."""
     weights = factors.weights
-    keep = np.abs(factors.weights) > rounding
+    keep = abs(factors.weights) > rounding
     factors = factors.select(keep) if keep.any() else factors.heaviest(1).weighted(np.zeros(1))
     positive = -weights.clip(max=0).sum() < NEGATIVE * weights.sum()
     return LowRank(factors, None, errors if positive else EXACT)
@@ -76,8 +76,8 @@ def settled(matrix: LowRank, size: float = 0.0) -> LowRank:
     if _norms(left - right * weights) @ lengths <= 10 * rounding:
         units = right / np.where(lengths > 0, lengths, 1)
         return _hermitian(Factors.plain(units, weights * lengths**2), matrix.errors, -1)
-    probe = noise(np.random.default_rng(0), matrix.shape[0], 2)
-    if np.linalg.norm(matrix.times(probe) - matrix.adjoint().times(probe)) > 10 * rounding:
+    vectors = probe(matrix.shape[0], 2)
+    if np.linalg.norm(matrix.times(vectors) - matrix.adjoint().times(vectors)) > 10 * rounding:
         return matrix
     q, r = np.linalg.qr(right)
     values, rotation = np.linalg.eigh(dagger(q) @ left @ dagger(r))

@@ -59,7 +59,7 @@ class LowRank(layer.Data):
         errors: Real = EXACT,
         leak: Leak | None = None,
         siblings: Siblings | None = None,
-    ) -> None:
+    ):
         _register()
         size = factors.basis.size
         super().__init__((size, size if right is None else len(right)))

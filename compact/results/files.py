@@ -65,7 +65,7 @@ def _space(description: Any) -> Space:
     return Space(description)
 
 
-def _factor_fields(factors: Factors) -> dict[str, Any]:
+def _factor_fields(factors: Factors) -> dict:
     basis = factors.basis
     rows = dict[int, list[Complex]]()
     ranks = np.zeros_like(basis.dimensions)
@@ -77,7 +77,7 @@ def _factor_fields(factors: Factors) -> dict[str, Any]:
     return basis.orbits._asdict() | own
 
 
-def _factors(fields: dict[str, Any]) -> Factors:
+def _factors(fields: dict) -> Factors:
     orbits = Orbits(*(fields[name] for name in Orbits._fields))
     ranks = fields["ranks"]
     basis = _bases.get(id(orbits.orbit))
@@ -101,9 +101,10 @@ def _factors(fields: dict[str, Any]) -> Factors:
     return Factors(basis, z, fields["weights"])
 
 
-def _data_fields(data: layer.Data) -> dict[str, Any]:
+def _data_fields(data: layer.Data) -> dict:
     if isinstance(data, LowRank) and data.right is not None:
-        return dict(zip(("left", "weights", "right"), data.parts, strict=True))
+        left, weights, right = data.parts
+        return {"left": left, "weights": weights, "right": right, "errors": data.errors}
     if isinstance(data, LowRank):
         *doubt, rest = (data.errors / (abs(data.trace()) or 1)).tolist()
         return {"factors": data.factors, "doubt": doubt if doubt[0] else None, "untruncated": rest}
@@ -113,19 +114,19 @@ def _data_fields(data: layer.Data) -> dict[str, Any]:
     return {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
 
 
-def _low_rank(fields: dict[str, Any]) -> LowRank:
+def _low_rank(fields: dict) -> LowRank:
     if "left" in fields:
         left = fields["left"]
         weights = fields["weights"]
         right = fields["right"]
         if not left.shape[1:] == weights.shape == right.shape[1:]:
             raise ValueError("its arrays do not fit together")
-        return LowRank.product(left, weights, right, EXACT)
+        return LowRank.product(left, weights, right, fields.get("errors", EXACT))
     errors = np.array([*(fields.get("doubt") or (0, 0)), fields.get("untruncated") or 0], float)
     return LowRank(fields["factors"], None, errors * abs(fields["factors"].trace()))
 
 
-def _qobj(fields: dict[str, Any]) -> Qobj:
+def _qobj(fields: dict) -> Qobj:
     dims = _dimensions(fields["dims"])
     if "factors" in fields or "left" in fields:
         value = State.of(_low_rank(fields), dims)
@@ -140,13 +141,13 @@ def _qobj(fields: dict[str, Any]) -> Qobj:
     return value
 
 
-def _result_fields(result: Result) -> dict[str, Any]:
+def _result_fields(result: Result) -> dict:
     names = "rank chi error_bound expect_error e_data states solver options stats"
     own = {"times": np.array(result.times, float), "final_state": result._final_state}
     return own | {name: getattr(result, name) for name in names.split()}
 
 
-def _result(fields: dict[str, Any]) -> Result:
+def _result(fields: dict) -> Result:
     solver = fields.get("solver", "lrtdvp")
     result = Result(fields.get("e_ops"), fields["options"], solver=solver, stats=fields["stats"])
     result.times = fields["times"].tolist()
@@ -166,7 +167,7 @@ def _encode(value: Any, arrays: dict[int, tuple[str, np.ndarray]]) -> Any:
     """Return the value as JSON. Arrays are set aside by identity, as a run's states share some."""
     encode = partial(_encode, arrays=arrays)
 
-    def each(fields: dict[str, Any]) -> dict[str, Any]:
+    def each(fields: dict) -> dict:
         return {name: encode(field) for name, field in fields.items()}
 
     match value.item() if isinstance(value, np.generic) else value:
@@ -294,7 +295,7 @@ def load(path: PathLike) -> Any:
     return content["so_far"] if isinstance(content, dict) else content
 
 
-def unpickle(version: int, kind: str, fields: dict[str, Any]) -> Any:
+def unpickle(version: int, kind: str, fields: dict) -> Any:
     """Rebuild an object from the format's fields. This is the only name of ours in a pickle."""
     _require_known(version, "The pickle")
     if kind == "result":

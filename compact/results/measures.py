@@ -95,7 +95,7 @@ def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
         weights[abs(weights) < _ROUNDING * len(B) * abs(weights).max()] = 0
         z = z @ rotation
     if dims is None or isinstance(dims, list | tuple):
-        space = [len(z)] if dims is None else dims if np.isscalar(dims[0]) else dims[0]
+        space = [len(z)] if dims is None else dims if not dims or np.isscalar(dims[0]) else dims[0]
         if np.prod(space) != len(z):
             raise ValueError(f"dims {dims} do not match the {len(z)} rows of z.")
         dims = [list(space), list(space)]
@@ -120,15 +120,15 @@ def entropy(state: Qobj) -> float:
 
 
 def _inner(a: Qobj, b: Qobj) -> float:
-    if isinstance(a.data, LowRank):
-        return a.data.mean(b.data).real
-    return _inner(b, a) if isinstance(b.data, LowRank) else a.overlap(b).real
+    return np.real(a.overlap(b) if isinstance(a, State) else b.overlap(a))
 
 
 def overlap(a: Qobj, b: Qobj) -> float:
     """Return Tr(ab) / √(Tr(a²) Tr(b²)), which is 1 for equal states. Either may be a ket."""
     a, b = _checked(a, b)
-    return _inner(a, b) / (_inner(a, a) * _inner(b, b)) ** 0.5
+    if not (norms := _inner(a, a) * _inner(b, b)):
+        raise ValueError("The overlap needs states that are not zero.")
+    return _inner(a, b) / norms**0.5
 
 
 def _require_positive(eigenvalues: Complex, trace: float) -> None:
@@ -158,4 +158,4 @@ def fidelity(a: Qobj, b: Qobj) -> float:
 def tracedist(a: Qobj, b: Qobj) -> float:
     """Return half the trace norm of a - b. Either may be a ket."""
     a, b = _checked(a, b)
-    return float(np.abs(_eigenstates(a - b).weights).sum() / 2)
+    return float(abs(_eigenstates(a - b).weights).sum() / 2)

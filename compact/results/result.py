@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import qutip
 
-from ..backend import Index, Real
+
+def _column(place: int, kind: type) -> property:
+    return property(lambda self: np.array([record[place] for record in self._records], kind))
 
 
 class Result(qutip.Result):
@@ -23,20 +25,11 @@ class Result(qutip.Result):
         For each entry of e_ops instead, an estimate of its absolute error, or NaN.
     """
 
+    rank = _column(0, int)
+    chi = _column(1, float)
+    error_bound = _column(2, float)
     expect_error: Any = None
 
     def _post_init(self) -> None:
         super()._post_init()
         self._records: list[tuple[int, float, float]] = []
-
-    @property
-    def rank(self) -> Index:
-        return np.array([record[0] for record in self._records], int)
-
-    @property
-    def chi(self) -> Real:
-        return np.array([record[1] for record in self._records], float)
-
-    @property
-    def error_bound(self) -> Real:
-        return np.array([record[2] for record in self._records], float)

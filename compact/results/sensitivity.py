@@ -75,7 +75,7 @@ class Leak(NamedTuple):
     def _event(self, operator: csr_array, typical: float) -> float:
         """Return what one event adds to an operator of one sign: its least or its typical value."""
         diagonal = operator.diagonal()
-        if not (values := np.abs(diagonal[self.within_reach])).any():
+        if not (values := abs(diagonal[self.within_reach])).any():
             return 0.0
         if np.count_nonzero(diagonal) == operator.nnz:
             return float(values[values > _ROUNDING * values.max()].min())
@@ -100,7 +100,7 @@ def eigenvalue_range(operator: csr_array, means: Real) -> Real:
     """
     diagonal = operator.diagonal().real
     norm = np.linalg.norm(operator.data)
-    radii = abs(operator).sum(axis=1) - np.abs(diagonal)
+    radii = abs(operator).sum(axis=1) - abs(diagonal)
     bounds = np.clip([(diagonal - radii).min(), (diagonal + radii).max()], -norm, norm)
     sign = np.sign(diagonal.sum())
     if has_one_sign(operator) and (sign * means > -NEGLIGIBLE * norm).all():

@@ -15,7 +15,7 @@ class State(Qobj):
     """A `Qobj` that holds `LowRank` data. Any method that is not here builds the dense matrix."""
 
     #: It has the ``error_bound`` of a truncated state. From `steadystate`, also how it was found.
-    stats: dict[str, Any]
+    stats: dict
     #: For the product of one operator and one state, the two. Its trace may then warn.
     _mean_of: tuple[Any, LowRank] | None = None
 
@@ -27,9 +27,18 @@ class State(Qobj):
             rho.stats = {"error_bound": float(data.errors.sum())}
         return rho
 
+    @Qobj.data.setter
+    def data(self, data: Any) -> None:
+        """QuTiP's methods that work in place leave an ordinary matrix."""
+        Qobj.data.fset(self, data)
+        if not isinstance(data, LowRank):
+            self.__class__ = Qobj
+
     def copy(self) -> Self:
         twin = object.__new__(type(self))
         twin.__dict__.update(vars(self))
+        if hasattr(self, "stats"):
+            twin.stats = dict(self.stats)
         return twin
 
     __copy__ = copy
@@ -93,7 +102,7 @@ class State(Qobj):
         return complex((bra if bra.isbra else bra.dag()) * column)
 
     def overlap(self, other: Qobj) -> complex:
-        if other.isket or other.isbra:
+        if not getattr(other, "isoper", False):
             return self.matrix_element(other, other).conjugate()
         return self.data.adjoint().mean(other.data)
 

@@ -46,8 +46,8 @@ def channel(
     c_ops: Any = None,
     *,
     outputs: Sequence[Qobj] | None = None,
-    args: dict[str, Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    args: dict | None = None,
+    options: Mapping | None = None,
 ) -> Qobj | list[Qobj]:
     """Return the evolution from time 0 to `t`, as a superoperator on a code space.
 
@@ -85,8 +85,8 @@ def channel(
         raise reading.DimensionError(f"outputs have dims {outputs[0].dims}, unlike the states.")
     grid = np.linspace(0, times[-1], 1 + _BAR_STEPS * bool(checked["progress_bar"]))
     grid = np.union1d(grid, times)
-    checked |= {"store_states": False, "store_final_state": False}
-    evos = reading.evolving([H, *reading.as_list(c_ops)], args, times if np.ndim(t) else None)
+    checked |= {"store_states": False, "store_final_state": False, "normalize_output": False}
+    evos = reading.evolving(H, c_ops, args, times if np.ndim(t) else None)
     try:
         reading.read(evos)  # It names a fault in the user's own dims.
     except NeedsQutip:
@@ -116,7 +116,7 @@ def _columns(kets: Sequence[Qobj], name: str) -> Complex:
     if not np.isfinite(columns).all():
         raise ValueError(f"{name} contain NaN or infinity.")
     overlaps = dagger(columns) @ columns
-    errors = np.abs(overlaps - np.eye(len(kets)))
+    errors = abs(overlaps - np.eye(len(kets)))
     if errors.max() > _ORTHONORMAL:
         i, j = np.unravel_index(errors.argmax(), errors.shape)
         raise ValueError(
@@ -128,7 +128,7 @@ def _columns(kets: Sequence[Qobj], name: str) -> Complex:
 
 
 def _at_once(
-    evos: list[QobjEvo], inputs: Complex, finals: Complex, grid: Real, options: dict[str, Any]
+    evos: list[QobjEvo], inputs: Complex, finals: Complex, grid: Real, options: dict
 ) -> tuple[list[Complex], Result]:
     """Return ⟨k|E(|i⟩⟨j|)|l⟩ as an array [i, k, j, l] for each time, and the run's result."""
     d = inputs.shape[1]
@@ -154,13 +154,12 @@ def _one_by_one(
     states: Sequence[Qobj],
     finals: Complex,
     grid: Real,
-    options: dict[str, Any],
+    options: dict,
 ) -> tuple[list[Complex], Result]:
     """Return the same from a run for each |i⟩⟨j|, for an equation that only QuTiP can treat."""
     d = len(states)
     e_ops = [lambda t, rho: dagger(finals) @ rho.full() @ finals]
     entries = np.empty((len(grid), *(d, finals.shape[1]) * 2), complex)
-    options = options | {"normalize_output": False}
     for i, j in product(range(d), repeat=2):
         start = states[i] * states[j].dag()
         result = mesolve(evos[0], start, grid, evos[1:], e_ops, options=options)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from qutip import Qobj
 
-from ..backend import Complex, Real
+from ..backend import Complex, Real, fixed_rng
 from ..linear.packing import KetPacking, Packed
 from ..lowrank.flow import shaped
 from ..problem.equation import Equation
@@ -39,7 +39,7 @@ _ADVICE = "Delete it, or choose another checkpoint_file."
 
 def _probes(size: int) -> Complex:
     """Return two columns of random numbers. Stored fingerprints depend on exactly these."""
-    return (2 * np.random.default_rng(0).random((2, size, 1, 2)) - 1).view(complex)[..., 0]
+    return (2 * fixed_rng().random((2, size, 1, 2)) - 1).view(complex)[..., 0]
 
 
 def _fingerprint(operator: Qobj) -> complex:
@@ -61,7 +61,7 @@ def _of_equation(equation: Equation, outputs: Real, max_step: float | None) -> C
     left, right = _probes(equation.size)
     total = np.zeros(len(equation.operators), complex)
     terms = [{i: np.vdot(left, m @ right) for i, m in own.items()} for own in equation.operators]
-    for weight, t in zip(np.random.default_rng(0).random(len(all_times)), all_times, strict=True):
+    for weight, t in zip(fixed_rng().random(len(all_times)), all_times, strict=True):
         with suppress(Exception):  # That failure belongs to the run, which keeps what it has.
             f = equation.sample(np.array([t]))[0]
             prints = [sum(f[i] * number for i, number in own.items()) for own in terms]
@@ -74,24 +74,22 @@ def _of_equation(equation: Equation, outputs: Real, max_step: float | None) -> C
 def _same(a: Any, b: Any) -> bool:
     """Compare within rounding, so that a run can go on with another BLAS or number of threads."""
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return a.shape == b.shape and np.allclose(
-            a, b, 1e-9, 1e-14 * np.abs(a).max(initial=0), True
-        )
+        return a.shape == b.shape and np.allclose(a, b, 1e-9, 1e-14 * abs(a).max(initial=0), True)
     return bool(a == b)
 
 
-def _chosen(options: Mapping[str, Any]) -> dict[str, Any]:
+def _chosen(options: Mapping) -> dict:
     return {name: value for name, value in asked(options).items() if name not in _FREE}
 
 
 class File:
     """The file of one call, whose `problem` has been set. With no path, it does nothing."""
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, options: Mapping):
         path: Any = options.get("checkpoint_file")
         self.path = path and Path(path)
         self.options = options
-        self.problem = dict[str, Any]()
+        self.problem: dict = {}
         self._due, self._usable = (
             0.0,
             False,
@@ -101,7 +99,7 @@ class File:
     def due(self) -> bool:
         return bool(self.path) and time.monotonic() >= self._due
 
-    def read(self) -> dict[str, Any] | None:
+    def read(self) -> dict | None:
         """Return the content of the file if there is one, after checking that it is ours."""
         if not (self.path and self.path.exists()):
             return None
@@ -122,11 +120,11 @@ class File:
             )
         return content
 
-    def _changed(self, content: dict[str, Any]) -> str:
+    def _changed(self, content: dict) -> str:
         """Return the name of any further argument that differs from that of the saved call."""
         return ""
 
-    def _write(self, so_far: Any, position: dict[str, Any]) -> None:
+    def _write(self, so_far: Any, position: dict) -> None:
         began = time.monotonic()
         try:
             files.write(
@@ -143,7 +141,7 @@ class File:
 class SearchCheckpoint(File):
     """That of a steady state. The `state` is enough, since a few rounds measure all else again."""
 
-    def __init__(self, options: Mapping[str, Any], equation: Equation, rho0: Qobj | None) -> None:
+    def __init__(self, options: Mapping, equation: Equation, rho0: Qobj | None):
         super().__init__(options)
         if self.path:
             self.problem = {
@@ -165,9 +163,7 @@ class SearchCheckpoint(File):
 class Checkpoint(File):
     """That of a time evolution."""
 
-    def __init__(
-        self, start: Start, outputs: Real, observables: list[Observable], options: dict[str, Any]
-    ) -> None:
+    def __init__(self, start: Start, outputs: Real, observables: list[Observable], options: dict):
         super().__init__(options)
         self.start = start
         self.observables = observables
@@ -185,11 +181,11 @@ class Checkpoint(File):
                 "the operators of e_ops": np.array(list(map(_fingerprint, operators))),
             }
 
-    def read(self) -> dict[str, Any] | None:
+    def read(self) -> dict | None:
         content = super().read()
         return content if content and _migrate(content["position"], self.start) else None
 
-    def _changed(self, content: dict[str, Any]) -> str:
+    def _changed(self, content: dict) -> str:
         so_far = content["so_far"]
         last = content["position"].get("last")
         if _chosen(so_far.options) != _chosen(self.options):
@@ -242,7 +238,7 @@ class Checkpoint(File):
         self._write(recording.result, position)
 
 
-def restore(recording: Recording, content: dict[str, Any]) -> None:
+def restore(recording: Recording, content: dict) -> None:
     """Give a new run the errors of the saved one, and its recording the outputs up to there."""
     saved = content["so_far"]
     position = content["position"]
@@ -270,7 +266,7 @@ def restore(recording: Recording, content: dict[str, Any]) -> None:
     recording.last_state = position.get("last")
 
 
-def _migrate(position: dict[str, Any], start: Start) -> bool:
+def _migrate(position: dict, start: Start) -> bool:
     """Bring the position of an earlier release up to date. Return whether a run can go on from it.
 
     The whole way of release 0.2 stored a vector that only its own code could unpack.

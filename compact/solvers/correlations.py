@@ -31,7 +31,7 @@ _MAPS = {
 }
 #: The least weight in a steady state that kicks which depend on time may select.
 _FAINTEST = 1e-6
-Options = Mapping[str, Any] | None
+Options = Mapping | None
 
 
 def correlation_2op_1t(
@@ -43,7 +43,7 @@ def correlation_2op_1t(
     b_op: Any,
     solver: str = "me",
     reverse: bool = False,
-    args: dict[str, Any] | None = None,
+    args: dict | None = None,
     options: Options = None,
 ) -> Complex:
     """Return ⟨A(τ) B(0)⟩, with its coherent part ⟨A⟩⟨B⟩.
@@ -90,12 +90,12 @@ def correlation_2op_2t(
     b_op: Any,
     solver: str = "me",
     reverse: bool = False,
-    args: dict[str, Any] | None = None,
+    args: dict | None = None,
     options: Options = None,
     *,
     max_t_plus_tau: float | None = None,
     map: str = "serial",
-    map_kw: dict[str, Any] | None = None,
+    map_kw: dict | None = None,
 ) -> Complex:
     """Return ⟨A(t + τ) B(t)⟩, or with `reverse` ⟨A(t) B(t + τ)⟩, as a complex array [t, τ].
 
@@ -124,7 +124,7 @@ def correlation_3op_1t(
     b_op: Any,
     c_op: Any,
     solver: str = "me",
-    args: dict[str, Any] | None = None,
+    args: dict | None = None,
     options: Options = None,
 ) -> Complex:
     """Return ⟨A(0) B(τ) C(0)⟩. The arguments and the result are as for `correlation_2op_1t`."""
@@ -142,12 +142,12 @@ def correlation_3op_2t(
     b_op: Any,
     c_op: Any,
     solver: str = "me",
-    args: dict[str, Any] | None = None,
+    args: dict | None = None,
     options: Options = None,
     *,
     max_t_plus_tau: float | None = None,
     map: str = "serial",
-    map_kw: dict[str, Any] | None = None,
+    map_kw: dict | None = None,
 ) -> Complex:
     """Return ⟨A(t) B(t + τ) C(t)⟩. The arguments and the result are as for `correlation_2op_2t`."""
     named = [("a_op", a_op), ("b_op", b_op), ("c_op", c_op)]
@@ -162,7 +162,7 @@ def coherence_function_g1(
     c_ops: Any,
     a_op: Qobj,
     solver: str = "me",
-    args: dict[str, Any] | None = None,
+    args: dict | None = None,
     options: Options = None,
 ) -> tuple[Complex, Complex]:
     """Return (g1, G1), with G1 = ⟨A†(τ) A(0)⟩ and g1 = G1 / √(⟨A†A⟩(0) ⟨A†A⟩(τ)).
@@ -179,7 +179,7 @@ def coherence_function_g2(
     c_ops: Any,
     a_op: Qobj,
     solver: str = "me",
-    args: dict[str, Any] | None = None,
+    args: dict | None = None,
     options: Options = None,
 ) -> tuple[Complex, Complex]:
     """Return (g2, G2), with G2 = ⟨A†(0) A†(τ) A(τ) A(0)⟩ and g2 = G2 / (⟨A†A⟩(0) ⟨A†A⟩(τ)).
@@ -242,7 +242,7 @@ def spectrum(
     _require_choice("solver", solver, ("es", "pi", "solve"))
     checked_times(np.sort(wlist) if np.ndim(wlist) else wlist, "wlist")
     options = _checked(options)
-    evos = reading.evolving([H, *reading.as_list(c_ops)])
+    evos = reading.evolving(H, c_ops)
     try:
         equation = reading.read(evos)[0]
         chain = _chain(_pair(a_op, b_op, False), evos[0], None)
@@ -269,7 +269,7 @@ def _require_choice(name: str, value: Any, choices: Sequence[str]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
-def _checked(options: Options) -> dict[str, Any]:
+def _checked(options: Options) -> dict:
     options = option_checks.checked(options)
     for name in options.keys() & {"checkpoint_file", "eps_max"}:
         raise ValueError(f"options[{name!r}] does not apply to correlations and spectra.")
@@ -282,7 +282,7 @@ def _chain(named: Sequence[tuple[str, Any]], H: QobjEvo, args: Any) -> list[Any]
     for name, operator in named:
         if isinstance(operator, int) and operator == 1:
             operator = qutip.qeye_like(H)
-        (evo,) = reading.evolving([operator], args, None, name)
+        (evo,) = reading.evolving(operator, (), args, None, name)
         reading.require_dims(name, evo, H)
         chain.append(Qobj(sparse(evo(0), name), H._dims) if evo.isconstant else evo)
     return chain
@@ -311,11 +311,11 @@ def _correlation(
     c_ops: Any,
     named: Sequence[tuple[str, Any]],
     solver: str,
-    args: dict[str, Any] | None,
+    args: dict | None,
     options: Options,
     latest: float | None = None,
     map: str = "serial",
-    map_kw: dict[str, Any] | None = None,
+    map_kw: dict | None = None,
     share: float = 1.0,
 ) -> Complex:
     """Return ⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ]. Evolutions use this `share` of tol."""
@@ -324,7 +324,7 @@ def _correlation(
     options = _checked(options)
     delays = checked_times(taulist, "taulist")
     times = checked_times([0] if tlist is None else tlist)
-    evos = reading.evolving([H, *reading.as_list(c_ops)], args)
+    evos = reading.evolving(H, c_ops, args)
     if delays[0]:
         warn(
             f"taulist should start at 0. As in QuTiP, delays count from {delays[0]:g}.",

@@ -48,7 +48,7 @@ class Values(NamedTuple):
         return self.name + figures if self.largest and error < np.inf else self.name
 
 
-def complaint(names: list[str], options: Mapping[str, Any], obstacle: str) -> str:
+def complaint(names: list[str], options: Mapping, obstacle: str) -> str:
     """Return the warning for values that are not resolved. `obstacle` keeps the rank down."""
     for option in options.keys() & {"tol", "rank", "eps_max"}:
         return (
@@ -83,7 +83,7 @@ def of_operator(
     also counts against its distance from the end of the spectrum, as 1 - F does for a fidelity F.
     """
     errors = np.array([found.to_loss * spent[0] + found.cut, found.to_steps * spent[1]])
-    largest = float(np.abs(numbers).max())
+    largest = float(abs(numbers).max())
     unit = unit_of(matrix)
     # A value that is zero by symmetry is only noise, and any error would be large beside it.
     if largest * SPOILT < errors.sum(axis=0).max():
@@ -91,7 +91,7 @@ def of_operator(
     sizes = np.full(len(numbers), largest)
     if not numbers.imag.any():
         ends = eigenvalue_range(matrix, numbers.real)
-        room = np.abs(np.subtract.outer(ends if bounded else ends[ends == 0], numbers.real))
+        room = abs(np.subtract.outer(ends if bounded else ends[ends == 0], numbers.real))
         sizes = room.min(axis=0, initial=np.inf).clip(NEGLIGIBLE * unit).clip(max=largest)
     # A system that forgets a value is taken to forget its error too.
     seen = found.seen * np.diff(spent[0], prepend=0)
@@ -118,10 +118,10 @@ def of_callable(name: str, column: list[Any], relative: Real) -> Values | None:
     """Judge what a callable returned at each time, with its `relative` error, if it is numbers."""
     with suppress(TypeError, ValueError):
         numbers = np.nan_to_num(np.array(list(map(entries, column))), posinf=0, neginf=0)
-        sizes = np.full(len(column), largest := np.abs(numbers).max())
+        sizes = np.full(len(column), largest := abs(numbers).max())
         one_sign = (numbers.real >= 0).all() or (numbers.real <= 0).all()
         if numbers.shape[1] == 1 and one_sign and not numbers.imag.any():
-            sizes = np.abs(numbers[:, 0]).clip(NEGLIGIBLE).clip(max=largest)
+            sizes = abs(numbers[:, 0]).clip(NEGLIGIBLE).clip(max=largest)
         errors = relative * np.where(np.isfinite(relative), sizes, 1)
         seen = np.full(len(column), 0.0 if largest else NEGLIGIBLE**2)  # Two runs may miss it all.
         return Values(name, numbers, sizes, np.array([errors, errors]) / 2, seen)
@@ -151,7 +151,7 @@ def of_levels(
         # Weight that is misplaced on a level stays only until a jump takes it away.
         leaving = np.zeros(len(level))
         for jump in jumps:
-            rates = np.abs(jump.data) ** 2 * (level[jump.row] != level[jump.col])
+            rates = abs(jump.data) ** 2 * (level[jump.row] != level[jump.col])
             leaving += np.bincount(jump.col, rates, len(level))
         populations.append(np.bincount(level, diagonal))
         moved.append(np.bincount(level, misplaced / np.maximum(1, leaving / _LINGERING)))

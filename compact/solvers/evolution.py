@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..backend import Complex, Real, noise
+from ..backend import Complex, Real, probe
 from ..frozen.growth import Growth
 from ..frozen.long_step import LongStep, longest
 from ..linear.packing import Packed
@@ -69,7 +69,7 @@ class Evolution:
         ket: Complex | None = None,
         limits: Limits | None = None,
         small: float = SMALL,
-    ) -> None:
+    ):
         self.problem, self.settings, self.limits = problem, settings, limits
         self.budget = Budget(settings.tol, settings.step_tolerance, t, t)
         self.counts: Counter[str] = Counter()
@@ -134,7 +134,7 @@ class Evolution:
         empty = leakage.complement(state, given.select(given.weights == 0).z)
         state = state.joined(empty.weighted(0 * empty.weights))
         state = state.heaviest(settings.cap or size)
-        budget.lost = max(np.abs(columns.weights).sum() - state.weights.sum(), 0.0)
+        budget.lost = max(abs(columns.weights).sum() - state.weights.sum(), 0.0)
         self.leak = Leak(state, None, self._sample_of_cut(state), problem.within_reach)
         self.way = MovingBasis(problem.generator(self.basis), state, settings, problem.dims, budget)
 
@@ -142,7 +142,7 @@ class Evolution:
         """Return the heaviest states of what `kept` lacks, which share all the weight lost."""
         if self.budget.lost < accuracy.FINEST / 100:
             return None
-        z = noise(np.random.default_rng(0), kept.basis.size, leakage.SAMPLE)
+        z = probe(kept.basis.size, leakage.SAMPLE)
         lacking = self.problem.columns.apply(z) - kept.apply(z)
         sample = Factors.plain(lacking, np.ones(leakage.SAMPLE)).normalised()
         return sample.weighted(sample.weights * self.budget.lost)

@@ -25,7 +25,7 @@ _ERROR_PER_RTOL = 100
 _ERROR_PER_ATOL = 2e4
 
 
-def allow(reason: Exception, size: int, options: Mapping[str, Any]) -> None:
+def allow(reason: Exception, size: int, options: Mapping) -> None:
     """Refuse if QuTiP cannot do what was asked for, or lacks the memory. Warn if it is slow."""
     for name in _NEED_LOW_RANK:
         if options.get(name):
@@ -80,9 +80,7 @@ class _SESolver(_Watched, qutip.SESolver):
 class Solver:
     """QuTiP's solver for H and the jump operators. With `kets`, it is that of a closed system."""
 
-    def __init__(
-        self, reason: Exception, evos: Sequence[qutip.QobjEvo], options: dict[str, Any], kets: bool
-    ) -> None:
+    def __init__(self, reason: Exception, evos: Sequence[qutip.QobjEvo], options: dict, kets: bool):
         H, *jumps = (qutip.QobjEvo(evo) for evo in evos)
         size = round(H.shape[0] ** 0.5) if H.issuper else H.shape[0]
         allow(reason, size, options)

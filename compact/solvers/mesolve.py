@@ -48,8 +48,8 @@ def mesolve(
     tlist: ArrayLike,
     c_ops: Any = None,
     e_ops: Any = None,
-    args: dict[str, Any] | None = None,
-    options: Mapping[str, Any] | None = None,
+    args: dict | None = None,
+    options: Mapping | None = None,
 ) -> Result:
     """Solve the Lindblad equation: at an adaptive low rank, or whole if that is small or needed.
 
@@ -84,7 +84,7 @@ def mesolve(
         If a limit in `options`, memory or rounding keeps the state or a value from its accuracy.
     """
     times = checked_times(tlist)
-    H, *jumps = reading.evolving([H, *reading.as_list(c_ops)], args, times)
+    H, *jumps = reading.evolving(H, c_ops, args, times)
     solver = MESolver(H, jumps, options=options)
     solver._kets_stay_kets = not jumps
     return solver.run(rho0, times, e_ops=e_ops)
@@ -113,23 +113,21 @@ class MESolver:
     #: A correlation sets this to a tolerance. It judges the errors itself, so `run` does not warn.
     _ceiling: float | None = None
 
-    def __init__(
-        self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping[str, Any] | None = None
-    ) -> None:
+    def __init__(self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping | None = None):
         began = time.perf_counter()
         operators = [H, *reading.as_list(c_ops)]
         if not all(isinstance(operator, Qobj | QobjEvo) for operator in operators):
             raise TypeError("H and each of c_ops must be a Qobj or a QobjEvo.")
         self._options = option_checks.checked(options)
-        self._evos = reading.evolving(operators)
-        self._args: dict[str, Any] = {}
+        self._evos = reading.evolving(H, operators[1:])
+        self._args: dict = {}
         self._reason: Exception | None = None  # Why these operators need QuTiP's solver.
         try:
             self._equation, self._mismatch = reading.read(self._evos)
         except NeedsQutip as error:
             self._reason = error.with_traceback(None)
         self._stepping: Run | handover.Solver | None = None
-        self.stats: dict[str, Any] = {}
+        self.stats: dict = {}
         self._init_time = time.perf_counter() - began
 
     def __copy__(self) -> "MESolver":
@@ -137,15 +135,15 @@ class MESolver:
         return deepcopy(self)
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> dict:
         return self._options
 
     @options.setter
-    def options(self, changes: Mapping[str, Any] | None) -> None:
+    def options(self, changes: Mapping | None) -> None:
         """As in QuTiP, assigning keeps the entries that it does not name. None resets one."""
         self._options = option_checks.checked({**self._options, **(changes or {})})
 
-    def _update(self, args: dict[str, Any] | None) -> None:
+    def _update(self, args: dict | None) -> None:
         if args:
             self._args = self._args | args
             if not self._reason:
@@ -189,7 +187,7 @@ class MESolver:
         tlist: ArrayLike,
         *,
         e_ops: Any = None,
-        args: dict[str, Any] | None = None,
+        args: dict | None = None,
     ) -> Result:
         """Evolve `state0` from ``tlist[0]``. The arguments and result are as for `mesolve`."""
         times = checked_times(tlist)
@@ -226,7 +224,7 @@ class MESolver:
             self._stepping = self._hand_over(error.with_traceback(None), state0)
             self._stepping.theirs.start(state0, t0)
 
-    def step(self, t: float, *, args: dict[str, Any] | None = None, copy: bool = True) -> Qobj:
+    def step(self, t: float, *, args: dict | None = None, copy: bool = True) -> Qobj:
         """Evolve to `t` and return the state. New `args` apply from the previous time on.
 
         All steps together stay within ``tol``. `copy` has no effect: states are never reused.

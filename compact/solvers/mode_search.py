@@ -45,13 +45,13 @@ class ModeSearch:
         What may have kept a mode from its accuracy, other than rounding.
     """
 
-    def __init__(self, problem: Stationary, count: int) -> None:
+    def __init__(self, problem: Stationary, count: int):
         self.problem = problem
         self.count = count
         self.tol = problem.settings.tol
         size = problem.equation.size
         self.obstacle = ""
-        self.stats: dict[str, Any] = {"way": "frozen", "rounds": 0}
+        self.stats: dict = {"way": "frozen", "rounds": 0}
         structure = problem.structure("symmetries" in problem.options)
         problem.plan_whole(size**2)
         if problem.effort > entries.CHEAP and self._in_bases(self._rough_steady(structure)):

@@ -22,7 +22,7 @@ from ..problem.settings import Settings
 #: Rounding alone comes near this tolerance.
 LEAST_TOL = 1e-12
 #: What a solver's `options` show for QuTiP's usual keys. At these values they ask for nothing.
-QUTIP_DEFAULTS: dict[str, Any] = {
+QUTIP_DEFAULTS: dict = {
     "atol": 1e-8,
     "rtol": 1e-6,
     "nsteps": 2**31 - 1,
@@ -129,7 +129,7 @@ class UnknownOptionError(KeyError, ValueError):
         return str(self.args[0])
 
 
-def asked(options: Mapping[str, Any]) -> dict[str, Any]:
+def asked(options: Mapping) -> dict:
     """Return the options without those that are None or only repeat QuTiP's defaults."""
     return {
         name: value
@@ -138,7 +138,7 @@ def asked(options: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
+def checked(options: Mapping | None) -> dict:
     """Return a checked copy, with the keys that a `qutip.MESolver` shows. None means a default."""
     if options is not None and not isinstance(options, Mapping):
         raise TypeError(f"options must be a dict, not {type(options).__name__}.")
@@ -169,10 +169,10 @@ def checked(options: Mapping[str, Any] | None) -> dict[str, Any]:
         raise ValueError("options['eps_min'] must be below options['eps_max'].")
     if given.get("atol") == given.get("rtol") == 0:
         raise ValueError("options 'atol' and 'rtol' cannot both be zero.")
-    return QUTIP_DEFAULTS | given
+    return QUTIP_DEFAULTS | {"progress_kwargs": {}} | given
 
 
-def stationary(options: Mapping[str, Any] | None, function: str, *refused: str) -> dict[str, Any]:
+def stationary(options: Mapping | None, function: str, *refused: str) -> dict:
     """Return the checked options of a `function` that does no time evolution."""
     options = checked(options)
     for name in options.keys() & {"eps_max", "stepper", *refused}:
@@ -188,7 +188,7 @@ def aim(settings: Settings) -> float:
 
 
 def use_symmetries(
-    problem: Problem, options: Mapping[str, Any], H: qutip.QobjEvo, times: Any, seek: bool
+    problem: Problem, options: Mapping, H: qutip.QobjEvo, times: Any, seek: bool
 ) -> None:
     """Give a problem the declared symmetries. If that option is not set, `seek` some."""
     if "symmetries" in options:
@@ -200,7 +200,7 @@ def use_symmetries(
         problem.find_symmetries()
 
 
-def settings(options: Mapping[str, Any]) -> Settings:
+def settings(options: Mapping) -> Settings:
     """Return the part of the checked options that the solvers act on."""
     given = asked(options)
     names = given.keys() & {field.name for field in fields(Settings)}

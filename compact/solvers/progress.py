@@ -4,7 +4,7 @@ import io
 import time
 from collections.abc import Mapping
 from contextlib import redirect_stdout
-from typing import Any, Self
+from typing import Self
 
 from qutip.ui.progressbar import progress_bars
 
@@ -21,7 +21,7 @@ _LONG = 240.0
 class Bar:
     """One of QuTiP's progress bars, for so many updates, with the rank added."""
 
-    def __init__(self, options: Mapping[str, Any], count: int) -> None:
+    def __init__(self, options: Mapping, count: int):
         self.bar = progress_bars[options["progress_bar"]](count, **options["progress_kwargs"])
 
     def __enter__(self) -> Self:
@@ -45,7 +45,7 @@ class Bar:
 class Progress(Bar):
     """The bar of a run, or else one warning of a long wait."""
 
-    def __init__(self, options: Mapping[str, Any], run: Evolution, count: int, end: float) -> None:
+    def __init__(self, options: Mapping, run: Evolution, count: int, end: float):
         super().__init__(options, count)
         self.run = run
         self.end = end

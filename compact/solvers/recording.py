@@ -36,7 +36,7 @@ class Observable:
         Its norm at each time, over that of `largest`.
     """
 
-    def __init__(self, key: Any, e_op: Any, H: QobjEvo, times: Real) -> None:
+    def __init__(self, key: Any, e_op: Any, H: QobjEvo, times: Real):
         self.name = f"e_ops[{key!r}]"
         self.e_op = e_op
         self.matrix: csr_array | None = None
@@ -76,9 +76,7 @@ class Recording:
     With `judging`, what a callable passes to `qutip.expect` is noted, and not warned about.
     """
 
-    def __init__(
-        self, result: Result, observables: list[Observable], run: Run, judging: bool
-    ) -> None:
+    def __init__(self, result: Result, observables: list[Observable], run: Run, judging: bool):
         self.result, self.observables, self.run, self.judging = result, observables, run, judging
         stored = result.options["store_states"]
         self.storing = not observables if stored is None else stored

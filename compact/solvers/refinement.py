@@ -51,7 +51,7 @@ class Refinement:
         if self.spent is None or old is None or old.shape != values.numbers.shape:
             return np.full(len(aims), np.inf)
         lower = (spent <= self.spent / 2) | (spent <= LEAST_TOL)
-        moved = np.abs(values.numbers - old).max(axis=1, initial=0)
+        moved = abs(values.numbers - old).max(axis=1, initial=0)
         moved += np.where(lower, 0, values.errors).sum(axis=0)
         small = values.errors.sum(axis=0) <= np.minimum(_RESOLVED * aims, _BLIND * values.sizes)
         return np.where(small | (self.adaptive & (values.seen <= aims)), moved, np.inf)

@@ -62,7 +62,7 @@ def values(problem: Stationary, chain: list[csr_array], question: Question) -> C
         problem.plan_whole(kicked.sum() + len(kicked))
         whole = problem.whole(kicked)
         found = Response(whole, whole.packing.pack(rho.full()), chain, question)
-    largest = np.abs(found.values).max()
+    largest = abs(found.values).max()
     peak = abs(found.coherent) * found.lifetime
     exists = largest > 10 * found.noise or found.reach > _COHERENT * abs(found.coherent)
     if question.spectrum and exists and NOISE * peak > question.tol * largest:
@@ -95,7 +95,7 @@ def _in_bases(
             found = Response(space, space.refill, [dagger(z) @ (op @ z) for op in chain], question)
             visited, leak = found.visited()
             bar.update(space.state.rank)
-            changes = np.abs(found.values - before)
+            changes = abs(found.values - before)
             before = found.values
             excesses.append((changes / (question.allowed(before) + 10 * found.noise)).max())
             if (
@@ -104,7 +104,7 @@ def _in_bases(
                 and _SPOILT * leak <= question.tol
             ):
                 return found
-            largest = np.abs(before).max()
+            largest = abs(before).max()
             lost = len(excesses) > _DOUBTS and changes.max() < rounding * found.unit
             if lost or bases.at_cap:
                 break

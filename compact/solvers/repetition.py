@@ -40,9 +40,9 @@ class Call:
         start: Start,
         times: Real,
         e_ops: Any,
-        options: dict[str, Any],
+        options: dict,
         mismatch: float,
-    ) -> None:
+    ):
         self.start, self.times, self.e_ops = start, times, e_ops
         self.options, self.mismatch = options, mismatch
         #: The warnings that are due for the values.

@@ -49,9 +49,9 @@ class Start:
         rho0: Any,
         times: Real,
         settings: Settings,
-        options: dict[str, Any],
+        options: dict,
         kets: bool,
-    ) -> None:
+    ):
         if isinstance(rho0, Qobj) and (rho0.issuper or rho0.isoperket):
             raise NeedsQutip(f"rho0 must be a ket or a density matrix, not of type {rho0.type!r}.")
         state = hermitian(rho0, "rho0")
@@ -96,7 +96,7 @@ class Run(Evolution):
         mismatch: float,
         limits: Limits | None = None,
         small: float = SMALL,
-    ) -> None:
+    ):
         began = time.perf_counter()
         super().__init__(start.problem, settings, start.t, start.ket, limits, small)
         self.budget.untruncated += mismatch
@@ -104,7 +104,7 @@ class Run(Evolution):
         self.siblings = Siblings()
         #: Whether a missed tolerance has been warned about, or is not to be.
         self.quiet = False
-        self.stats: dict[str, Any] = {
+        self.stats: dict = {
             "solver": "Low-rank Master Equation Evolution",
             "num_collapse": len(start.problem.equation.jumps),
             "blocks": len(self.basis.blocks),

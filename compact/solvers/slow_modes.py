@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from qutip import Qobj
+from qutip import Qobj, QobjEvo
 from scipy.sparse import csc_array, csr_array, eye_array
 
 from ..backend import Complex, Real, dagger
@@ -49,12 +49,10 @@ class SlowModes:
     eigenvalues: Complex
     error_estimates: Real
     modes: list[Qobj]
-    stats: dict[str, Any]
+    stats: dict
 
 
-def slow_modes(
-    H: Any, c_ops: Any = None, k: int = 1, options: Mapping[str, Any] | None = None
-) -> SlowModes:
+def slow_modes(H: Any, c_ops: Any = None, k: int = 1, options: Mapping | None = None) -> SlowModes:
     """Find the k modes of the Liouvillian that decay most slowly, other than the steady state.
 
     Parameters
@@ -80,7 +78,7 @@ def slow_modes(
         If an error estimate stays above ``tol``. It counts the eigenvalue's condition number.
     """
     began = time.perf_counter()
-    evos = reading.evolving([H, *reading.as_list(c_ops)])
+    evos = reading.evolving(H, c_ops)
     options = option_checks.stationary(
         options, "slow_modes", "expect_tol", "checkpoint_file", "rank"
     )
@@ -90,11 +88,11 @@ def slow_modes(
         liouvillian = handover.liouvillian(evos)
         L = sparse(liouvillian, "H")
         dims = liouvillian._dims[0].oper
-        if np.abs((trace := np.eye(dims[0].size).ravel()) @ L).max() > _ZERO * abs(L).max():
+        if abs((trace := np.eye(dims[0].size).ravel()) @ L).max() > _ZERO * abs(L).max():
             raise ValueError(
                 "The Liouvillian does not conserve the trace, and has no steady state."
             )
-        evos = reading.evolving([Qobj(matrix, dims=dims) for matrix in _lindblad_form(L)])
+        evos = [QobjEvo(Qobj(matrix, dims)) for matrix in _lindblad_form(L)]
     size = dims[0].size
     most = min(size, options.get("max_rank", size)) ** 2 - 1
     if isinstance(k, bool) or not isinstance(k, Integral) or not 1 <= k <= most:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from qutip import Qobj, QobjEvo
@@ -45,9 +44,7 @@ class Stationary:
         As from `entries.effort`. The effort is infinite if the options ask for low rank.
     """
 
-    def __init__(
-        self, H: QobjEvo, equation: Equation, options: Mapping[str, Any], rho0: Qobj | None = None
-    ) -> None:
+    def __init__(self, H: QobjEvo, equation: Equation, options: Mapping, rho0: Qobj | None = None):
         if not equation.constant:
             raise TypeError("H and c_ops must be constant for this. Use lrtdvp.mesolve.")
         if not any(jump.nnz for jump in equation.constant_jumps):

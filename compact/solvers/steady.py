@@ -34,7 +34,7 @@ def steadystate(
     H: Any = None,
     c_ops: Any = (),
     rho0: Qobj | None = None,
-    options: Mapping[str, Any] | None = None,
+    options: Mapping | None = None,
     *,
     e_ops: Any = None,
     **kwargs: Any,
@@ -85,7 +85,7 @@ def steadystate(
     named = e_ops if isinstance(e_ops, Mapping) else dict(enumerate(reading.as_list(e_ops)))
     if "expect_tol" in options and not named:
         raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
-    evos = reading.evolving([H, *reading.as_list(c_ops)])
+    evos = reading.evolving(H, c_ops)
     try:
         equation = reading.read(evos)[0]
         equation.sample(np.zeros(1))
@@ -115,9 +115,7 @@ def steadystate(
     return rho
 
 
-def _by_qutip(
-    reason: Exception, evos: list[qutip.QobjEvo], options: dict[str, Any], kwargs: dict[str, Any]
-) -> Qobj:
+def _by_qutip(reason: Exception, evos: list[qutip.QobjEvo], options: dict, kwargs: dict) -> Qobj:
     """Return the state from `qutip.steadystate`, with the `stats` that ours has."""
     began = time.perf_counter()
     L = handover.liouvillian(evos)
@@ -125,8 +123,8 @@ def _by_qutip(
     rho = qutip.steadystate(L, **kwargs)
     matrix = sparse(L, "H")
     entries = rho.full().ravel("F")
-    residual = np.abs(matrix @ entries).sum()
-    terms = (abs(matrix) @ np.abs(entries)).sum()
+    residual = abs(matrix @ entries).sum()
+    terms = (abs(matrix) @ abs(entries)).sum()
     # Each of the terms vanishes for a dark state, so the size of L counts too.
     converged = bool(residual <= COARSEST * terms + 1e-9 * abs(matrix).max())
     rho.stats = {"way": "qutip", "reason": str(reason), "converged": converged, "rank": size}

@@ -47,7 +47,7 @@ class SteadyState:
         The warnings that are due for the last state returned.
     """
 
-    def __init__(self, problem: Stationary, e_ops: dict[str, csr_array]) -> None:
+    def __init__(self, problem: Stationary, e_ops: dict[str, csr_array]):
         self.problem = problem
         self.e_ops = e_ops
         self.settings = problem.settings
@@ -160,7 +160,7 @@ class SteadyState:
                 search.aim_for(tighter)
         return None
 
-    def _stats(self, error: float, **more: Any) -> dict[str, Any]:
+    def _stats(self, error: float, **more: Any) -> dict:
         tol = self.settings.tol
         stats = {"error_estimate": error, "tol": tol if "tol" in self.problem.options else error}
         return (

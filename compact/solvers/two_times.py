@@ -32,7 +32,7 @@ _RUNGS = 1e-3, 1 / 4
 class TwoTimes:
     """`evos` are H and the jump operators. `chain` has A, B and C, each a Qobj if constant."""
 
-    def __init__(self, evos: list[QobjEvo], chain: list[Any], options: dict[str, Any]) -> None:
+    def __init__(self, evos: list[QobjEvo], chain: list[Any], options: dict):
         self.evos, self.chain, self.options = evos, chain, options
         self._solvers: dict[int, MESolver] = {}
 
@@ -76,7 +76,7 @@ class TwoTimes:
             # Whole matrices get small values right, far below their bound.
             whole = all(stats["way"] == "whole" for stats in runs)
             if whole or error < SPOILT * largest or not largest:
-                error = min(error, np.abs(values - before).max())
+                error = min(error, abs(values - before).max())
             bound = max(stats["error_bound"] for stats in runs)
             if error <= tol * largest or not LEAST_TOL < self.ceiling >= bound:
                 break
@@ -94,7 +94,7 @@ class TwoTimes:
                 )
         return values
 
-    def _row(self, task: tuple[float, Qobj, Real]) -> tuple[Complex, float, dict[str, Any]]:
+    def _row(self, task: tuple[float, Qobj, Real]) -> tuple[Complex, float, dict]:
         """Return the row of one time and state, its error, and the `stats` of any run."""
         t, state, times = task
         A, B, C = self.chain

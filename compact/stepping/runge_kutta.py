@@ -61,7 +61,7 @@ class Method(Protocol):
     def attempt(
         self,
         system: System,
-        at: Callable[[Real], Sequence[Any]],
+        at: Callable,
         h: float,
         y: Complex,
         first: Slope,
@@ -95,7 +95,7 @@ class RungeKutta:
         shapes: Real,
         dense: Real,
         checks: list[float],
-    ) -> None:
+    ):
         self.order, self.last, self.shapes, self.dense = order, last, shapes, dense
         self.rows = [*rows, *map(self.weights, checks)]
         self.fractions = np.array([row.sum() for row in self.rows])
@@ -110,7 +110,7 @@ class RungeKutta:
     def attempt(
         self,
         system: System,
-        at: Callable[[Real], Sequence[Any]],
+        at: Callable,
         h: float,
         y: Complex,
         first: Slope,
@@ -133,7 +133,7 @@ class RungeKutta:
         def inside(fraction: float) -> Complex:
             return y + combine(h * self.weights(fraction), slopes)
 
-        uncertainty = np.abs(self.defects @ leaks).max()
+        uncertainty = abs(self.defects @ leaks).max()
         return Step(end, last, errors, h * (max(leak, 0) + uncertainty), len(self.rows), inside)
 
 

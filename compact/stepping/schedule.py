@@ -51,7 +51,7 @@ class Stretch(NamedTuple):
 class Schedule:
     """The output `times` of one call, and the times at which the operators must be looked at."""
 
-    def __init__(self, equation: Equation, origin: float, times: Real, max_step: float) -> None:
+    def __init__(self, equation: Equation, origin: float, times: Real, max_step: float):
         self.equation, self.origin, self.times = equation, origin, times
         self.end = float(times[-1])
         self.max_step = max_step
@@ -92,7 +92,7 @@ class Schedule:
             return Stretch(end)
         # Beside a discontinuity, the operators are taken from a little further on.
         first = np.array(self.window(t)[:1])
-        shifted = 2 * (first[0] - t) * np.abs(self.equation.signal(first)).sum() if first > t else 0
+        shifted = 2 * (first[0] - t) * abs(self.equation.signal(first)).sum() if first > t else 0
         while True:
             end = min(end, self.around(t)[1])
             if end - t <= 4 * margin(self.origin, self.end):  # There the defect has to tell.
@@ -109,7 +109,7 @@ class Schedule:
     def variation(self, t: float, end: float) -> float:
         """Return the error of taking the operators for constant from t to `end`."""
         _, signal, _ = self._examine(t, end)
-        return float(2 * (end - t) * np.abs(signal - signal[0]).sum(axis=1).max())
+        return float(2 * (end - t) * abs(signal - signal[0]).sum(axis=1).max())
 
     def _examine(self, t: float, end: float) -> tuple[Real, Complex, Stretch]:
         """Compare the operators with a polynomial. Return the times, the signal and the verdict."""
@@ -123,15 +123,15 @@ class Schedule:
         times = np.append(t + h * (_NODES + 1) / 2, looks + margin(t, end)).clip(*self.window(t))
         signal = self.equation.signal(times)
         series = _TO_SERIES @ signal[: len(_NODES)]
-        tail = np.abs(series[-3:]).sum(axis=0)
-        self.peaks = np.maximum(self.peaks, np.abs(signal).min(axis=0))
+        tail = abs(series[-3:]).sum(axis=0)
+        self.peaks = np.maximum(self.peaks, abs(signal).min(axis=0))
         noise = np.minimum(tail, _NOISE * self.peaks)
         missed = _ERROR_PER_TAIL * h * (tail - noise).sum()
         if len(looks):
             angles = np.arccos((2 * (times[len(_NODES) :] - t) / h - 1).clip(-1, 1))
             expected = np.cos(np.multiply.outer(angles, np.arange(len(_NODES)))) @ series
-            scatter = _ERROR_PER_TAIL * noise + 1e-14 * np.abs(series).sum(axis=0)
-            gaps = (np.abs(signal[len(_NODES) :] - expected) - scatter).clip(0).sum(axis=1)
+            scatter = _ERROR_PER_TAIL * noise + 1e-14 * abs(series).sum(axis=0)
+            gaps = (abs(signal[len(_NODES) :] - expected) - scatter).clip(0).sum(axis=1)
             edges = np.concatenate([[t], looks, [end]])
             missed += gaps @ (edges[2:] - edges[:-2]) / 2
         return times, signal, Stretch(end, missed, _ERROR_PER_TAIL * h * noise.sum())
@@ -139,7 +139,7 @@ class Schedule:
     def _discontinuity(self, times: Real, signal: Complex) -> float:
         """Bisect the largest change between samples. Return its time, or NaN if it is gradual."""
         order = np.argsort(times)
-        changes = np.abs(np.diff(signal[order], axis=0)).sum(axis=1)
+        changes = abs(np.diff(signal[order], axis=0)).sum(axis=1)
         pair = order[changes.argmax() :][:2]
         ends, values = times[pair], signal[pair]
         for _ in range(np.finfo(float).nmant):
@@ -147,7 +147,7 @@ class Schedule:
                 break
             middle = ends.mean(keepdims=True)
             value = self.equation.signal(middle)[0]
-            sides = np.abs(values - value).sum(axis=1)
+            sides = abs(values - value).sum(axis=1)
             if sides.max() < changes.max() / 2:
                 return np.nan
             ends[sides.argmin()] = middle[0]
