@@ -90,6 +90,20 @@ def test_a_state_works_after_a_method_that_changes_it_in_place():
     assert rho.purity() == pytest.approx(0.58)
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda m, H, a: m.correlation_3op_1t(H, qutip.basis(6, 1), [0, 1], [a], None, a.dag(), a),
+        lambda m, H, a: m.spectrum(H, 1.0, [a], a, a.dag()),
+        lambda m, H, a: m.steadystate(H, [a], solver="lgmres", store_outer_Av=False).full(),
+    ],
+)
+def test_rare_calls_that_qutip_takes(call):
+    a = qutip.destroy(6)
+    ours, theirs = (call(m, a.dag() * a + 0.3 * (a + a.dag()), a) for m in (compact, qutip))
+    np.testing.assert_allclose(ours, theirs, atol=1e-3, strict=True)
+
+
 SMALL_SCRIPT = """
 import qutip, compact
 a = qutip.destroy(12)

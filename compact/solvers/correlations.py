@@ -240,7 +240,7 @@ def spectrum(
         As for `correlation_2op_1t`. ``tol`` is relative to the largest value returned.
     """
     _require_choice("solver", solver, ("es", "pi", "solve"))
-    checked_times(np.sort(wlist) if np.ndim(wlist) else wlist, "wlist")
+    checked_times(np.sort(wlist, None), "wlist")
     options = _checked(options)
     evos = reading.evolving(H, c_ops)
     try:
@@ -248,9 +248,9 @@ def spectrum(
         chain = _chain(_pair(a_op, b_op, False), evos[0], None)
         if not all(isinstance(operator, Qobj) for operator in chain):
             raise TypeError("a_op and b_op must be constant for a spectrum.")
-        return _stationary(
-            Stationary(evos[0], equation, options), chain, np.array(wlist, float), True
-        ).real
+        problem = Stationary(evos[0], equation, options)
+        values = _stationary(problem, chain, np.ravel(wlist).astype(float), True)
+        return values.real.reshape(np.shape(wlist))[()]
     except NeedsQutip as reason:
         L = handover.liouvillian(evos)
         handover.allow(reason, round(L.shape[0] ** 0.5), options)
@@ -330,6 +330,7 @@ def _correlation(
             f"taulist should start at 0. As in QuTiP, delays count from {delays[0]:g}.",
             category=UserWarning,
         )
+    named = [(name, 1 if operator is None else operator) for name, operator in named]
     wanted = delays <= (np.inf if latest is None else latest) - times[:, None]
     settings = option_checks.settings(options)
     tol = share * (settings.expect_tol or option_checks.aim(settings))

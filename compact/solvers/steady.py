@@ -75,7 +75,8 @@ def steadystate(
         exception's ``partial_result`` is the last state reached.
     """
     H = kwargs.pop("A", None) if H is None else H  # That is QuTiP's name for it.
-    for name in kwargs.keys() - _QUTIP_KEYWORDS.split():
+    # QuTiP passes any further keywords on to a linear solver that is named.
+    for name in () if "solver" in kwargs else kwargs.keys() - _QUTIP_KEYWORDS.split():
         raise TypeError(f"steadystate has no argument {name!r}. Ours go into options={{...}}.")
     if str(method := kwargs.get("method", "direct")).split("-")[0] not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
