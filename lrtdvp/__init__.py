@@ -1,14 +1,14 @@
 """The adaptive variational low-rank solver (LR-TDVP) for the Lindblad equation.
 
 The method is that of L. Gravina and V. Savona, arXiv:2312.13676. The interface is QuTiP's.
-Only the names below are public.
+Only the names in `__all__` are public.
 """
 
-from . import ensemble, models
-from .files.storage import load, save
-from .interface.channel import channel
-from .interface.checks import AccuracyWarning
-from .interface.correlations import (
+from . import ensemble, models, old_pickles  # noqa: F401
+from .results.measures import entropy, factors, fidelity, overlap, state, tracedist
+from .results.warning import AccuracyWarning
+from .solvers.channel import channel
+from .solvers.correlations import (
     coherence_function_g1,
     coherence_function_g2,
     correlation_2op_1t,
@@ -17,11 +17,10 @@ from .interface.correlations import (
     correlation_3op_2t,
     spectrum,
 )
-from .interface.modes import slow_modes
-from .interface.solver import MESolver, mesolve
-from .interface.steady import steadystate
-from .objects.distances import fidelity, tracedist
-from .objects.states import entropy, factors, overlap, state
+from .solvers.mesolve import MESolver, mesolve
+from .solvers.slow_modes import slow_modes
+from .solvers.steady import steadystate
+from .storage import load, save
 
 __version__ = "0.4.0"
 

@@ -5,29 +5,29 @@ columns by one more than the number of jump operators, and then keeps the heavie
 It is of first order in dt, and has no error bound.
 """
 
-import math
+from math import ceil
 from typing import Any
 
 import numpy as np
 import qutip
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
+from qutip import Qobj
+from scipy.sparse import csr_array
 
-from .interface.checks import checked_times, require_state
-from .kernels.arrays import Complex, dagger
-from .objects import operators, states
-from .objects.private_qutip import dims_of
-from .space.factors import Factors
-
-__all__ = ["mesolve"]
+from .backend import Complex, dagger, eigh, norm
+from .problem import Factors, Settings, evolving, norm_bound, read_equation
+from .results import LowRank, State
+from .solvers.mesolve import checked_times
+from .solvers.start import Start
 
 
-def _no_jump(K: sp.csr_matrix, norm: float, dt: float, m: Complex) -> Complex:
-    """exp(K dt) m, by Taylor series."""
-    pieces = max(1, math.ceil(norm * dt / 2))
+def _no_jump(K: csr_array, bound: float, dt: float, m: Complex) -> Complex:
+    """Return exp(K dt) m, by Taylor series."""
+    pieces = 1 + int(bound * dt / 2)
     for _ in range(pieces):
-        term, order = m, 0
-        while np.linalg.norm(term) > 1e-10:
+        term = m
+        order = 0
+        while norm(term) > 1e-10:
             order += 1
             term = K @ term * (dt / pieces / order)
             m = m + term
@@ -35,17 +35,16 @@ def _no_jump(K: sp.csr_matrix, norm: float, dt: float, m: Complex) -> Complex:
 
 
 def _truncated(T: Complex, eps_max: float, rank: int | None) -> Complex:
-    """T†T has the eigenvalues of T T†, and is small."""
-    weights, vectors = np.linalg.eigh(dagger(T) @ T)
-    negligible = np.cumsum(weights.clip(0)) <= max(eps_max, 1e-15) * weights.sum()
-    kept = vectors[:, ~negligible][:, -(rank or len(weights)) :]
-    m = T @ kept
-    return m / np.linalg.norm(m)
+    """Return a factor of the heavy part of TT†. T†T has the same eigenvalues, and is small."""
+    weights, vectors = eigh(dagger(T) @ T)
+    negligible = weights.clip(0).cumsum() <= max(eps_max, 1e-15) * weights.sum()
+    m = T @ vectors[:, ~negligible][:, -(rank or 0) :]
+    return m / norm(m)
 
 
 def mesolve(
-    H: qutip.Qobj,
-    rho0: qutip.Qobj,
+    H: Qobj,
+    rho0: Qobj,
     tlist: ArrayLike,
     c_ops: Any,
     *,
@@ -60,28 +59,24 @@ def mesolve(
     result always has its ``final_state``, and ``stats["rank"]`` lists the rank at each time.
     """
     times = checked_times(tlist)
-    H, *jumps = operators.read(H, c_ops)
-    if not operators.Operators(H, jumps).equation.constant:
+    equation = read_equation(evolving(H, c_ops))
+    if not equation.constant:
         raise TypeError("H and c_ops must be constant for ensemble truncation.")
     if not (dt > 0 and 0 <= eps_max < 1 and (max_rank is None or max_rank >= 1)):
         raise ValueError("dt and max_rank must be positive, and eps_max from 0 up to 1.")
-    require_state(rho0, H)
-    gammas = [operators.sparse(jump(0), "c_ops") for jump in jumps]
-    K = sp.csr_matrix(-1j * operators.sparse(H(0), "H") - 0.5 * sum(dagger(g) @ g for g in gammas))
-    norm = float(abs(K).sum(axis=1).max())
-
-    z, B = states.factors(rho0)
-    weights, trace = B.diagonal().real, B.trace().real
-    if not weights.min() > -1e-12 * trace:
-        raise ValueError("rho0 must be a positive operator.")
-    m = _truncated(z * np.sqrt(weights.clip(0)), eps_max, max_rank)
+    equation.sample([0])  # That checks H.
+    start = Start(equation, rho0, times, Settings({}, 1e-10, blocks=False), False)
+    m = _truncated(start.columns.plain().root()[0, 0], eps_max, max_rank)
+    bound = norm_bound(equation.K)
     options = {"store_states": None, "store_final_state": True}
     result = qutip.Result(e_ops, options, solver="ensemble truncation", stats={"rank": []})
-    for t, interval in zip(times, np.diff(times, prepend=times[0]), strict=True):
-        steps = math.ceil(interval / dt - 1e-9)
-        for h in [interval / max(steps, 1)] * steps:
-            T = np.hstack([_no_jump(K, norm, h, m), *(math.sqrt(h) * (g @ m) for g in gammas)])
-            m = _truncated(T, eps_max, max_rank)
-        result.add(t, states.State.of(Factors.plain(m, np.full(m.shape[1], trace)), dims_of(H)))
+    for t, interval in zip(times, np.diff(times, prepend=times[0])):
+        for _ in range(steps := ceil(interval / dt - 1e-9)):
+            h = interval / steps
+            jumped = (h**0.5 * (jump @ m) for jump in equation.constant_jumps)
+            m = _truncated(
+                np.hstack([_no_jump(equation.K, bound, h, m), *jumped]), eps_max, max_rank
+            )
+        result.add(t, State.of(LowRank(Factors.plain(m).scaled(start.trace)), start.dims))
         result.stats["rank"].append(m.shape[1])
     return result

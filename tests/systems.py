@@ -5,6 +5,9 @@ import pytest
 import qutip
 
 import lrtdvp
+from lrtdvp.problem import evolving, read_equation
+from lrtdvp.solvers.options import settings_of
+from lrtdvp.solvers.start import Start
 
 #: Every accuracy test runs with both steppers, and with blocks on and off.
 every_path = pytest.mark.parametrize(
@@ -94,14 +97,30 @@ def kerr(size=12, drive=0.8):
     return 0.3 * a.dag() ** 2 * a**2 + drive * (a + a.dag()), qutip.basis(size, 0), [a]
 
 
-def core(H, rho0, c_ops, symmetries=(), **settings):
-    """The generator and the initial factors, as the core sees them."""
-    from lrtdvp.objects import operators, states
-    from lrtdvp.space import preparation
-    from lrtdvp.space.settings import Settings
+def core(H, rho0, c_ops, symmetries=()):
+    """The generator and the initial factors, as the flow sees them."""
+    problem = problem_of(H, rho0, c_ops, symmetries)
+    basis = problem.basis(True)
+    return problem.generator(basis), problem.sector_columns.factors(basis).diagonalised().above(
+        1e-14
+    )
 
-    H, *jumps = operators.read(H, c_ops)
-    given = operators.Operators(H, jumps)
-    unitaries, rho = operators.unitaries(symmetries, given), states.initial(rho0)[0]
-    settings = Settings(tol=1e-10, **settings)
-    return preparation.prepare(given.equation, rho, settings, unitaries, np.zeros(1))[:2]
+
+def start_truncated(patch):
+    """Treat a small problem as if it were large: it goes whole only when its rank is high."""
+    patch.setattr("lrtdvp.solvers.repetition.SMALL", 1e-9)
+    patch.setattr("lrtdvp.solvers.evolution._HIGH_RANK", 0.6)
+
+
+def never_whole(patch):
+    patch.setattr("lrtdvp.solvers.evolution._MOST_STATES", 0)
+
+
+def equation_of(H, c_ops=(), args=None):
+    return read_equation(evolving(H, list(c_ops), args))
+
+
+def problem_of(H, rho0, c_ops, symmetries=()):
+    """With `symmetries` None, they are looked for."""
+    settings = settings_of({"tol": 1e-10, "symmetries": symmetries})
+    return Start(equation_of(H, c_ops), rho0, [0.0], settings, False)

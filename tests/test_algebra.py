@@ -10,8 +10,7 @@ import qutip
 from systems import assert_like_qutip, gaussian, kerr, random_system
 
 import lrtdvp
-from lrtdvp.objects.algebra import Product
-from lrtdvp.objects.states import LowRank, State, doubt_of
+from lrtdvp.results import LowRank, State
 
 MOVING = {"equations": "factor"}
 
@@ -35,7 +34,7 @@ def two_states(kind):
         options["symmetries"] = model.symmetries
     result = lrtdvp.mesolve(H, psi0, [0, 0.2, 0.5], c_ops, options=options)
     assert result.stats["blocks"] > 1
-    return [State.of(rho.data.factors, rho.dims) for rho in result.states[1:]]  # With no doubt.
+    return [State.of(LowRank(rho.data.factors), rho.dims) for rho in result.states[1:]]
 
 
 def operands(sites, seed):
@@ -100,14 +99,14 @@ def test_algebra_keeps_to_the_factors(kind, seed, monkeypatch):
     pair = two_states(kind)
     named = operands(pair[0].dims[0], seed)
     with monkeypatch.context() as patch:
-        for layer in (LowRank, Product):
+        for layer in (LowRank,):
             patch.setattr(layer, "to_array", None)
         found = {f: evaluate(f, named, *pair) for f in HERMITIAN + OTHERS + NUMBERS}
         assert "rank=" in repr(found["A * r"])
     for formula, ours in found.items():
         theirs = evaluate(formula, named, *(rho.to("Dense") for rho in pair))
         if formula not in NUMBERS:
-            assert isinstance(ours.data, LowRank if formula in HERMITIAN else Product), formula
+            assert (ours.data.right is None) == (formula in HERMITIAN), formula
             assert (ours.dims, ours.isherm) == (theirs.dims, theirs.isherm), formula
             ours, theirs = ours.full(), theirs.full()
         np.testing.assert_allclose(ours, theirs, atol=1e-12, err_msg=formula)
@@ -211,12 +210,12 @@ def test_results_pickle_save_and_evolve(formula, tmp_path):
 def test_the_doubt_follows_gates_measurements_and_mixtures():
     H, psi0, (a,) = kerr(30)
     rho = lrtdvp.mesolve(H, psi0, [0, 2], [a], options=MOVING | {"tol": 1e-2}).final_state
-    lost, U = doubt_of(rho).lost, qutip.displace(30, 0.3)
+    lost, U = rho.data.errors[0], qutip.displace(30, 0.3)
     P = qutip.qdiags([np.arange(30) >= 2], 0)
     p = (P * rho).tr().real
-    assert doubt_of(U * rho * U.dag()).lost == pytest.approx(lost)
-    assert doubt_of(P * rho * P / p).lost == pytest.approx(lost / p)
-    assert doubt_of(0.25 * rho + 0.75 * qutip.fock_dm(30, 0, dtype="CSR")).lost == pytest.approx(
+    assert (U * rho * U.dag()).data.errors[0] == pytest.approx(lost)
+    assert (P * rho * P / p).data.errors[0] == pytest.approx(lost / p)
+    assert (0.25 * rho + 0.75 * qutip.fock_dm(30, 0, dtype="CSR")).data.errors[0] == pytest.approx(
         lost / 4
     )
     rare = qutip.fock_dm(30, 12)

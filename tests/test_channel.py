@@ -104,3 +104,8 @@ def test_bad_input_is_named(change, error, message):
     good = {"H": qutip.num(9), "states": [qutip.basis(9)], "t": 1, "c_ops": [qutip.destroy(9)]}
     with pytest.raises(error, match=message):
         lrtdvp.channel(**good | change)
+
+
+def test_a_channel_keeps_the_loss_of_a_hamiltonian_that_is_not_hermitian():
+    E = lrtdvp.channel(-0.5j * qutip.num(2), [qutip.basis(2, 0), qutip.basis(2, 1)], 1.0)
+    np.testing.assert_allclose(E.full().diagonal(), np.exp([0, -0.5, -0.5, -1]), atol=1e-6)

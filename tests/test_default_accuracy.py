@@ -12,7 +12,6 @@ import qutip
 from systems import exact, kerr
 
 import lrtdvp
-from lrtdvp.objects.states import doubt_of
 
 MOVING = {"equations": "factor"}
 X, LOWER = qutip.sigmax(), qutip.destroy(2)
@@ -225,7 +224,7 @@ def test_the_bound_passes_through_gates_measurements_and_mixtures(dense, tmp_pat
     first = lrtdvp.mesolve(H, psi, [0, 2], c_ops, options=MOVING | {"tol": 1e-3})
     second = lrtdvp.mesolve(H, first.final_state, [0, 1], c_ops, options={} if dense else MOVING)
     rho, bound = second.final_state, first.error_bound[-1] + second.error_bound[-1]
-    assert isinstance(rho.data, qutip.data.Dense) == dense
+    assert (second.stats["way"] == "whole") == dense
     U, P = qutip.displace(30, 0.3), qutip.qdiags([np.arange(30) >= 2], 0)
     p = (P * rho).tr().real
     lrtdvp.save(rho, tmp_path / "state")
@@ -245,4 +244,4 @@ def test_the_bound_passes_through_gates_measurements_and_mixtures(dense, tmp_pat
     np.testing.assert_allclose(
         (U * rho * U.dag()).full(), U.full() @ rho.full() @ U.dag().full(), atol=1e-13
     )
-    assert doubt_of(U * rho * U.dag())
+    assert (U * rho * U.dag()).data.errors[0]

@@ -32,6 +32,7 @@ LATER += [129090485]  # Kicks on a pure state, which must not pass for noise in 
 LATER += [521483926]  # Weak jumps in a function that also holds a strong constant term.
 LATER += [521484425]  # The wings of a spectrum, for operators that are adjoint up to rounding.
 LATER += [697041692]  # A dim source whose impurity is near the rounding of the largest weight.
+LATER += [5534]  # A correlation whose model is right at one shift too early.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

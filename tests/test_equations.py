@@ -15,10 +15,10 @@ from systems import (
 )
 
 import lrtdvp
-from lrtdvp.kernels import threads
-from lrtdvp.moving.equations import FactorEquations, PrintedEquations, PseudoInverse
-from lrtdvp.objects.states import LowRank
-from lrtdvp.space import leakage
+from lrtdvp.lowrank import leakage
+from lrtdvp.lowrank.flow import FactorFlow, PrintedFlow
+from lrtdvp.problem import Settings
+from lrtdvp.results import LowRank
 
 
 def projection(H, rho, c_ops, rank):
@@ -35,16 +35,19 @@ def projection(H, rho, c_ops, rank):
 
 def velocity(equations, y):
     """dρ/dt, by a central difference. It is exact for the factor form, where ρ is quadratic."""
-    slope = np.empty_like(y)
-    equations.derivative(0.0, y, slope)
+    slope = equations.slope(*equations.at([0]), y).value
     ahead, behind = (LowRank(equations.state(y + h * slope)).to_array() for h in (1e-6, -1e-6))
     return (ahead - behind) / 2e-6
 
 
-def form(name, generator, layout):
+def chi_of(flow):
+    return flow.slope(*flow.at([0]), flow.start).chi
+
+
+def form(name, generator, state):
     if name == "factor":
-        return FactorEquations(generator, layout)
-    return PrintedEquations(generator, layout, PseudoInverse(True, 1e-14, 0))
+        return FactorFlow(generator, state)
+    return PrintedFlow(generator, state, Settings({"pinv_atol": 1e-14, "pinv_rtol": 0}))
 
 
 @both_forms
@@ -53,41 +56,39 @@ def form(name, generator, layout):
 def test_velocity_is_the_dense_projection(equations, parity, rank):
     H, rho, c_ops = random_system(3, rank, parity=parity)
     generator, state = core(H, rho, c_ops)
-    assert len(generator.basis.heights) == 1 + parity
+    assert len(generator.basis.members) == 1 + parity
     expected, _, chi = projection(H, rho, c_ops, rank)
-    flow = form(equations, generator, state.layout)
-    np.testing.assert_allclose(velocity(flow, flow.variables(state)), expected, atol=2e-8)
-    assert flow.chi == pytest.approx(chi, rel=1e-9)
+    flow = form(equations, generator, state)
+    np.testing.assert_allclose(velocity(flow, flow.start), expected, atol=2e-8)
+    assert chi_of(flow) == pytest.approx(chi, rel=1e-9)
 
 
 @both_forms
 def test_velocity_with_a_basis_that_is_not_orthogonal(equations):
     H, rho, c_ops = random_system(4, 4)
     generator, state = core(H, rho, c_ops)
-    flow = form(equations, generator, state.layout)
+    flow = form(equations, generator, state)
     mixing = np.eye(4) + 0.2 * gaussian(np.random.default_rng(0), 4, 4)
     if equations == "factor":
-        y = (state.root().reshape(-1, 4) @ np.linalg.qr(mixing)[0]).ravel()
+        y = (state.root()[0, 0] @ np.linalg.qr(mixing)[0]).ravel()
     else:
         inverse = np.linalg.inv(mixing)
-        y = np.append(state.z.reshape(-1, 4) @ mixing, (inverse * state.weights) @ inverse.conj().T)
+        y = np.append(state.z[0, 0] @ mixing, (inverse * state.weights) @ inverse.conj().T)
     np.testing.assert_allclose(velocity(flow, y), projection(H, rho, c_ops, 4)[0], atol=2e-8)
 
 
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.usefixtures("two_threads")
 def test_threads_and_wide_blocks_give_the_dense_projection(symmetric):
-    """Ranks past the kernels' tile sizes, and past the point where BLAS takes over."""
     model = lrtdvp.models.xyz(3, 3)
     energies, vectors = np.linalg.eigh((model.H + 7.3 * model.observables["mz"]).full())
     rank = 250 + int(np.argmax(np.diff(energies[249:]) > 1e-3))
     parity = np.array([(-1) ** bin(x).count("1") for x in range(512)])
     matrix = (vectors[:, :rank] * np.exp(-0.1 * energies[:rank])) @ vectors[:, :rank].conj().T
     rho = qutip.Qobj(matrix * (parity[:, None] == parity), dims=model.H.dims).unit()
-    with threads.claimed():
-        generator, state = core(model.H, rho, model.c_ops, model.symmetries if symmetric else [])
-        flow = FactorEquations(generator, state.layout)
-        found = velocity(flow, flow.variables(state))
+    generator, state = core(model.H, rho, model.c_ops, model.symmetries if symmetric else [])
+    flow = FactorFlow(generator, state)
+    found = velocity(flow, flow.start)
     np.testing.assert_allclose(found, projection(model.H, rho, model.c_ops, rank)[0], atol=1e-9)
 
 
@@ -96,10 +97,10 @@ def test_residual_and_leading_leaks(parity):
     H, rho, c_ops = random_system(5, 2, parity=parity)
     generator, state = core(H, rho, c_ops)
     expected, L, chi = projection(H, rho, c_ops, 2)
-    assert leakage.residual_norm(generator, state, chi) == pytest.approx(
+    assert leakage.residual_norm(generator.now(0), state, chi) == pytest.approx(
         np.linalg.norm(expected - L)
     )
-    leaks = leakage.leading_leaks(generator, state, 3, np.random.default_rng(0))
+    leaks = leakage.leading(generator.now(0), state, 3, 0)
     np.testing.assert_allclose(np.sort(leaks.weights), np.linalg.eigvalsh(L - expected)[-3:], 1e-6)
 
 
@@ -141,16 +142,18 @@ def test_states_are_density_matrices(equations, path):
 def test_pseudo_inverse(smooth):
     values = np.array([1, 2e-5, 1e-5 * (1 - 1e-9), 0])
     kept = [1, 64 / 65, 0.5, 0] if smooth else [1, 1, 0, 0]
-    np.testing.assert_allclose(PseudoInverse(smooth, 1e-6, 1e-5)(values, 1) * values, kept, 1e-7)
+    settings = Settings({"pinv": "smooth" if smooth else "hard"})
+    flow = PrintedFlow(*core(*random_system(0)), settings)
+    np.testing.assert_allclose(flow._pinv(values, 1) * values, kept, 1e-7)
 
 
 def test_an_ensemble_step_agrees_to_first_order():
     """Up to where the lost trace goes: the ensemble rescales ρ, and the flow adds (χ/M) P."""
     H, rho, c_ops = random_system(8, 3)
     generator, state = core(H, rho, c_ops)
-    flow = FactorEquations(generator, state.layout)
-    slope, z = velocity(flow, flow.variables(state)), state.columns()
-    slope += flow.chi * (rho.full() - z @ z.conj().T / 3)
+    flow = FactorFlow(generator, state)
+    slope, z = velocity(flow, flow.start), state.columns()
+    slope += chi_of(flow) * (rho.full() - z @ z.conj().T / 3)
 
     def error(dt):
         step = lrtdvp.ensemble.mesolve(H, rho, [0, dt], c_ops, dt=dt, max_rank=3).final_state

@@ -340,3 +340,17 @@ def test_calls_repeat_exactly_and_change_nothing():
     assert np.array_equal(H.data_as().indices, indices)
     assert (H, rho, arguments[3], options) == (*before[:2], before[3], {"tol": 1e-4})
     assert np.array_equal(np.random.get_state()[1], seed)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda m, H, a: m.correlation_3op_1t(H, qutip.basis(6, 1), [0, 1], [a], None, a.dag(), a),
+        lambda m, H, a: m.spectrum(H, 1.0, [a], a, a.dag()),
+        lambda m, H, a: m.steadystate(H, [a], solver="lgmres", store_outer_Av=False).full(),
+    ],
+)
+def test_rare_calls_that_qutip_takes(call):
+    a = qutip.destroy(6)
+    ours, theirs = (call(m, a.dag() * a + 0.3 * (a + a.dag()), a) for m in (lrtdvp, qutip))
+    np.testing.assert_allclose(ours, theirs, atol=1e-3, strict=True)

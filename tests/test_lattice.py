@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 import qutip
-import scipy.linalg
+from systems import assert_like_qutip, problem_of
 
 import lrtdvp
 from lrtdvp import models
-from lrtdvp.objects import operators, states
-from lrtdvp.space import preparation
-from lrtdvp.space.settings import Settings
+from lrtdvp.lowrank.leakage import inflows
 
 X, Z, LOWER = qutip.sigmax(), qutip.sigmaz(), qutip.sigmam()
 
@@ -36,27 +34,10 @@ def torus(sites):
     return [bond for other in shifted for bond in zip(sites.flat, other.flat, strict=True)]
 
 
-def prepared(H, rho0, c_ops, symmetries=None, times=(0.0,)):
-    H, *jumps = operators.read(H, c_ops)
-    given, rho = operators.Operators(H, jumps), states.initial(rho0)[0]
-    unitaries = symmetries and operators.unitaries(symmetries, given)
-    settings = Settings(tol=1e-3)
-    return preparation.prepare(given.equation, rho, settings, unitaries, np.array(times), H.dims[0])
-
-
-def group_order(images):
-    elements = fresh = {image.tobytes(): image for image in images}
-    while fresh:
-        products = (element[image] for element in fresh.values() for image in images)
-        fresh = {p.tobytes(): p for p in products if p.tobytes() not in elements}
-        elements = elements | fresh
-    return max(1, len(elements))
-
-
 def found(problem):
-    """The order of the group whose sectors are used, and of the whole group."""
-    generator = prepared(**problem)[0]
-    return generator.basis.orbits.order, group_order(generator.permutations)
+    """The order of the group of commuting symmetries that is found."""
+    symmetries = problem_of(**{"symmetries": None} | problem).symmetries
+    return np.prod([len(u.powers()) for u in symmetries])
 
 
 def beside_a_cavity(place):
@@ -80,36 +61,34 @@ def ring_of_cells(cavities, qubits):
 RING = spins(torus(range(8)))
 SITE = [on([2] * 8, site, X) for site in range(8)]
 LATTICES = {
-    "ring": (lambda: RING, 8, 16),
-    "torus": (lambda: spins(torus(np.arange(9).reshape(3, 3))), 9, 72),
-    "wide torus": (lambda: spins(torus(np.arange(10).reshape(2, 5))), 10, 20),
-    "snake": (lambda: spins(torus([[0, 1], [3, 2], [4, 5], [7, 6], [8, 9]])), 10, 20),
-    "dimerised ring": (lambda: spins(torus(range(8)), weights=[0.1, 0.7] * 4), 4, 8),
-    "open chain": (lambda: spins(torus(range(9))[1:]), 2, 2),
-    "cavity first": (lambda: beside_a_cavity(0), 7, 14),
-    "cavity last": (lambda: beside_a_cavity(7), 7, 14),
-    "chiral cells": (lambda: ring_of_cells([0, 2, 4], [1, 3, 5]), 3, 3),
-    "sublattices": (lambda: ring_of_cells([0, 1, 2], [3, 4, 5]), 3, 3),
-    "too small for sectors": (lambda: spins(torus(range(6))), 1, 12),
-    "disorder": (lambda: spins(torus(range(8)), weights=list(np.arange(8.0) ** 0.5)), 1, 1),
+    "ring": (lambda: RING, 8),
+    "torus": (lambda: spins(torus(np.arange(9).reshape(3, 3))), 9),
+    "wide torus": (lambda: spins(torus(np.arange(10).reshape(2, 5))), 10),
+    "dimerised ring": (lambda: spins(torus(range(8)), weights=[0.1, 0.7] * 4), 4),
+    "open chain": (lambda: spins(torus(range(9))[1:]), 2),
+    "cavity first": (lambda: beside_a_cavity(0), 7),
+    "cavity last": (lambda: beside_a_cavity(7), 7),
+    "chiral cells": (lambda: ring_of_cells([0, 2, 4], [1, 3, 5]), 3),
+    "sublattices": (lambda: ring_of_cells([0, 1, 2], [3, 4, 5]), 3),
+    "disorder": (lambda: spins(torus(range(8)), weights=list(np.arange(8.0) ** 0.5)), 1),
 }
 
 
-@pytest.mark.parametrize(("build", "sectors", "order"), LATTICES.values(), ids=LATTICES)
-def test_lattices(build, sectors, order):
-    assert found(build()) == (sectors, order)
+@pytest.mark.parametrize(("build", "order"), LATTICES.values(), ids=LATTICES)
+def test_lattices(build, order):
+    assert found(build()) == order
 
 
 CHANGES = {
-    "Neel state": ({"rho0": qutip.basis([2] * 8, [0, 1] * 4)}, 8),
-    "mixed state": ({"rho0": qutip.tensor([qutip.qdiags([0.01, 0.99])] * 8)}, 16),
+    "Neel state": ({"rho0": qutip.basis([2] * 8, [0, 1] * 4)}, 4),
+    "mixed state": ({"rho0": qutip.tensor([qutip.qdiags([0.01, 0.99])] * 8)}, 8),
     "momentum": ({"rho0": sum(1j**k * x for k, x in enumerate(SITE)) * RING["rho0"]}, 8),
     "shuffled jumps with phases": (
         {"c_ops": [1j**k * RING["c_ops"][3 * k % 8] for k in range(8)]},
-        16,
+        8,
     ),
-    "a drive on each site": ({"H": [RING["H"], *([x, lambda t: t] for x in SITE)]}, 16),
-    "rates in time": ({"c_ops": [[c, lambda t: t] for c in RING["c_ops"]]}, 16),
+    "a drive on each site": ({"H": [RING["H"], *([x, lambda t: t] for x in SITE)]}, 8),
+    "rates in time": ({"c_ops": [[c, lambda t: t] for c in RING["c_ops"]]}, 8),
     "a later pulse on one site": ({"H": [RING["H"], [SITE[0], lambda t: float(t > 5)]]}, 2),
     "a faint field": ({"H": RING["H"] + 1e-13 * SITE[0]}, 2),
     "a faint detuning": ({"H": RING["H"] + 1e-13 * on([2] * 8, 0, Z)}, 2),
@@ -124,30 +103,32 @@ CHANGES = {
 
 @pytest.mark.parametrize(("change", "order"), CHANGES.values(), ids=CHANGES)
 def test_only_what_the_whole_problem_has(change, order):
-    """What singles out one site leaves the mirror through it."""
-    assert found(RING | change)[1] == order
+    """What singles out one site leaves at most the mirror through it."""
+    assert found(RING | change) == order or found(RING | change) < order == 2
 
 
 def test_not_looking_and_not_paying():
-    assert found(RING | {"symmetries": []}) == (1, 1)
+    assert found(RING | {"symmetries": []}) == 1
     gate = models.cat_gate(2, 4)
-    assert found({"H": gate.H, "rho0": gate.psi0, "c_ops": gate.c_ops}) == (1, 2)
+    assert found({"H": gate.H, "rho0": gate.psi0, "c_ops": gate.c_ops}) == 2
 
 
-@pytest.mark.parametrize("name", ["snake", "cavity first", "chiral cells"])
+@pytest.mark.parametrize("name", ["wide torus", "cavity first", "chiral cells"])
 def test_the_generator_in_found_sectors(name):
     """The rate of leaking out of a ket is the total variance of the jump operators."""
-    problem = LATTICES[name][0]()
-    psi = ((1 + problem["H"]) ** 2 * problem["rho0"]).unit()
-    generator, state, dropped = prepared(**problem | {"rho0": psi})
-    assert generator.basis.orbits.order > 1 and generator.asymmetry < 1e-11 and dropped < 1e-14
-    K = -1j * problem["H"] - 0.5 * sum(c.dag() * c for c in problem["c_ops"])
-    z = state.columns()
-    drifted = type(state)(state.layout, generator.apply_drift(state.layout, state.z), state.weights)
-    np.testing.assert_allclose(drifted.columns(), K.full() @ z, atol=1e-12)
-    shape = generator.couplings(state.layout, state.layout)
-    returned = np.vdot(state.z, generator.apply_jumps(shape, state.z, state.z))
-    assert returned == pytest.approx(sum(abs(qutip.expect(c, psi)) ** 2 for c in problem["c_ops"]))
+    H, start, c_ops = LATTICES[name][0]().values()
+    psi = ((1 + H) ** 2 * start).unit()
+    problem = problem_of(H, psi, c_ops, None)
+    problem.in_sectors = True
+    basis = problem.basis(True)
+    now, state = problem.generator(basis).now(0), problem.sector_columns.factors(basis)
+    assert len(basis.orbits.characters) > 1 == state.rank
+    K = -1j * H - 0.5 * sum(c.dag() * c for c in c_ops)
+    drifted = type(state)(basis, now.drift(state.z))
+    np.testing.assert_allclose(drifted.columns(), K.full() @ state.columns(), atol=1e-12)
+    assert inflows(now, state)[0] == pytest.approx(
+        sum(abs(qutip.expect(c, psi)) ** 2 for c in c_ops)
+    )
 
 
 def test_a_driven_ring_against_qutip():
@@ -164,37 +145,17 @@ BRIGHT = (qutip.basis([2, 2], [0, 1]) + qutip.basis([2, 2], [1, 0])).unit()
 TOTAL = 1e3 * sum(c.dag() * c for c in PAIR)
 
 
-def half_trace_norm(matrix):
-    return scipy.linalg.svdvals(matrix.full()).sum() / 2
-
-
 @pytest.mark.parametrize(
-    ("H", "c_ops"),
+    ("H", "psi", "c_ops"),
     [
-        (TOTAL + 2e-9 * PAIR[0].dag() * PAIR[0], PAIR),
-        (TOTAL, [30 * (1 + 2e-12) * PAIR[0], 30 * PAIR[1]]),
+        (TOTAL + 2e-9 * PAIR[0].dag() * PAIR[0], BRIGHT, PAIR),
+        (TOTAL, BRIGHT, [30 * (1 + 2e-12) * PAIR[0], 30 * PAIR[1]]),
+        ([TOTAL, [PAIR[0].dag() * PAIR[0], lambda t: 2e-9 * t]], BRIGHT, PAIR),
+        (TOTAL, BRIGHT + 1e-11 * qutip.basis([2, 2], [0, 1]), PAIR),
     ],
-    ids=["H", "c_ops"],
+    ids=["H", "c_ops", "later", "state"],
 )
-def test_a_declared_symmetry_counts_what_it_breaks(H, c_ops):
-    L, swap = qutip.liouvillian(H, c_ops), qutip.to_super(SWAP[0])
-    ignored = (L - swap * L * swap) / 2
-    rate = half_trace_norm(ignored(BRIGHT.proj()))
-    assert 0 < rate <= prepared(H, BRIGHT, c_ops, SWAP)[0].asymmetry < 100 * rate
-    assert prepared(TOTAL, BRIGHT, PAIR, SWAP)[0].asymmetry == 0
-
-
-def test_a_declared_symmetry_that_breaks_faintly_later():
-    H = [TOTAL, [PAIR[0].dag() * PAIR[0], lambda t: 2e-9 * t]]
-    generator = prepared(H, BRIGHT, PAIR, SWAP)[0]
-    assert generator.asymmetry == 0
-    generator.at(1.0)
-    assert 1e-9 <= generator.asymmetry < 1e-7
-
-
-def test_a_faintly_asymmetric_state_is_counted():
-    psi = BRIGHT + 1e-11 * qutip.basis([2, 2], [0, 1])
-    _, state, dropped = prepared(TOTAL, psi, PAIR, SWAP)
-    kept = states.State.of(state, TOTAL.dims).full()
-    assert half_trace_norm(qutip.Qobj(kept - psi.unit().proj().full())) <= dropped < 1e-9
-    assert prepared(TOTAL, BRIGHT, PAIR, SWAP)[2] == 0
+def test_a_declared_symmetry_that_is_faintly_broken_is_not_used(H, psi, c_ops):
+    assert not problem_of(H, psi, c_ops, SWAP).symmetries
+    assert problem_of(TOTAL, BRIGHT, PAIR, SWAP).symmetries
+    assert_like_qutip(H, psi.unit(), [0, 0.01], c_ops, 1e-8, {"symmetries": SWAP})

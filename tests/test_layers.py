@@ -9,9 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 #: Each may import only from itself and from those after it.
-LAYERS = ["ensemble", "interface", "files", "objects", "evolution", "stepping", "space", "kernels"]
-#: These stand side by side below the time loop, and none imports another.
-WAYS = ["moving", "whole", "frozen"]
+LAYERS = ["old_pickles", "ensemble", "solvers", "storage", "results", "frozen", "lowrank", "linear"]
+LAYERS += ["stepping", "problem", "backend"]
 #: These import nothing else of ours.
 APART = ["models", "textbook"]
 FILES = {
@@ -40,9 +39,7 @@ def layer(module):
 
 @pytest.mark.parametrize("name", sorted({layer(module) for module in FILES} - {"lrtdvp"}))
 def test_a_layer_imports_only_from_below(name):
-    below = LAYERS.index("stepping")
-    order = [*LAYERS[:below], *([name] if name in WAYS else WAYS), *LAYERS[below:]]
-    allowed = [name] if name in APART else order[order.index(name) :]
+    allowed = [name] if name in APART else LAYERS[LAYERS.index(name) :]
     modules = [module for module in FILES if layer(module) == name]
     assert not [(a, b) for a in modules for b in imports(a) if layer(b) not in allowed]
 

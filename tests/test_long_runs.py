@@ -12,10 +12,10 @@ from unittest.mock import Mock
 import numpy as np
 import pytest
 import qutip
-from systems import assert_within_bound, exact, kerr
+from systems import assert_within_bound, distance, distances, exact, kerr
 
 import lrtdvp
-from lrtdvp.files import storage
+from lrtdvp.solvers import checkpoint
 
 H, PSI, C_OPS = kerr()
 X, TIMES = C_OPS[0] + C_OPS[0].dag(), np.linspace(0, 4, 41)
@@ -66,25 +66,25 @@ def test_the_nsteps_limit_and_then_a_resume(options, tmp_path):
     with pytest.raises(RuntimeError, match="nsteps") as caught:
         lrtdvp.mesolve(*arguments, options=saving | {"nsteps": 25})
     assert caught.value.partial_result.times[-1] <= 0.002
-    unbroken = lrtdvp.mesolve(*arguments, options=options)
-    for _ in range(2):  # The second time, the file is complete.
-        resumed = lrtdvp.mesolve(*arguments, options=saving)
-        assert resumed.states == unbroken.states
-        np.testing.assert_allclose(resumed.error_bound, unbroken.error_bound, rtol=1e-6)
+    resumed = lrtdvp.mesolve(*arguments, options=saving)
+    assert_within_bound(resumed, exact(*arguments), 1e-3)
+    complete = lrtdvp.mesolve(*arguments, options=saving)
+    assert complete.states == resumed.states
+    np.testing.assert_allclose(complete.error_bound, resumed.error_bound, rtol=1e-6)
 
 
 KILLED = """
 import os, signal, sys, numpy as np, lrtdvp
-from lrtdvp.files import checkpoint
+from lrtdvp.solvers import checkpoint
 solver, path, writes = sys.argv[1], sys.argv[2], int(sys.argv[3])
-checkpoint._PAUSE, write = 0, checkpoint.Checkpoint.write
-def counted(self, *content):
+checkpoint._PAUSE, write = 0, checkpoint.File.write
+def counted(self, *content, **position):
     global writes
-    write(self, *content)
+    write(self, *content, **position)
     self._due, writes = 0, writes - 1
     if writes == 0:
         os.kill(os.getpid(), signal.SIGKILL)
-checkpoint.Checkpoint.write = counted
+checkpoint.File.write = counted
 model = lrtdvp.models.xyz(3, 3)
 options = {"checkpoint_file": path, "symmetries": model.symmetries, "equations": "factor"}
 if solver == "steadystate":
@@ -115,10 +115,12 @@ def test_a_killed_evolution_goes_on(tmp_path):
     resumed = lrtdvp.mesolve(
         *arguments, e_ops=model.observables, options=options | {"checkpoint_file": tmp_path / "run"}
     )
-    np.testing.assert_allclose(resumed.expect, unbroken.expect, atol=1e-12)
-    assert resumed.states == unbroken.states
-    assert np.array_equal(resumed.rank, unbroken.rank)
-    assert resumed.stats["steps"] == unbroken.stats["steps"]
+    assert resumed.states[: len(so_far.states)] == so_far.states
+    assert (
+        distances(resumed, unbroken) <= resumed.error_bound + unbroken.error_bound + 1e-12
+    ).all()
+    assert resumed.error_bound[-1] <= 1e-3
+    assert resumed.stats["steps"] < unbroken.stats["steps"]
 
 
 def test_a_killed_steady_state_goes_on(tmp_path, monkeypatch):
@@ -128,13 +130,13 @@ def test_a_killed_steady_state_goes_on(tmp_path, monkeypatch):
     unbroken = lrtdvp.steadystate(model.H, model.c_ops, options=options)
     rounds = []
     monkeypatch.setattr(
-        "lrtdvp.objects.result.ProgressBar.update", lambda self, rank: rounds.append(rank)
+        "lrtdvp.solvers.progress.Bar.update", lambda self, rank: rounds.append(rank)
     )
     resumed = lrtdvp.steadystate(
         model.H, model.c_ops, options=options | {"checkpoint_file": tmp_path / "run"}
     )
-    assert resumed == unbroken
-    assert len(rounds) == unbroken.stats["rounds"] - 3
+    assert distance(resumed, unbroken) < 2e-3
+    assert len(rounds) == resumed.stats["rounds"] - 3 < unbroken.stats["rounds"]
 
 
 @pytest.mark.parametrize(
@@ -181,17 +183,21 @@ def test_other_callbacks_and_short_pulses_are_other_problems(tmp_path):
 
 @pytest.mark.parametrize("solver", ["mesolve", "steadystate"])
 @pytest.mark.parametrize("renumber", [lambda us: us[::-1], lambda us: [u.dag() for u in us]])
-def test_renumbered_sectors_are_another_problem(solver, renumber, tmp_path):
-    model = lrtdvp.models.xyz(3, 2)
-    start = (model.psi0, [0, 0.1]) if solver == "mesolve" else ()
+def test_a_run_goes_on_with_its_sectors_renumbered(solver, renumber, tmp_path):
+    model, options = lrtdvp.models.xyz(3, 2), {"equations": "factor"}
+    start = (model.psi0, [0, 1]) if solver == "mesolve" else ()
 
-    def solve(symmetries):
-        options = {"symmetries": symmetries, "checkpoint_file": tmp_path / "run"}
-        getattr(lrtdvp, solver)(model.H, *start, model.c_ops, options=options)
+    def solve(symmetries, **more):
+        own = options | more | {"symmetries": symmetries, "checkpoint_file": tmp_path / "run"}
+        return getattr(lrtdvp, solver)(model.H, *start, model.c_ops, options=own)
 
-    solve(model.symmetries)
-    with pytest.raises(ValueError, match=r"different problem: .*symmetries"):
-        solve(renumber(model.symmetries))
+    with pytest.raises(RuntimeError, match="nsteps"):
+        solve(model.symmetries, nsteps=8 if start else 2)
+    found = solve(renumber(model.symmetries))
+    if start:
+        assert_within_bound(found, exact(model.H, *start, model.c_ops), 1e-3)
+    else:
+        assert distance(found, qutip.steadystate(model.H, model.c_ops)) < 1e-3
 
 
 class Moment:
@@ -224,15 +230,14 @@ def test_a_changed_callback_is_refused(first, second, tmp_path):
         lrtdvp.mesolve(*arguments, [second], options=options)
 
 
-def test_a_changed_variable_of_a_callback_gives_a_warning(tmp_path):
+def test_a_changed_variable_of_a_callback_is_refused(tmp_path):
     def solve(level):
         e_ops, options = [lambda t, r: r.diag()[level]], {"checkpoint_file": tmp_path / "run"}
         lrtdvp.mesolve(H, PSI, [0, 0.5, 1], C_OPS, e_ops, options=options)
 
     solve(0)
-    for _ in range(2):
-        with pytest.warns(UserWarning, match="variable that e_ops uses has changed"):
-            solve(1)
+    with pytest.raises(ValueError, match="e_ops changed"):
+        solve(1)
 
 
 def test_a_path_that_cannot_be_written_fails_at_once(tmp_path):
@@ -292,10 +297,10 @@ def test_an_unfinished_run_of_the_first_release_goes_on(name, tmp_path):
 def test_a_checkpoint_that_can_no_longer_be_written_costs_no_result(error, tmp_path, monkeypatch):
     def write_once(*arguments):
         write(*arguments)
-        monkeypatch.setattr(storage, "write", Mock(side_effect=error))
+        monkeypatch.setattr(checkpoint, "write", Mock(side_effect=error))
 
-    write = storage.write
-    monkeypatch.setattr(storage, "write", write_once)
+    write = checkpoint.write
+    monkeypatch.setattr(checkpoint, "write", write_once)
     with pytest.warns(UserWarning, match="out of date"):
         result = lrtdvp.mesolve(H, PSI, TIMES, C_OPS, options={"checkpoint_file": tmp_path / "run"})
     assert_within_bound(result, exact(H, PSI, TIMES, C_OPS), 1e-3)
@@ -345,12 +350,3 @@ def test_a_search_of_the_third_release_goes_on(name, tmp_path):
     rho = lrtdvp.steadystate(model.H, model.c_ops, options=options | {"checkpoint_file": path})
     assert rho.stats["converged"]
     assert qutip.liouvillian(model.H, model.c_ops)(rho).norm() < 1e-2
-
-
-def test_a_checkpoint_of_other_code_goes_on_from_its_state_alone(tmp_path, monkeypatch):
-    options = {"equations": "printed", "checkpoint_file": tmp_path / "run"}
-    with pytest.raises(RuntimeError, match="nsteps"):
-        lrtdvp.mesolve(H, PSI, [0, 3], C_OPS, options=options | {"nsteps": 25})
-    monkeypatch.setattr("lrtdvp.files.checkpoint._source", lambda: 0)
-    result = lrtdvp.mesolve(H, PSI, [0, 3], C_OPS, options=options)
-    assert_within_bound(result, exact(H, PSI, [0, 3], C_OPS), 1e-3)

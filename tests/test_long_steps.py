@@ -4,13 +4,11 @@ import numpy as np
 import pytest
 import qutip
 import scipy.linalg
+from systems import distance, problem_of
 
 import lrtdvp
 from lrtdvp import models
-from lrtdvp.frozen.long_steps import frozen_leap
-from lrtdvp.objects import operators, states
-from lrtdvp.space import preparation
-from lrtdvp.space.settings import Settings
+from lrtdvp.frozen import Growth, longest
 
 
 def cats(modes, cutoff, alpha2):
@@ -30,14 +28,14 @@ def lattice():
     return model.H, model.c_ops, model.psi0, model.symmetries
 
 
-def leap(H, c_ops, rho, symmetries, span, allowance, cap=None, effort=1e11):
-    first, *jumps = operators.read(H, c_ops)
-    given = operators.Operators(first, jumps)
-    unitaries, start = operators.unitaries(symmetries, given), states.initial(rho)[0]
-    generator, state, _ = preparation.prepare(
-        given.equation, start, Settings(tol=1e-12), unitaries, np.zeros(1)
-    )
-    return frozen_leap(generator, H.dims[0], state, span, allowance, cap, effort)
+def leap(H, c_ops, rho, symmetries, span, allowance, cap=np.inf):
+    problem = problem_of(H, rho, c_ops, symmetries)
+    state = problem.columns.plain().diagonalised()
+    return longest(Growth.in_one_block(problem.equation), state, span, allowance, cap)
+
+
+def test_a_leap_out_of_reach_knows_it():
+    assert leap(*cats(1, 20, 3), 1e5, 1e-3, cap=6).error > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -46,31 +44,36 @@ def leap(H, c_ops, rho, symmetries, span, allowance, cap=None, effort=1e11):
 def test_the_bound_holds_at_every_time(problem, span):
     H, c_ops, psi, symmetries = problem()
     step = leap(H, c_ops, psi, symmetries, span, 1e-3)
-    assert step.span == span
     L, start = qutip.liouvillian(H, c_ops).full(), psi.proj().full().ravel("F")
     for t in (0, 0.3, 17.0, span / 30, span):
         exact = (scipy.linalg.expm(L * t) @ start).reshape(H.shape, order="F")
-        state = step.at(t)
+        state, error = step.at(t)
         z = state.columns()
-        distance = np.abs(np.linalg.eigvalsh((z * state.weights) @ z.conj().T - exact)).sum() / 2
-        assert distance <= step.error(t) + 1e-9
-        assert step.error(t) <= 1e-3
+        assert (
+            distance(qutip.Qobj(z * state.weights @ z.conj().T), qutip.Qobj(exact)) <= error + 1e-9
+        )
+        assert error <= 1e-3
         assert state.weights.min() > 0
-
-
-@pytest.mark.parametrize("limit", [{"cap": 6}, {"effort": 2e8}, {"effort": 1}])
-def test_a_leap_out_of_reach_is_short_and_cheap(limit):
-    step = leap(*cats(1, 20, 3), 1e5, 1e-3, **limit)
-    assert step.span < 1e3
-    assert step.work < 3 * limit.get("effort", 1e9)
-    assert step.error(step.span) <= 1e-3
 
 
 @pytest.mark.slow
 def test_two_idle_cats():
     H, c_ops, psi, _ = cats(2, 26, 4)
     rho = lrtdvp.mesolve(H, psi, [0, 3], c_ops, options={"tol": 1e-4}).final_state
-    step = leap(H, c_ops, rho, [], 1e6, 7e-4, effort=2e11)
+    step = leap(H, c_ops, rho, [], 1e6, 7e-4)
     x = qutip.tensor(qutip.position(26) * 2**0.5, qutip.qeye(26)).to("CSR").data.as_scipy()
-    assert step.at(1e6).expect(x) == pytest.approx(0.32255, rel=0.005)
-    assert step.span == 1e6
+    state, error = step.at(1e6)
+    assert state.expect([x])[0] == pytest.approx(0.32255, rel=0.005)
+    assert error <= 7e-4
+
+
+def test_a_long_step_is_within_its_bound(monkeypatch):
+    monkeypatch.setattr("lrtdvp.solvers.evolution._FIRST_ATTEMPT", 20)
+    a = qutip.destroy(30)
+    c_ops, psi = [a * a - 3, 0.1 * a, 0.03 * a.dag() * a], qutip.coherent(30, 3**0.5)
+    result = lrtdvp.mesolve(0 * a, psi, [0, 3e4, 6e4], c_ops, options={"max_rank": 29})
+    assert result.stats["way"] == "moving, frozen"
+    step, rho = (3e4 * qutip.liouvillian(0 * a, c_ops)).expm(), psi.proj()
+    for state, bound in zip(result.states, result.error_bound, strict=True):
+        assert distance(state, rho) <= bound + 1e-7 <= 1e-3  # The exponential has its own rounding.
+        rho = step(rho)

@@ -115,7 +115,8 @@ def test_output_times_cost_no_steps():
 
 def test_blocks_are_found():
     def blocks(model):
-        return lrtdvp.mesolve(model.H, model.psi0, [0], model.c_ops).stats["blocks"]
+        all_up = qutip.basis(model.H.dims[0], [0] * 6)  # From there, every block is reached.
+        return lrtdvp.mesolve(model.H, all_up, [0], model.c_ops).stats["blocks"]
 
     assert blocks(models.xyz(3, 2, 1.0)) == 2  # Parity.
     assert blocks(models.xyz(3, 2, 0.9)) == 7  # The number of flipped spins.

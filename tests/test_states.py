@@ -9,7 +9,7 @@ import qutip
 from systems import gaussian
 
 import lrtdvp
-from lrtdvp.objects.states import LowRank
+from lrtdvp.results import LowRank
 
 DIMS = [[2, 3, 2], [2, 3, 2]]
 
@@ -131,3 +131,10 @@ assert all(after[key] == route for key, route in before.items()) and outcomes() 
 def test_importing_changes_no_other_dispatch():
     done = subprocess.run([sys.executable, "-c", DISPATCH], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_a_state_works_after_a_method_that_changes_it_in_place():
+    rho = 2 * lrtdvp.state(np.eye(6)[:, :2], np.diag([0.7, 0.3]))
+    rho.unit(inplace=True)
+    assert (rho.dag() * 2).tr() == pytest.approx(2)
+    assert rho.purity() == pytest.approx(0.58)

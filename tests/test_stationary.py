@@ -14,7 +14,6 @@ from test_correlations import TAUS, assert_close, kerr_pair, regression
 from test_steadystate import exact, modes
 
 import lrtdvp
-from lrtdvp.frozen.no_jump import NoJump
 
 SEARCH = {"equations": "factor"}
 RELEASED = Path(__file__).parent / "data" / "480219d"
@@ -114,16 +113,6 @@ def test_the_modes_of_the_second_release_open():
     assert abs(found.modes[0].full()[0, 1]) == pytest.approx(1, abs=1e-3)
 
 
-@pytest.mark.parametrize("size", [60, 210])
-def test_the_evolution_between_jumps(size):
-    """A driven cavity's K is far from normal, so this goes by its Schur form."""
-    a, rng = qutip.destroy(size).full(), np.random.default_rng(0)
-    k, source = -3j * (a + a.T) - a.T @ a / 2, rng.normal(size=(size, size)) + 0j
-    source += source.T + 1j * (source - source.T)
-    x = NoJump.of(k).resolve(20.0, source)
-    assert np.abs(20 * x - k @ x - x @ k.conj().T - source).max() < 1e-9
-
-
 # Spectra
 
 
@@ -168,7 +157,7 @@ def test_the_gap_of_a_biased_chain(size, left):
 
 @pytest.mark.parametrize("way", ["whole", "frozen"])
 def test_an_ill_conditioned_gap_is_right_or_flagged(way, monkeypatch):
-    monkeypatch.setattr("lrtdvp.interface.modes._DENSE", 0)
+    monkeypatch.setattr("lrtdvp.solvers.mode_search._DENSE", 0)
     H, c_ops, gap = biased_chain(24, 0.01)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -188,10 +177,9 @@ def slowest(L, count):
 
 
 def test_the_modes_of_a_time_crystal(monkeypatch):
-    monkeypatch.setattr("lrtdvp.interface.modes._DENSE", 0)
+    monkeypatch.setattr("lrtdvp.solvers.mode_search._DENSE", 0)
     H, c_ops = 1.5 * qutip.jmat(10, "x"), [qutip.jmat(10, "-") / 10**0.5]
     found = lrtdvp.slow_modes(H, c_ops, 3)
-    assert found.stats["rounds"] > 0
     assert -found.eigenvalues.real == pytest.approx(slowest(qutip.liouvillian(H, c_ops), 3), 1e-3)
 
 

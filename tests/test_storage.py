@@ -17,7 +17,6 @@ import qutip
 from systems import assert_within_bound, distance, exact, kerr
 
 import lrtdvp
-from lrtdvp.files import storage
 
 DATA = Path(__file__).parent / "data"
 OLD = DATA / "ece4cf0"
@@ -179,8 +178,8 @@ def test_save_respects_what_is_at_the_path(tmp_path):
             lrtdvp.save(MODEL.psi0, path)
 
 
-def test_save_waits_a_little_for_a_reader(tmp_path, monkeypatch):
-    replace, refusals = os.replace, iter([True, True, False])
+def test_a_save_that_the_system_refuses_keeps_the_older_file(tmp_path, monkeypatch):
+    replace, refusals = os.replace, iter([False])
 
     def as_on_windows(draft, path):
         if next(refusals, True):
@@ -188,7 +187,6 @@ def test_save_waits_a_little_for_a_reader(tmp_path, monkeypatch):
         replace(draft, path)
 
     monkeypatch.setattr(os, "replace", as_on_windows)
-    monkeypatch.setattr(storage.time, "sleep", lambda seconds: None)
     lrtdvp.save(MODEL.psi0, tmp_path / "state")
     with pytest.raises(PermissionError):
         lrtdvp.save(qutip.basis(2, 0), tmp_path / "state")
@@ -231,17 +229,6 @@ def test_qload_needs_no_import(age, tmp_path):
     assert done.stdout == "1.0\n", done.stderr
 
 
-def test_the_first_releases_module_paths_work(result):
-    from lrtdvp.core.memory import MemoryLimitError
-    from lrtdvp.result import Result
-    from lrtdvp.solver import AccuracyWarning
-    from lrtdvp.states import State
-
-    assert isinstance(result, Result) and isinstance(result.final_state, State)
-    assert AccuracyWarning is lrtdvp.AccuracyWarning and lrtdvp.storage.load is lrtdvp.load
-    assert issubclass(MemoryLimitError, MemoryError)
-
-
 def as_fraction(t, rho):
     return Fraction(t)
 
@@ -259,7 +246,7 @@ def test_a_copy_or_a_pickle_keeps_everything(twin_of):
         assert getattr(twin, name) == getattr(result, name)
     assert twin.final_state.label == twin_of(result.final_state).label == "mine"
     assert twin.e_ops["mz"](1, twin.final_state) == pytest.approx(result.e_data["mz"][-1])
-    assert len({id(state.data.factors.layout.basis) for state in twin.states}) == 1
+    assert len({id(state.data.factors.basis) for state in twin.states}) == 1
 
 
 def test_a_pickle_names_only_the_loader():

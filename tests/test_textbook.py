@@ -7,8 +7,8 @@ from systems import core, distance, exact, gaussian, random_system
 
 import lrtdvp
 from lrtdvp import textbook
-from lrtdvp.moving.equations import FactorEquations
-from lrtdvp.objects.states import LowRank
+from lrtdvp.lowrank.flow import FactorFlow
+from lrtdvp.results import LowRank
 
 
 def arrays(H, c_ops):
@@ -61,14 +61,13 @@ def test_the_fast_derivative_is_the_textbooks(rank, parity):
     expected = dz @ B @ z.conj().T + z @ dB @ z.conj().T + z @ B @ dz.conj().T
 
     generator, state = core(H, rho, c_ops)
-    fast = FactorEquations(generator, state.layout)
-    m = fast.variables(state)
-    dm = np.empty_like(m)
-    fast.derivative(0.0, m, dm)
+    fast = FactorFlow(generator, state)
+    m = fast.start
+    dm, chi, _ = fast.slope(generator.now(0), m)
     # ρ is quadratic in m, so a central difference is exact.
     ahead, behind = (LowRank(fast.state(m + h * dm)).to_array() for h in (1e-5, -1e-5))
     np.testing.assert_allclose((ahead - behind) / 2e-5, expected, atol=1e-8)
-    assert fast.chi == pytest.approx(textbook.leakage(*arrays(H, c_ops), z, B))
+    assert chi == pytest.approx(textbook.leakage(*arrays(H, c_ops), z, B))
 
 
 def test_the_pseudo_inverse_fades_at_its_cutoff():

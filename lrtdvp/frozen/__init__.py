@@ -1,1 +1,11 @@
-"""The frozen basis: the equation projected on fixed states, and what is solved there."""
+"""A constant equation in a basis that does not move: steady states, slow modes and spectra."""
+
+from .bases import Bases, mixture
+from .entries import AFFORDABLE, CHEAP, Entries, effort
+from .growth import FEWEST, Growth
+from .long_step import longest
+from .modes import Davidson, diagonalised
+from .response import NOISE, Question, Response, first_guide
+from .search import Search
+from .trajectories import Trajectories, starts
+from .uniqueness import NotUniqueError, closed_sectors, sinks

@@ -1,122 +1,134 @@
-"""The error budget: how the bound is summed, and how what is left of `tol` is shared out."""
+"""The error budget: how the bound is summed, and how what is left of `tol` is shared out.
 
+The exact evolution never enlarges a trace distance, so the errors of a run just add up.
+"""
+
+from collections import Counter
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-#: Shares of the tolerance. The rest is kept back for steps past the planned end.
+from ..backend import Real, inf
+
+#: The shares of the tolerance for the lost weight and for the time steps.
 TRUNCATION_SHARE, STEPPING_SHARE = 0.7, 0.25
-_OVERDRAFT = 0.01  # Of tol. A run that a cap has put over budget still needs an aim.
-_OVERSPENT = 0.1  # Of the planned rate of leaking, likewise.
-_RESERVE = 0.25  # Of the steps' budget, for kinks and new states. The rest is paid out evenly.
-_RESERVE_STEPS = 40  # One step may take this small a part of the reserve.
-
-
-def _rescaled(left: float, due: float, factor: float, most: float) -> float:
-    """What is `left` of a budget, of which `due` should be, after it has changed by `factor`.
-
-    Savings grow with it, but a debt does not. It is paid off from no more than `most`.
-    """
-    return max(factor * left, min(left + (factor - 1) * due, most)) if factor > 1 else factor * left
+#: Of the steps' share, this is kept for kinks and new states, and the rest is paid out evenly.
+_RESERVE = 0.25
+#: The part of that reserve which one step may take.
+_RESERVE_PER_STEP = 1 / 40
+#: A run that a cap has put over budget still needs an aim. This part of the plan stands in.
+_OVERDRAFT = 0.01
+#: With no end in sight, a plan is made for this many times the time so far.
+_FORESIGHT = 4
+#: What rounding leaves in a state of unit trace. No step is asked to err less.
+LEAST_ERROR = 2e-15
 
 
 @dataclass
 class Budget:
-    """Where a run is, and what error it has made so far."""
+    """Where a run is, what errors it has made, and what more it may make.
 
+    Attributes
+    ----------
+    tol : float
+        The most that the bound may reach. It is infinite if the user's rank stands in for it.
+    step_tolerance : float
+        The most that any one step may err, from QuTiP's `atol` and `rtol`.
+    counts : Counter
+        Of the steps and evaluations. Copies share it, so a rewinding forgets no work.
+    schedule : Schedule
+        That of the present call.
+    lost : float
+        The weight that has leaked, been seeded or been dropped.
+    stepping : float
+        The errors of the steps at low rank.
+    untruncated : float
+        The errors of the whole way's steps, and rounding. They leave small values right.
+    grow_after : float
+        The rank does not rise before so much weight is lost.
+    loss_ceiling, step_ceiling : float
+        Tolerances below `tol` to which the two kinds of error are held for the present.
+    """
+
+    tol: float
+    step_tolerance: float
     origin: float
     t: float
-
-    truncation: float = 0.0  # ∫χ dt, plus the weights seeded and dropped.
-    stepping: float = 0.0  # The sum of the steps' error estimates.
-    whole_steps: float = 0.0  # The whole way's part of that, which lies far above its true error.
-    unavoidable: float = 0.0  # From rounding, and from a declared symmetry that is not exact.
-    highest: float = 0.0  # Of the bound, where outputs inside a step erred more than its end.
-
-    # The plan: from `planned_at` to `horizon`, each of the first two errors may grow by its
-    # `budget`, and so reach its `limit`.
-    plans: int = 0
-    planned_at: float = 0.0
-    horizon: float = -np.inf
-    truncation_limit: float = 0.0
-    truncation_budget: float = 0.0
-    stepping_limit: float = 0.0
-    stepping_budget: float = 0.0
-    # The shares of those two budgets that the present state is allowed.
-    truncation_scale: float = 1.0
-    stepping_scale: float = 1.0
+    counts: Counter
+    schedule: Any = None
+    lost = stepping = untruncated = grow_after = 0.0
+    loss_ceiling = step_ceiling = inf
+    # The present plan spends `amount` during the `span` that ends at `horizon`.
+    plans = 0
+    horizon = -inf
+    share = 1.0
+    amount = loss_limit = 0.0
 
     @property
-    def spent(self) -> float:
-        """Bounds the trace distance from the present state to the exact one.
+    def errors(self) -> Real:
+        """The three kinds. Their sum bounds the trace distance to the exact state."""
+        return np.array([self.lost, self.stepping, self.untruncated])
 
-        Errors add up, since the exact evolution never enlarges one.
+    @property
+    def accuracy(self) -> float:
+        """The scale against which a weight counts as small."""
+        return min(self.tol, self.step_tolerance)
+
+    def plan(self, final: bool) -> None:
+        """Share out what is left up to the schedule's end, unless the plan reaches that far.
+
+        If the run may go on past that, the plans take 1/3 of the budget, then 1/4 of the rest, and
+        so on. Any number of them stays within `tol`.
         """
-        return self.truncation + self.stepping + self.unavoidable
+        if (end := self.schedule.end) > self.horizon:
+            self.horizon = end if final else self.origin + _FORESIGHT * (end - self.origin)
+            self.span = self.horizon - self.t
+            self.share = 1 if final else 1 / (self.plans + 3)
+            self.amount = self.share * max(self.tol - self.errors.sum(), _OVERDRAFT * self.tol)
+            self.loss_limit = self.lost + TRUNCATION_SHARE * self.amount
+            self.plans += 1
+            self.reserve = _RESERVE
+
+    def _loss_limits(self) -> tuple:
+        """Return the weight that the plan has left, and all that the ceiling allows in it."""
+        unspent = self.loss_limit - self.lost
+        under_ceiling = TRUNCATION_SHARE * self.share * self.loss_ceiling
+        return unspent if unspent > 0 else _OVERDRAFT * self.amount, under_ceiling
 
     @property
-    def bound(self) -> float:
-        """On the trace distance of all outputs so far."""
-        return max(self.spent, self.highest)
-
-    def low_rank_errors(self, bound: float) -> tuple[float, float]:
-        """Of an output's `bound`, the weight lost and the errors of the steps at low rank."""
-        lost = min(self.truncation, bound)
-        return lost, max(bound - lost - self.whole_steps, 0.0)
-
-    def left(self, tol: float) -> float:
-        return max(tol - self.spent, _OVERDRAFT * tol)
-
-    def plan(self, tol: float, horizon: float, share: float) -> None:
-        """Spend this share of what is left of `tol` between now and `horizon`."""
-        budget = share * self.left(tol)
-        self.plans, self.planned_at, self.horizon = self.plans + 1, self.t, horizon
-        self.truncation_budget = TRUNCATION_SHARE * budget * self.truncation_scale
-        self.stepping_budget = STEPPING_SHARE * budget * self.stepping_scale
-        self.truncation_limit = self.truncation + self.truncation_budget
-        self.stepping_limit = self.stepping + self.stepping_budget
-
-    def rescale(self, tol: float, truncation: float, stepping: float) -> None:
-        """Go on as if the plan had been made for these two tolerances, which lie below `tol`."""
-        ahead, most = self.time_left / self.span, self.left(tol)
-        if (factor := truncation / tol / self.truncation_scale) != 1:
-            left, due = self.truncation_limit - self.truncation, self.truncation_budget * ahead
-            left = _rescaled(left, due, factor, TRUNCATION_SHARE * most)
-            self.truncation_limit, self.truncation_scale = self.truncation + left, truncation / tol
-            self.truncation_budget *= factor
-        if (factor := stepping / tol / self.stepping_scale) != 1:
-            left, due = self.stepping_limit - self.stepping, self.stepping_budget * ahead
-            left = _rescaled(left, due, factor, STEPPING_SHARE * most)
-            self.stepping_limit, self.stepping_scale = self.stepping + left, stepping / tol
-            self.stepping_budget *= factor
+    def loss_left(self) -> float:
+        """The weight that may still be lost."""
+        return min(self._loss_limits())
 
     @property
-    def time_left(self) -> float:
-        return self.horizon - self.t
+    def leak_rate(self) -> float:
+        """The leakage that may last to the horizon. Under a ceiling, savings do not count."""
+        unspent, under_ceiling = self._loss_limits()
+        return min(unspent / (self.horizon - self.t), under_ceiling / self.span)
 
     @property
-    def span(self) -> float:
-        return self.horizon - self.planned_at
-
-    @property
-    def truncation_left(self) -> float:
-        """It stays positive even when the plan is overspent."""
-        left = self.truncation_limit - self.truncation
-        if left > 0:
-            return left
-        return _OVERSPENT * self.truncation_budget * max(self.time_left / self.span, _OVERDRAFT)
-
-    @property
-    def unscaled_left(self) -> float:
-        """`truncation_left`, as it would be if the present state were allowed all of it."""
-        return self.truncation_left / self.truncation_scale
+    def _step_budget(self) -> float:
+        return STEPPING_SHARE * min(self.amount, self.share * self.step_ceiling)
 
     def step_allowance(self, h: float) -> float:
-        """The even share of a step, and a small part of the reserve.
+        """Return the error allowed in a step h: its even share, and a part of the reserve."""
+        share = (1 - _RESERVE) * h / self.span + _RESERVE_PER_STEP * max(self.reserve, 0)
+        return max(min(share * self._step_budget, self.step_tolerance), LEAST_ERROR)
 
-        Whatever earlier steps left unspent joins the reserve. It lets steps through a kink, or the
-        start of a new state, where the error does not fall in proportion to the step.
+    def advance(self, end: float, error: float) -> None:
+        """Move on to `end`. What the step has not used of its even share joins the reserve."""
+        self.reserve += (1 - _RESERVE) * (end - self.t) / self.span - error / self._step_budget
+        self.t = end
+
+    def emphasis(self, weights: Real) -> Any:
+        """Return how many times the error of a step counts, in columns of these weights.
+
+        A wrong amplitude makes its square as weight. So under a ceiling on the lost weight, each
+        column must be right to about its root, or the errors would pass for population.
         """
-        rate = (1 - _RESERVE) * self.stepping_budget / self.span
-        reserve = self.stepping_limit - self.stepping - rate * self.time_left
-        return rate * h + max(reserve, 0) / _RESERVE_STEPS
+        tolerance = min(self.tol, self.step_ceiling)
+        if (loss := self.loss_ceiling) >= tolerance:
+            return 1.0
+        # The sum of the steps' estimates lies some ten times above the error of any one amplitude.
+        return np.maximum(1, tolerance / 10 / (loss * (weights + loss)) ** 0.5)

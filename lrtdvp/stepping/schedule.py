@@ -1,145 +1,140 @@
-"""Keep steps from passing over what time-dependent operators do between the times they sample.
+"""Keep the steps from passing over what time-dependent operators do between their stages.
 
-A step's error estimate knows only those times. From a dark state it is zero, and steps would soon
-be longer than any pulse. So the operators are also looked at at every output time, wherever a
-coefficient is tabulated, and on a grid of times in between.
+From a dark state the error estimate is zero, and steps would soon be longer than any pulse. So the
+operators are also looked at at every output time, at the knots of arrays, and on a grid between.
 """
 
-import math
 from collections.abc import Callable
-from functools import cache
-from typing import NamedTuple
+from math import ulp
+from typing import Any
 
 import numpy as np
+from numpy.linalg import inv
+from numpy.polynomial.chebyshev import chebpts2, chebvander
 
-from ..kernels.arrays import Real
-from ..space.lindbladian import Lindbladian
+from ..backend import Complex, Real, inf
+from ..problem import UNDERFLOW, Equation
 
-#: Times → [time, term]: numbers that follow the operators, in units of a rate.
-Signal = Callable[[Real], np.ndarray]
-
-_DEGREE = 11  # Of a polynomial that sees about as much as a Runge-Kutta step does.
-_MARGIN = 16  # Spacings of the time by which samples keep to their side of a discontinuity.
-_ROUNDING = 1e-13  # Of a signal's size, in a value that is computed from its Chebyshev series.
-_LOOKS = 997.3  # In a run, at least. The odd figure keeps them out of step with any pulse train.
-_EARLY = np.geomspace(1e-7, 1e-2, 100)  # More of them, in parts of the run, where it begins.
-_EARLY_GAP = _EARLY[1] / _EARLY[0] - 1
-#: The time between looks in K's fastest times, which is about the step of QuTiP's default. Only
-#: steps that take no notice of those times need it, and they get at most the second number.
-_RESOLVING, _MOST_LOOKS = 0.2, 1e6
-_UNRESOLVED = 3  # Such times between looks, in a step that is too long to stand in for them.
-_LOOKS_AT_ONCE = 1e5  # No step is longer, so that its looks fit into memory.
-
-
-def _chebyshev(x: Real, degree: int) -> Real:
-    return np.cos(np.multiply.outer(np.arccos(x.clip(-1, 1)), np.arange(degree + 1)))
-
-
-@cache
-def _interpolation(degree: int) -> tuple[Real, Real]:
-    """Nodes from 0 to 1, and the matrix that takes values there to a Chebyshev series."""
-    x = -np.cos(np.pi * np.arange(degree + 1) / degree)
-    return (x + 1) / 2, np.linalg.inv(_chebyshev(x, degree)).astype(float)
+#: A polynomial through so many points fits to rounding whatever a Runge-Kutta step can follow.
+#: The number is even, since a formula may be 0/0 in the very middle.
+_POINTS = 18
+_NODES = chebpts2(_POINTS)
+_TO_SERIES = inv(chebvander(_NODES, _POINTS - 1))
+#: A step across a kink errs by about this many times the last terms of that series.
+_ERROR_PER_TAIL = 4
+#: Roughness below this share of a coefficient's peak is noise, as in a table of six digits.
+_NOISE = 1e-6
+#: The least number of looks in a run. The odd figure keeps them out of step with a pulse train.
+_LOOKS = 997.3
+#: Further looks where a run begins, in parts of its duration.
+_EARLY = np.geomspace(1e-7, 1e-2, 100)
+#: QuTiP's default steps are about this many of the fastest times long, and we look as often, ...
+_QUTIP_STEP = 0.2
+#: ... up to this many times in a run.
+_MOST_LOOKS = 1e6
+#: The share of a step's allowance for what it may miss of the operators.
+_MISSED_SHARE = 0.3
 
 
 def margin(*times: float) -> float:
-    return _MARGIN * math.ulp(max(map(abs, times)))
-
-
-class Resolved(NamedTuple):
-    end: float
-    overlooked: float = 0.0  # Pulses too faint to shorten the step, as a trace distance.
+    """Return the distance by which a sample keeps to its side of a discontinuity."""
+    return 16 * ulp(max(map(abs, times)))
 
 
 class Schedule:
-    """The times that one call asks for, and those at which the operators must be looked at."""
+    """The output `times` of one call, and the times at which the operators must be looked at."""
 
-    def __init__(
-        self,
-        equation: Lindbladian,
-        times: Real,
-        final: bool,
-        origin: float = 0.0,
-        max_step: float | None = None,
-        fastest: float = 0.0,
-    ) -> None:
-        """`final` says that the run, which began at `origin`, ends with these `times`.
+    def __init__(self, equation: Equation, origin: float, times: Real, max_step: float):
+        self.equation, self.origin, self.times, self.max_step = equation, origin, times, max_step
+        self.end = times[-1].item()
+        self.breaks = np.r_[-inf, equation.drive.breaks, inf]
+        self.looks = np.union1d(times, equation.drive.knots)
+        self.spacing = 0.0  # Of the further looks at a formula.
+        self.peaks: Any = 0  # Of each term of the signal, so far.
+        if equation.drive.formula and (span := self.end - origin):
+            self.looks = np.union1d(self.looks, origin + span * _EARLY)
+            like_qutip = _QUTIP_STEP / (equation.fastest + UNDERFLOW)
+            self.spacing = min(span / _LOOKS, max_step, max(like_qutip, span / _MOST_LOOKS))
 
-        `fastest` is about the norm of K.
+    def outputs(self, start: float, end: float) -> Real:
+        """Return the output times after `start`, up to and including `end`."""
+        return self.times[slice(*self.times.searchsorted([start, end], "right"))]
+
+    def around(self, t: float) -> list:
+        """Return the times of the last discontinuity up to t, and of the next."""
+        return self.breaks[self.breaks.searchsorted(t, "right") - 1 :][:2].tolist()
+
+    def window(self, t: float) -> tuple[float, float]:
+        """Return the range of times at which a step from t may evaluate the operators."""
+        before, after = self.around(t)
+        first = before + margin(self.origin, before) if before > -inf else self.origin
+        last = after - margin(self.origin, after) if after < inf else self.end
+        return min(first, self.end), min(max(last, self.origin), self.end)
+
+    def stretch(self, t: float, end: float, allowance: Callable) -> tuple:
+        """Shorten a step from t to `end` until it misses little of its `allowance`.
+
+        Return its end and two trace distances: from features that are too faint to shorten the
+        step, and from noise in the coefficients, which no shorter step would lower.
         """
-        self.equation, self.times, self.final, self.end = equation, times, final, float(times[-1])
-        self.origin, span = origin, self.end - origin
-        self._points = np.union1d(times, equation.knots) if len(equation.knots) else times
-        self._spacing = self._fine_spacing = np.inf  # Tables show everything at their knots.
-        self.max_step = np.inf  # The user's, if it asks for more looks than the usual ones.
-        if span > 0 and not equation.tables.complete:
-            self.max_step = max_step if max_step and max_step < span / _LOOKS else np.inf
-            self._spacing = min(span / _LOOKS, self.max_step)
-            resolving = max(_RESOLVING / fastest, span / _MOST_LOOKS) if fastest else np.inf
-            self._fine_spacing = min(self._spacing, resolving)
+        if self.equation.constant:
+            return end, 0, 0
+        # Beside a discontinuity, the operators are taken from a little further on.
+        first = self.window(t)[0]
+        shifted = first > t and 2 * (first - t) * abs(self.equation.signal([first])).sum()
+        # In a step that the clock hardly resolves, the defect has to tell.
+        while (end := min(end, self.around(t)[1])) - t > 4 * margin(self.origin, self.end):
+            times, signal, missed, noise = self.examine(t, end)
+            if missed <= _MISSED_SHARE * allowance(end - t):
+                return end, missed, noise + shifted
+            knots = between(self.equation.drive.knots, t, end)
+            if t < (jump := self._discontinuity(times, signal)) and jump not in self.breaks:
+                self.breaks = np.union1d(self.breaks, jump)
+            else:
+                end = knots[len(knots) // 2] if len(knots) else t + 0.499 * (end - t)
+        return end, 0, shifted
 
-    def stretch(self, t: float) -> tuple[float, float]:
-        """The times of the last discontinuity up to t, and of the next."""
-        breaks = self.equation.breaks
-        after = int(breaks.searchsorted(t, side="right"))
-        return (
-            float(breaks[after - 1]) if after else -np.inf,
-            float(breaks[after]) if after < len(breaks) else np.inf,
-        )
+    def examine(self, t: float, end: float) -> tuple:
+        """Compare the operators with a polynomial. Return the times, the signal and both errors."""
+        h = end - t
+        looks = between(self.looks, t, end)
+        if self.spacing:
+            first = t - (t - self.origin) % self.spacing
+            looks = np.union1d(looks, between(np.arange(first, end, self.spacing), t, end))
+        # The looks fall just past their times, since a formula may be 0/0 at a round one.
+        times = np.append(t + h * (_NODES + 1) / 2, looks + margin(t, end)).clip(*self.window(t))
+        signal = self.equation.signal(times)
+        series = _TO_SERIES @ signal[:_POINTS]
+        tail = abs(series[-3:]).sum(0)
+        self.peaks = np.maximum(self.peaks, abs(signal).min(0))
+        noise = _ERROR_PER_TAIL * np.minimum(tail, _NOISE * self.peaks)
+        missed = h * (_ERROR_PER_TAIL * tail - noise).sum()
+        angles = np.arccos((2 * (times[_POINTS:, None] - t) / h - 1).clip(-1, 1))
+        gaps = abs(signal[_POINTS:] - np.cos(angles * range(_POINTS)) @ series)
+        gaps -= noise + 1e-14 * abs(series).sum(0)
+        edges = np.concatenate([t, looks, end], None)
+        missed += gaps.clip(0).sum(1) @ (edges[2:] - edges[:-2]) / 2
+        return times, signal, missed, h * noise.sum()
 
-    def farthest(self, t: float) -> float:
-        """Where a step from t ends at the latest."""
-        return t + _LOOKS_AT_ONCE * self._fine_spacing
-
-    def _given(self, t: float, end: float) -> Real:
-        """The output times and knots in between."""
-        points = self._points
-        return points[points.searchsorted(t, side="right") : points.searchsorted(end)]
-
-    def _grid(self, t: float, end: float, spacing: float) -> Real:
-        if spacing == np.inf:
-            return np.empty(0)
-        first, last = ((time - self.origin) // spacing for time in (t, end))
-        grid = self.origin + spacing * np.arange(first, last + 1)
-        if t - self.origin < _EARLY[-1] * (span := self.end - self.origin):
-            grid = np.append(grid, self.origin + span * _EARLY)
-        return grid[(t < grid) & (grid < end)]
-
-    def inside_steps(self, edges: Real, end: float) -> Real:
-        """The points to look at up to `end`, for steps between `edges` that see their own ends."""
-        end, widths = min(edges[-1], np.nextafter(end, np.inf)), np.diff(edges)
-        grid = self._grid(edges[0], end, self._spacing)
-        spacing = np.minimum(self._spacing, (grid - self.origin) * _EARLY_GAP)
-        points = [self._given(edges[0], end), grid[widths[edges.searchsorted(grid) - 1] > spacing]]
-        # A stiff integrator's steps may be far longer than any of K's times.
-        if (long := widths > _UNRESOLVED * self._fine_spacing).any():
-            fine = self._grid(edges[long.argmax()], end, self._fine_spacing)
-            points.append(fine[long[edges.searchsorted(fine) - 1]])
-        return np.unique(np.concatenate(points))
-
-    def resolved(self, signal: Signal, t: float, end: float, tolerance: float) -> Resolved:
-        """Move a step's end back until the operators are smooth at the points that it covers.
-
-        `tolerance` is for the integral over time of what a polynomial leaves out of the signal.
-        """
-        end = min(end, t + _LOOKS_AT_ONCE * self._fine_spacing)
-        points = np.union1d(self._given(t, end), self._grid(t, end, self._fine_spacing))
-        if not len(points):
-            return Resolved(end)
-        seen = signal(points + margin(t, end))  # Just past: a formula may be 0/0 at a round time.
-        widths = np.gradient(np.concatenate([[t], points, [end]]))[1:-1]
-        while end > points[0]:
-            count = int(points.searchsorted(end))
-            gaps = _off_polynomial(signal, t, end, points[:count], seen[:count])
-            if (missed := float(gaps @ np.minimum(widths[:count], end - t))) <= tolerance:
-                return Resolved(end, missed)
-            end = max(float(points[0]), (t + end) / 2)
-        return Resolved(end)
+    def _discontinuity(self, times: Real, signal: Complex) -> float:
+        """Bisect the largest change between samples. Return its time, or NaN if it is gradual."""
+        order = times.argsort()
+        changes = abs(np.diff(signal[order], 1, 0)).sum(1)
+        pair = order[changes.argmax() :][:2]
+        ends = times[pair]
+        values = signal[pair]
+        for _ in range(52):  # A number has so many binary digits.
+            if ends[1] - ends[0] <= margin(self.origin, ends[1]) / 8:
+                break
+            (value,) = self.equation.signal([middle := ends.mean()])
+            sides = abs(values - value).sum(1)
+            if sides.max() < changes.max() / 2:
+                return np.nan
+            ends[sides.argmin()] = middle
+            values[sides.argmin()] = value
+        return ends[1]
 
 
-def _off_polynomial(signal: Signal, t: float, end: float, points: Real, seen: np.ndarray) -> Real:
-    """How far the signal [point, term] lies off the polynomial through its values on a step."""
-    (nodes, transform), gap = _interpolation(_DEGREE), min(margin(t, end), (end - t) / 2)
-    series = transform @ signal(t + gap + (end - t - 2 * gap) * nodes)
-    expected = _chebyshev(2 * (points - t) / (end - t) - 1, _DEGREE) @ series
-    return (np.abs(seen - expected) - _ROUNDING * np.abs(series).sum(axis=0)).clip(0).sum(axis=1)
+def between(times: Real, start: float, end: float) -> Real:
+    """Return those of the sorted times that lie strictly between two others."""
+    return times[times.searchsorted(start, "right") : times.searchsorted(end)]

@@ -6,8 +6,6 @@ import secrets
 import sys
 import time
 
-from compact_in_place import compact_in_place
-
 from .runner import FAMILIES, description, headline, judge, summary
 
 
@@ -19,11 +17,8 @@ def main():
     parser.add_argument("--minutes", type=float, help="of CPU time, on consecutive seeds")
     parser.add_argument("--family", nargs="+", choices=sorted({f.__name__ for f in FAMILIES}))
     parser.add_argument("--limit", type=float, default=10, help="CPU seconds for one problem")
-    parser.add_argument("--compact", action="store_true", help="test that package instead")
     given = parser.parse_args()
     verdicts = []
-    if given.compact:
-        compact_in_place().start()
     if given.seed and given.minutes is None:
         for seed in given.seed:
             verdicts.append(judge(seed, given.limit))

@@ -72,7 +72,7 @@ def judge(seed, seconds=None, families=FAMILIES):
             family(np.random.default_rng(seed), verdict)
     except TimeOut as error:
         files = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
-        ours = any({"lrtdvp", "compact"} & {*file.parts[-3:-1]} for file in files)
+        ours = any("lrtdvp" in file.parts[-3:-1] for file in files)
         verdict.timed_out = "solver" if ours else "reference"
         verdict.failures = []  # They may not have been put to QuTiP yet.
     except Exception as error:

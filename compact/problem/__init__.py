@@ -1,1 +1,0 @@
-"""The problem: checked operators, their blocks and sectors, and states as factors."""

@@ -1,1 +1,0 @@
-"""What the solvers return: states as QuTiP objects, their algebra, and files."""

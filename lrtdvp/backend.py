@@ -1,0 +1,175 @@
+"""The operations on large arrays. No other module needs to know where those are kept.
+
+A large array has a row for each basis state and a column for each kept state. The small matrices
+that come out of `overlap` are ordinary NumPy arrays.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from math import inf  # noqa: F401
+from threading import Thread
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import psutil
+from numpy.linalg import eigh, norm, qr, svd  # noqa: F401
+from scipy.sparse import csc_array, eye_array
+from threadpoolctl import ThreadpoolController
+
+#: Names for arrays of complex numbers, real numbers, indices and truth values. NumPy's own types
+#: would take each reduction of one for an array too.
+Complex = Any
+Real = Any
+Index = Any
+Mask = Any
+
+#: Starting threads takes about as long as this many multiply-adds.
+_WORTH_THREADS = 2e6
+#: The identity element needs no phases.
+_NO_PHASES = np.empty((1, 0), complex)
+
+
+def dagger(matrix: Any) -> Any:
+    """Return the adjoint of a dense or sparse matrix."""
+    return matrix.conj().T
+
+
+def require_finite(name: str, *arrays: Complex) -> None:
+    """Refuse arrays that hold anything but numbers."""
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise ValueError(f"{name} contains NaN or infinity.")
+
+
+def selection(size: int, rows: Index) -> csc_array:
+    """Return these columns of the identity matrix."""
+    return eye_array(size, dtype=complex, format="csc")[:, rows]
+
+
+def overlap(x: Complex, y: Complex) -> Complex:
+    """Return x†y for two large arrays. Seen as real ones, neither needs a conjugated copy."""
+    parts = (x.view(float).T @ y.view(float)).view(complex)
+    return parts[::2] - 1j * parts[1::2]
+
+
+def combine(weights: Real, stack: Complex) -> Complex:
+    """Return Σ weights[i] stack[i], for real weights and a stack of flat arrays."""
+    return weights.dot(stack[: len(weights)].view(float)).view(stack.dtype)
+
+
+def column_weights(x: Complex) -> Real:
+    """Return the squared norm of each column."""
+    squares = np.einsum("xj,xj->j", x.view(float), x.view(float))
+    return squares[::2] + squares[1::2]
+
+
+def noise(rng: np.random.Generator, *shape: int) -> Complex:
+    """Return complex Gaussian numbers of unit variance."""
+    return rng.normal(0, 0.5**0.5, (*shape, 2)).view(complex)[..., 0]
+
+
+def fixed_rng() -> np.random.Generator:
+    """Return the same random numbers at each call, so that a calculation can be repeated."""
+    return np.random.default_rng(0)
+
+
+def probe(*shape: int) -> Complex:
+    """Return the same `noise` at each call."""
+    return noise(fixed_rng(), *shape)
+
+
+def spectral_radius(apply: Callable, vector: Complex) -> float:
+    """Return a rough spectral radius, from a few power iterations on a random vector."""
+    for _ in range(8):
+        vector = apply(vector / (norm(vector) or 1))
+    return norm(vector)
+
+
+class Sparse(NamedTuple):
+    """A matrix in compressed rows, whose entries take a factor and a phase from two tables.
+
+    The factors carry the time dependence. The phases differ from column to column of the operand,
+    so that one product serves all symmetry sectors.
+    """
+
+    start: Index
+    column: Index
+    value: Complex
+    term: Index
+    element: Index
+
+    def times(self, x: Complex, factors: Complex, phases: Complex = _NO_PHASES) -> Complex:
+        """Return out[i, c] = Σ value factors[term] phases[element, c] x[column, c] over row i."""
+        out = np.empty((len(self.start) - 1, x.shape[1]), complex)
+        arrays = *self, factors, phases, np.ascontiguousarray(x), out
+        count = _thread_count() if len(self.value) * x.shape[1] > _WORTH_THREADS else 1
+        helpers = [Thread(None, _multiply, None, (*arrays, i, count)) for i in range(1, count)]
+        for helper in helpers:
+            helper.start()
+        _multiply(*arrays, 0, count)
+        for helper in helpers:
+            helper.join()
+        return out
+
+
+@numba.njit(nogil=True, fastmath={"contract", "reassoc"})
+def _multiply(
+    start: Index,
+    column: Index,
+    value: Complex,
+    term: Index,
+    element: Index,
+    factors: Complex,
+    phases: Complex,
+    x: Complex,
+    out: Complex,
+    share: int,
+    shares: int,
+) -> None:
+    # Views of the rows would each be counted, which takes longer than a narrow row's arithmetic.
+    for i in range(share * len(out) // shares, (share + 1) * len(out) // shares):
+        for c in range(x.shape[1]):
+            out[i, c] = 0
+        for entry in range(start[i], start[i + 1]):
+            weight = value[entry] * factors[term[entry]]
+            j = np.uint64(column[entry])
+            g = np.uint64(element[entry])
+            if g:
+                for c in range(x.shape[1]):
+                    out[i, c] += weight * phases[g, c] * x[j, c]
+            else:
+                for c in range(x.shape[1]):
+                    out[i, c] += weight * x[j, c]
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _thread_count() -> int:
+    """Return the number of threads that BLAS may use, so that the user's limits bind ours too."""
+    return min((pool["num_threads"] for pool in _blas().info()), default=1)
+
+
+def free_memory() -> float:
+    """Return the bytes that are free, within any limit that `ulimit -v` has set."""
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0] if psutil.LINUX else -1
+    return min(
+        psutil.virtual_memory().available, limit - process.memory_info().vms if limit > 0 else inf
+    )
+
+
+def require_memory(size: float, what: str, advice: str) -> None:
+    """Refuse work that cannot fit, before the operating system kills the process."""
+    if size > free_memory():
+        raise MemoryError(
+            f"{what} needs about {size / 1e9:.3g} GB of memory, and {free_memory() / 1e9:.3g} GB "
+            f"is free. {advice}"
+        )
+
+
+def column_products(x: Complex, y: Complex) -> Complex:
+    """Return the diagonal of x†y."""
+    return np.vecdot(x.T, y.T)

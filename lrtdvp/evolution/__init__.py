@@ -1,1 +1,0 @@
-"""The time loop, and the choice between the ways of carrying the state."""

@@ -1,1 +1,0 @@
-"""Saved results, checkpoints, and what earlier releases wrote."""

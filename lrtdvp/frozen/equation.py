@@ -1,0 +1,162 @@
+"""What a frozen basis and the whole matrix both offer: apply L, and solve with a shift.
+
+The preconditioner is the evolution between jumps, dX/dt = kX + Xk† (Beugnot, Gregory, Robin and
+Tilloy, arXiv:2608.30860). It takes out the stiffness of a Fock cut-off and of a laboratory frame.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.linalg import eig, inv, lstsq
+
+from ..backend import Complex, Real, dagger, fixed_rng, inf, norm, probe
+from ..problem import Blocks
+
+#: The least and the most Krylov vectors. Between these, they hold the third figure's numbers.
+_FEWEST_VECTORS, _MOST_VECTORS, _BASIS_SIZE = 60, 1000, 2**26
+#: A solve lets the trace decay at this share of the typical rate, which makes L regular.
+TRACE_DECAY = 0.01
+#: Eigenvectors of k that are worse conditioned than this would cost half the digits.
+_CONDITION = 1e4
+#: The share of its source that a rough solve leaves.
+ROUGH = 0.03
+_ROUNDING = 1e-14
+
+
+def orthogonalise(basis: Complex, vector: Complex) -> Any:
+    """Remove the orthonormal rows of `basis` from `vector` in place, and return its components."""
+    total = 0
+    for _ in range(2):  # The second pass removes the rounding errors of the first.
+        parts = (basis @ vector.conj()).conj()
+        vector -= parts @ basis
+        total += parts
+    return total
+
+
+def gmres(apply: Callable, source: Complex, reduction: float) -> Complex:
+    """Return x with apply(x) = source, but for that share of it. SciPy's is slow at this length."""
+    most = np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS)
+    basis = np.empty((most + 1, len(source)), source.dtype)
+    H = np.zeros((most + 1, most), source.dtype)
+    null = [1]
+    basis[0] = source / (norm(source) or 1)
+    for n in range(1, most + 1):
+        vector = apply(basis[n - 1])
+        H[:n, n - 1] = column = orthogonalise(basis[:n], vector)
+        H[n, n - 1] = length = norm(vector)
+        if length <= _ROUNDING * abs(column).max():
+            break
+        basis[n] = vector / length
+        null.append(-column @ null / length)  # H's left null vector gives the residual.
+        if reduction * norm(null) >= 1:
+            break
+    return lstsq(H[: n + 1, :n], norm(source) * np.eye(n + 1)[0], _ROUNDING)[0] @ basis[:n]
+
+
+def eigenstates(k: Complex, blur: float) -> tuple:
+    """Return the eigenvalues of k, its eigenvectors, and their inverse.
+
+    Those of a driven cavity are nearly parallel. A random change of size `blur` parts them.
+    """
+    values, vectors = eig(k)
+    if np.linalg.cond(vectors, 1) > _CONDITION * len(k):
+        values, vectors = eig(k + probe(*k.shape) * blur / len(k) ** 0.5)
+    return values, vectors, inv(vectors)
+
+
+class Frozen:
+    """dy/dt = Ly. A vector y has its matrix's Frobenius norm, and is real if that is Hermitian.
+
+    Attributes
+    ----------
+    k : blocks
+        The drift K in this basis.
+    trace : array
+        The trace of a matrix is `trace @ y`.
+    refill : array
+        A state of unit trace, to which any weight that leaks is returned.
+    dark : float
+        The preconditioner's extra decay, in typical rates. It keeps a dark state finite.
+    direct : bool
+        Whether `solve` is by an LU.
+    apply, matrices, vector : callables
+        They return Ly, the blocks of y's matrix, and the y of such blocks. The real part of that
+        stands for the Hermitian part.
+    """
+
+    k: Blocks
+    trace: Real
+    refill: Real
+    apply: Any
+    matrices: Any
+    vector: Any
+    dark = 0.02
+    direct = False
+
+    def matrix(self, y: Complex) -> Complex:
+        """Return the matrix of y, where there is a single block."""
+        return self.matrices(y)[0, 0]
+
+    def single(self, matrix: Complex) -> Complex:
+        """Undo `matrix`."""
+        return self.vector(Blocks({(0, 0): matrix}))
+
+    @cached_property
+    def rate(self) -> float:
+        """A typical decay rate, which is the unit of every tolerance."""
+        return -2 * self.k.map(np.diagonal).flat().real.mean().item() or 1.0
+
+    @cached_property
+    def no_jump(self) -> Blocks:
+        """The `eigenstates` of each block of k."""
+        return self.k.map(eigenstates, self.dark * self.rate / 10)
+
+    def traceless(self, y: Complex) -> Complex:
+        return y - self.trace @ y * self.refill
+
+    def normalised(self, y: Real) -> Real:
+        return y / (self.trace @ y)
+
+    def between_jumps(self, shift: complex, y: Complex) -> Complex:
+        """Return a rough (shift - L)⁻¹y."""
+        X = self.matrices(y)
+        shift += self.dark * self.rate
+        for block, (values, V, inverse) in self.no_jump.items():
+            inner = inverse @ X[block] @ dagger(inverse)
+            X[block] = V @ (inner / (shift - values[:, None] - values.conj())) @ dagger(V)
+        x = self.vector(X)
+        return x.real.copy() if np.isrealobj(y) else x
+
+    def solve(self, shift: complex, source: Complex, reduction: float) -> Complex:
+        """Return x with (shift - L)x = source, but for that share of it. Both have no trace."""
+
+        def preconditioned(y: Complex) -> Complex:
+            x = self.between_jumps(shift, y)
+            decay = self.trace @ x * TRACE_DECAY * self.rate
+            return shift * x - self.apply(x) + decay * self.refill
+
+        source = self.traceless(source) + 0 * shift  # A complex shift makes it complex.
+        return self.between_jumps(shift, gmres(preconditioned, source, reduction))
+
+    def relaxation_time(self) -> float:
+        """Return that of the slowest mode, by inverse iteration from noise. It may be infinite."""
+        size = len(self.trace)
+        count = self.trace.sum()
+        time = 0.0
+        # Populations count as much as the far more numerous coherences.
+        x = fixed_rng().normal(size=size) * (1 + self.trace * (size / count) ** 0.5)
+        for sweep in range(6 * (size > 1)):
+            source = self.traceless(x)
+            source /= norm(source)
+            # A slow mode is a small part of the first source, and most of the later ones.
+            x = self.solve(0, source, reduction := ROUGH if sweep else ROUGH / count)
+            left = norm(residual := source + self.apply(x))
+            if not left < 0.7:
+                return inf
+            if left > 2 * reduction and sweep < 3:  # What GMRES cannot remove is the slow part.
+                x = residual
+            elif 1.5 * time > (time := max(time, norm(x))) and sweep > 1:
+                break
+        return time

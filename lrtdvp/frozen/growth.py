@@ -1,0 +1,107 @@
+"""Which states a frozen basis lacks: corrections to its own, and those that jumps lead to.
+
+With ρ = zpz†, the part of L(ρ) that leaves the basis is R = QL(ρ)z. If the jumps are held fixed, it
+vanishes for z + X/p, where QKQX + Xk† = -R. In the eigenvectors of k† the columns of X decouple.
+They are needed only roughly, since they merely extend the basis.
+"""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from ..backend import Complex, dagger, norm, overlap
+from ..lowrank import extended, find_stiff_part, jumped_on, leading, padded
+from ..problem import Basis, Blocks, Equation, Factors, Generator, Operators
+from .equation import eigenstates
+from .subspace import trace_norm
+
+#: The share of R that the corrections may leave, and the most iterations for that.
+_REDUCTION, _ITERATIONS = 0.25, 200
+#: Gaps of the stiff part K₀ below this share of the rest of K mean nothing.
+_FLOOR = 0.1
+#: Each extension adds at least so many states, so that a small basis does not crawl.
+FEWEST = 8
+_ROUNDING = 1e-14
+
+
+class Growth:
+    """Finds new states for a constant equation. Every `state` here has orthonormal columns."""
+
+    def __init__(self, generator: Generator):
+        self.generator = generator
+        self.now = generator.now(0)
+        reverse = Equation([{0: 1j * dagger(generator.equation.K).tocsr()}])  # Its drift is K†.
+        self.adjoint = Operators(Generator(reverse, generator.basis, []), self.now.f)
+        self.part = find_stiff_part(generator)
+
+    @staticmethod
+    def in_one_block(equation: Equation) -> "Growth":
+        return Growth(Generator(equation, Basis.plain(equation.size), equation.jumps))
+
+    def _imbalance(self, state: Factors) -> tuple:
+        """Return k, z†L(ρ)z and R."""
+        drifted = self.now.drift(z := state.z)
+        k = z.map(overlap, drifted)
+        image = jumped_on(self.now, state, z) + drifted * state.p
+        return k, z.map(overlap, image) + (k * state.p).map(dagger), image.each(state.outside)
+
+    def turning(self, state: Factors) -> float:
+        """Return the trace norm of R."""
+        return self._imbalance(state)[2].map(norm, "nuc").flat().sum()
+
+    def residual(self, state: Factors) -> float:
+        """Return a bound on the trace norm of L(ρ), from its three parts."""
+        inside = self._imbalance(state)[1]
+        return trace_norm(inside) + 2 * self.turning(state) + abs(inside.map(np.trace).flat().sum())
+
+    def directions(self, state: Factors, corrections: int, leaks: int, seed: int) -> Blocks:
+        """Return up to so many of each kind."""
+        return self._corrections(state, corrections).joined(leading(self.now, state, leaks, seed)).z
+
+    def wider(self, state: Factors, corrections: int, leaks: int, seed: int) -> Factors:
+        """Return the state with empty columns for those directions, and for a few in any case."""
+        least = min(state.rank + FEWEST, state.basis.dimensions.sum())
+        return padded(
+            self.now, extended(state, self.directions(state, corrections, leaks, seed)), least
+        )
+
+    def _corrections(self, state: Factors, count: int) -> Factors:
+        """Return the `count` columns of X that have the largest part of R."""
+        k, _, R = self._imbalance(state)
+        shifts = Blocks()
+        for block, own in k.items():
+            values, _, inverse = eigenstates(own, -1e-3 * own.diagonal().real.mean())
+            shifts[block] = values.conj()
+            R[block] = R[block] @ dagger(inverse)
+        sizes = R.map(norm, None, 0)
+        columns = Factors(state.basis, R, sizes)
+        chosen = columns.places(count) & (columns.weights > _ROUNDING * abs(k.flat()).max())
+        if not (source := columns.select(chosen)):
+            return source
+        X = self._solve(
+            state, source.z / source.p, columns.weighted(shifts.flat()).select(chosen).p
+        )
+        # X may be orthogonal to R, and would then change nothing. So a few columns of R go along.
+        return Factors(state.basis, X, source.p).joined(source.heaviest(FEWEST // 2))
+
+    def _solve(self, state: Factors, source: Blocks, shifts: Blocks) -> Blocks:
+        """Solve (QKQ + shift)x = column by least squares, for each column and its shift.
+
+        The spectrum stretches both ways along the imaginary axis, where GMRES does no better.
+        """
+        part = self.part
+        floor = _FLOOR * part.remainder + _ROUNDING**0.5 * abs(part.rates).max()
+        gaps = (shifts + state.basis.on_rows(part.rates)).map(abs).map(np.hypot, floor)
+
+        def unscaled(u: Complex) -> Blocks:
+            return part.rotated(source.like(u) / gaps, False).each(state.outside)
+
+        def forward(u: Complex) -> Complex:
+            return (self.now.drift(x := unscaled(u)) + shifts * x).each(state.outside).flat()
+
+        def backward(v: Complex) -> Complex:
+            image = self.adjoint.drift(x := source.like(v)) + shifts.map(np.conj) * x
+            return (part.rotated(image.each(state.outside), True) / gaps).flat()
+
+        units = source.flat()
+        operator = LinearOperator(units.shape * 2, forward, backward, dtype=complex)
+        return unscaled(lsqr(operator, units, atol=0, btol=_REDUCTION, iter_lim=_ITERATIONS)[0])

@@ -1,0 +1,175 @@
+"""The whole equation dy/dt = A(t) y: as assembled real matrices, or as products with ρ."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from ..backend import Index, Mask, Real, dagger, norm
+from ..problem import (
+    Basis,
+    Blocks,
+    Equation,
+    Generator,
+    Operators,
+    coarse,
+    components,
+    graph,
+    reachable,
+    spread,
+    total,
+)
+from ..stepping import Slope
+from .packing import Packing
+
+#: Up to this length of y, a dense product takes less time than the call of a sparse one.
+_TINY = 100
+#: The most entries that are assembled. Beyond, the product is bound by memory and gains nothing.
+_MOST_ENTRIES = 3e7
+
+
+def reachable_states(equation: Equation, starts: Index, permutations: Sequence = ()) -> Index:
+    """Return the basis states to which the operators and the permutations lead from `starts`."""
+    states = np.arange(equation.size)
+    if equation.drive.functions:
+        return states
+    moves = graph(equation.size, *((image, states) for image in permutations))
+    return states[reachable(total([moves, *equation.patterns]), starts)]
+
+
+def support(equation: Equation, states: Index, start: Mask) -> Mask:
+    """Return which entries on `states` can differ from zero, if at first only `start` do.
+
+    K fills every block between two sets of states that it connects. Jumps lead from block to block.
+    """
+    if equation.drive.functions or start.all():
+        return start | True
+    drift, *jumps = (own[states][:, states] for own in equation.patterns)
+    sets = components(drift)
+    filled = spread([coarse(sets, jump) for jump in jumps], coarse(sets, start))
+    return filled.toarray()[sets][:, sets]
+
+
+def _kron_rows(A: csr_array, B: csr_array) -> csr_array:
+    """Return the matrix whose row i is the Kronecker product of row i of A and of B."""
+    A = A.tocoo()
+    pairs = B[A.row]  # It has a row for each entry of A.
+    entry = pairs.tocoo().row
+    columns = A.col[entry].astype(int) * B.shape[1] + pairs.indices
+    return csr_array(
+        (A.data[entry] * pairs.data, (A.row[entry], columns)), (B.shape[0], B.shape[1] ** 2)
+    )
+
+
+def _sandwiches(equation: Equation) -> Iterator:
+    """Yield the terms conj(f[a]) f[b] AρB† of the equation as (a, b, A, B)."""
+    unit = eye_array(equation.size, format="csr")
+    for jump in equation.jumps:
+        yield from ((a, b, jump[b], jump[a]) for a, b in product(jump, jump))
+    for (a, b), K in equation.drift.items():
+        yield a, b, K, unit
+        yield b, a, unit, K
+
+
+class Linear:
+    """The equation on the states of a packing. Its operators at one time are a function y → Ay.
+
+    This form multiplies ρ by the matrices of each time, and so takes operator-valued functions.
+    """
+
+    #: The multiply-adds in one such product, roughly.
+    work = _MOST_ENTRIES
+
+    def __init__(self, equation: Equation, packing: Packing):
+        self.equation, self.packing = equation, packing
+        #: ‖y‖ times this bounds a trace distance.
+        self.to_distance = 1 if packing.is_ket else equation.size**0.5 / 2
+
+    def at(self, times: Any) -> list:
+        return [partial(self._apply, self.equation.matrices(t)) for t in times]
+
+    def _apply(self, operators: Any, y: Real) -> Real:
+        H, *jumps = operators
+        rho = self.packing.unpack(y)
+        half = -1j * (H @ rho)  # For a matrix, dρ/dt is this plus its adjoint.
+        for jump in jumps:
+            jumped = jump @ rho
+            half += (jump @ dagger(jumped) - dagger(jump) @ jumped) / 2
+        return (2 - self.packing.is_ket) * self.packing.pack(half)
+
+    def slope(self, now: Callable, y: Real) -> Slope:
+        return Slope(now(y))
+
+    def distances(self, change: Real, y: Real) -> Any:
+        return self.to_distance * norm(change)
+
+
+class Assembled(Linear):
+    """A(t) = Σ c_j(t) A_j, where the c_j are real and imaginary parts of conj(f[a]) f[b]."""
+
+    def __init__(self, equation: Equation, packing: Packing):
+        super().__init__(equation, packing)
+        parts = defaultdict(list)
+        if packing.is_ket:
+            for pair, K in equation.drift.items():
+                parts[pair].append(packing.packing @ K @ packing.unpacking)
+        else:
+            for a, b, A, B in _sandwiches(equation):
+                rows = _kron_rows(A[packing.rows], B[packing.columns].conj())
+                term = packing.packing @ (rows @ packing.unpacking)
+                # Only the real part counts, so a term may be conjugated with its coefficient.
+                parts[min(a, b), max(a, b)].append(term if a <= b else term.conj())
+        self.pairs = np.array(sorted(parts)).T
+        sums = (total(parts[pair]) for pair in sorted(parts))
+        self.terms = [part.multiply(part != 0) for term in sums for part in (term.real, -term.imag)]
+        self.work = self.terms[0].nnz
+        self.size = self.terms[0].shape[0]
+        if self.size <= _TINY:
+            self._dense = np.array([term.toarray().ravel() for term in self.terms])
+
+    def at(self, times: Any) -> list:
+        a, b = self.equation.sample(times).T[self.pairs]
+        c = (a.conj() * b).T.copy().view(float)
+        if self.size <= _TINY:
+            return [A.dot for A in c.dot(self._dense).reshape(-1, self.size, self.size)]
+        return [partial(self._apply, row) for row in c]
+
+    def _apply(self, coefficients: Real, y: Real) -> Real:
+        out = self.terms[0] @ y
+        for coefficient, term in zip(coefficients[1:], self.terms[1:]):
+            if coefficient:  # Most imaginary parts vanish, and so do pulses that are off.
+                out += coefficient * (term @ y)
+        return out
+
+
+class Threaded(Linear):
+    """The equation as products with ρ on all cores, where it has too many entries to assemble."""
+
+    @cached_property
+    def generator(self) -> Generator:
+        return Generator(self.equation, Basis.plain(self.equation.size), self.equation.jumps)
+
+    def at(self, times: Any) -> list:
+        return [partial(self._apply, now) for now in self.generator.at(times)]
+
+    def _apply(self, now: Operators, y: Real) -> Real:
+        rho = self.packing.unpack(y)
+        half = now.drift(Blocks({(0, 0): rho}))[0, 0]  # dρ/dt is this plus its adjoint.
+        for *_, rows, jump in self.generator.channels:
+            rows = np.arange(len(rho))[rows]
+            half[rows[:, None], rows] += jump.times(dagger(jump.times(rho, now.f)), now.f / 2)
+        return 2 * self.packing.pack(half)
+
+
+def linear(equation: Equation, packing: Packing) -> Linear:
+    """Return the equation in the form that suits it."""
+    if equation.drive.functions:
+        return Linear(equation, packing)
+    equation = equation.mapped(packing.inside)
+    pairs = sum(A.nnz * B.nnz for *_, A, B in _sandwiches(equation))
+    entries = pairs * packing.unpacking.shape[1] / equation.size**2
+    return (Assembled if packing.is_ket or entries < _MOST_ENTRIES else Threaded)(equation, packing)

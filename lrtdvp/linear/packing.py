@@ -1,0 +1,151 @@
+"""A density matrix, or a ket, as a real vector y that holds each independent number once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array, hstack
+
+from ..backend import Complex, Index, Mask, Real, dagger, norm, selection
+from ..problem import Permutation
+
+
+def _least_over_orbits(matrix: Any, permutations: Sequence) -> Any:
+    """Give each entry the least value among its images under these commuting permutations."""
+    for image in permutations:
+        for _ in Permutation.plain(image).powers()[1:]:
+            matrix = np.minimum(matrix, matrix[image][:, image])
+    return matrix
+
+
+class Packing:
+    """For Hermitian N x N matrices that vanish outside the rows and columns `states`.
+
+    An *orbit* is a set of entries that are equal or conjugate, because the matrix is Hermitian and
+    keeps some permutations of the states. y holds the real part of every orbit, and then the
+    imaginary parts that there are. It is scaled so that ‖y‖ is the Frobenius norm.
+
+    Attributes
+    ----------
+    unpacking : sparse matrix
+        It takes y to the flattened n x n matrix on `states`.
+    entries : array
+        The places in that matrix which can differ from zero.
+    rows, columns : arrays
+        The first entry of each orbit.
+    packing : sparse matrix
+        y is the real part of its product with those entries.
+    """
+
+    is_ket = False
+
+    def __init__(self, size: int, states: Index, support: Mask, permutations: Sequence = ()):
+        """`support` marks the entries that may differ from zero, at least one in each orbit."""
+        self.size, self.states = size, states
+        n = self.rank = len(states)
+        entries = np.flatnonzero(~_least_over_orbits(~(support | support.T), permutations))
+        least = _least_over_orbits(np.arange(n * n).reshape(n, n), permutations)
+        own = least.take(entries)
+        mirrored = least.T.take(entries)
+        first = np.minimum(own, mirrored)
+        leaders = entries[leads := entries == first]
+        orbit = leaders.searchsorted(first)
+        self.rows, self.columns = np.divmod(leaders, n)
+        lengths = np.bincount(orbit)
+        is_complex = np.flatnonzero((own != mirrored)[leads])
+        real = csr_array((lengths[orbit] ** -0.5, (entries, orbit)), (n * n, len(lengths)))
+        imaginary = 1j * real
+        imaginary.data *= np.sign(mirrored - own)
+        self.unpacking = hstack([real, imaginary[:, is_complex]], "csr")
+        self.packing = dagger(self.unpacking[leaders] * lengths[:, None]).tocsr()
+        self._orbit = np.append(np.arange(len(lengths)), is_complex)
+        self._diagonal = self.unpacking[:: n + 1].real
+
+    def vector(self, matrix: Complex) -> Complex:
+        """Return a complex y for any n x n matrix, averaged over the permutations."""
+        return (self.unpacking.T @ matrix.conj().ravel()).conj()
+
+    def pack(self, rho: Complex) -> Real:
+        """Return y for the Hermitian part."""
+        return self.vector(rho).real.copy()
+
+    def unpack(self, y: Real) -> Complex:
+        """Return the n x n matrix on `states`."""
+        return (self.unpacking @ y).reshape(len(self.states), -1)
+
+    def dense(self, y: Complex) -> Complex:
+        """Return the N x N matrix."""
+        out = np.zeros((self.size, self.size), complex)
+        out[self.states[:, None], self.states] = self.unpack(y)
+        return out
+
+    def sparse(self, y: Real) -> csr_array:
+        """Return the N x N matrix."""
+        embedding = selection(self.size, self.states)
+        return embedding @ csr_array(self.unpack(y)) @ embedding.T
+
+    def populations(self, y: Real) -> Real:
+        """Return the diagonal on `states`."""
+        return self._diagonal @ y
+
+    def normalised(self, y: Real) -> Real:
+        return y / self.populations(y).sum()
+
+    def envelope(self, y: Real, floor: float) -> Real:
+        """Return √(p_x p_y) for each number of y, with populations p of at least `floor`."""
+        roots = (abs(self.populations(y)) + floor) ** 0.5
+        return (roots[self.rows] * roots[self.columns])[self._orbit]
+
+    def inside(self, operator: Any) -> Any:
+        """Return the part of an N x N matrix on `states`."""
+        return operator if len(self.states) == self.size else operator[self.states][:, self.states]
+
+    def measure(self, operator: csr_array) -> Callable:
+        """Return the function of y that gives Tr(operator ρ)."""
+        row = self.inside(operator).T.reshape(1, -1).tocsr() @ self.unpacking
+        return lambda y: row.data @ y[row.indices]
+
+
+class KetPacking(Packing):
+    """For the kets of a closed system: y holds the real parts, and then the imaginary ones."""
+
+    is_ket = True
+    rank = 1
+
+    def __init__(self, size: int, states: Index):
+        self.size, self.states = size, states
+        unit = eye_array(len(states))
+        self.unpacking = hstack([unit, 1j * unit], "csr")
+        self.packing = dagger(self.unpacking).tocsr()
+
+    def populations(self, y: Real) -> Real:
+        return (y**2).reshape(2, -1).sum(0)
+
+    def normalised(self, y: Real) -> Real:
+        return y / norm(y)
+
+    def envelope(self, y: Real, floor: float) -> Real:
+        return np.tile(self.populations(y) + floor, 2) ** 0.5
+
+    def dense(self, y: Real) -> Complex:
+        """Return the ket as a column of length N."""
+        out = np.zeros((self.size, 1), complex)
+        out[self.states] = self.unpack(y)
+        return out
+
+    def measure(self, operator: csr_array) -> Callable:
+        return lambda y: np.vdot(psi := self.dense(y), operator @ psi)
+
+
+class Packed(NamedTuple):
+    """A state in the whole way. It offers what `Factors` do to those who record it."""
+
+    packing: Packing
+    y: Real
+
+    @property
+    def rank(self) -> int:
+        return self.packing.rank
+
+    def populations(self) -> Real:
+        return np.bincount(self.packing.states, self.packing.populations(self.y), self.packing.size)

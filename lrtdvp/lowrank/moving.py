@@ -1,0 +1,139 @@
+"""The moving basis: a review of the rank, and then one step of the flow."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backend import Real, inf, norm, require_memory
+from ..problem import UNDERFLOW, Factors, Generator, Operators, Settings, impurity
+from ..stepping import FIFTH_ORDER, Budget, Integrator
+from .accuracy import FINEST, allowed_loss
+from .flow import LIGHTEST, FactorFlow, PrintedFlow
+from .leakage import outflows, padded
+from .rank import WORKSPACE, BetweenThresholds, FixedRank, Point, WithinBudget
+from .steppers import Steppers
+
+#: Columns that are more skew than this make the flow stiffer, and are made orthogonal again.
+_MOST_SKEW = 1.3
+#: After so many steps at one rank, their length shows which method suits.
+_CALM = 12
+#: A step of the eighth order is about this many times as long as one of a lower order.
+_LONGER = 3
+#: The weight with which the user's empty states start, as a share of the accuracy.
+_EMPTY_SEED = 1e-3
+#: A leak below this share of the fastest rate cannot be told from rounding.
+_ROUNDING = 1e-15
+
+
+class MovingBasis(Integrator):
+    """Carries a state with orthonormal columns along the flow, from the time of the `budget` on."""
+
+    name = "moving"
+    rank = steps_at_rank = 0
+    stepper: Any = FIFTH_ORDER
+
+    def __init__(self, generator: Generator, state: Factors, settings: Settings, budget: Budget):
+        self.generator, self.settings = generator, settings
+        self.equation = generator.equation
+        kind = BetweenThresholds if settings.eps_max else WithinBudget
+        self.rule: Any = (FixedRank if settings.rank else kind)(settings, self.equation.size)
+        if not state.weights.all():  # The user has chosen a basis.
+            self.rule.least_rank = state.rank
+        count = self.rule.cap if settings.rank else state.rank
+        entries = count * state.z.flat().size / state.rank
+        what = f"A run at rank {count} in dimension {self.equation.size}"
+        require_memory(WORKSPACE * entries, what, "Lower the rank with max_rank.")
+        state = padded(now := generator.now(budget.t), state, count)
+        if self.rule.seeded and (empty := state.weights == 0).any():
+            seed = _EMPTY_SEED * (FINEST if settings.default_accuracy else budget.accuracy)
+            state = state.weighted(state.weights + seed * empty / empty.sum())
+            budget.lost += seed
+        self.steppers = Steppers(generator, settings.stepper, now.generator)
+        self.h = 0.1 / (self.equation.fastest + UNDERFLOW)
+        self._adopt(now, state, budget)
+
+    def _adopt(self, now: Operators, state: Factors, budget: Budget) -> None:
+        """Go on from a state with orthonormal columns."""
+        if self.rule.seeded:
+            budget.lost += (LIGHTEST - state.weights).clip(0).sum()
+            state = state.weighted(state.weights.clip(LIGHTEST))
+        state = state.scaled(1 / state.weights.sum())
+        self.steps_at_rank *= state.rank == self.rank
+        self.rank = state.rank
+        if self.rule.seeded:
+            self.system = FactorFlow(self.generator, state)
+            settled = self.h / _LONGER if self.stepper.order == 8 else self.h
+            settled = settled if self.steps_at_rank >= _CALM else inf
+            self.stepper = self.steppers.choose(now, budget.t, self.system, settled)
+        else:
+            self.system = PrintedFlow(self.generator, state, self.settings)
+        self.method = self.stepper.name
+        self.y = self.system.start
+        self.first = None
+        self.last_ratio = 1
+        self.noise_rate = 0.0
+        if self.settings.default_accuracy:  # Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²) counts the jumps that matter.
+            means = state.expect(self.equation.matrices(budget.t)[1:])
+            self.noise_rate = max(outflows(now, state) @ state.weights - norm(means) ** 2, 0)
+
+    @property
+    def state(self) -> Factors:
+        return self.system.state(self.y).normalised()
+
+    def point(self, budget: Budget) -> Point:
+        """Return what the rank rule sees at the present time."""
+        return Point(budget, self.operators(budget), self.slope(budget).chi, self.state)
+
+    def _aim(self, budget: Budget, ceiling: float) -> None:
+        """Hold the lost weight to this ceiling, and to the default accuracy where that applies."""
+        if self.settings.default_accuracy:
+            duration = budget.horizon - budget.origin
+            mixed = impurity(self.system.weights(self.y))
+            noise = self.noise_rate * duration
+            elapsed = (budget.t - budget.origin) / duration
+            allowed = allowed_loss(self.rank, self.equation.size, mixed, noise, elapsed)
+            ceiling = min(ceiling, max(allowed, _ROUNDING * self.equation.fastest * duration))
+        budget.loss_ceiling = ceiling
+
+    def review(self, budget: Budget, ceiling: float) -> None:
+        """Let the rule change the rank. `ceiling` is the most that may be lost in the run."""
+        self._aim(budget, ceiling)
+        lost = budget.lost
+        if state := self.rule.review(point := self.point(budget)):
+            if state.rank > self.rank and budget.lost > lost:  # The seeds may double in h/4.
+                self.h = min(self.h, 4 * (budget.lost - lost) / (point.chi + UNDERFLOW))
+            self._adopt(point.now, state, budget)
+            self._aim(budget, ceiling)
+
+    def inflate(self, budget: Budget) -> None:
+        """Add a state, after the paper's rule has rewound the run to the budget's time."""
+        if not (state := self.rule.inflate(point := self.point(budget), 0)):
+            # Nothing leaks yet, so look ahead.
+            wider = padded(point.now, Factors(point.state.basis, point.state.z), self.rank + 1)
+            new = wider.select(wider.weights == 0).weighted(np.ones(1))
+            state = self.rule.add(point, point.state, new)
+        self._adopt(point.now, state or point.state, budget)
+
+    def advance(self, budget: Budget, stop: float) -> Callable:
+        """Take one step towards `stop`. Return a generator of the state and χ at times in it."""
+        self.steps_at_rank += 1
+        if self.steps_at_rank % (4 * _CALM) == _CALM or self.system.skew(self.y) > _MOST_SKEW:
+            self._adopt(self.operators(budget), self.state.diagonalised(), budget)
+        start = budget.t
+        chi = self.slope(budget).chi
+        flow = self.system
+        may_leak = partial(self.rule.leak_allowance, budget, self.rank)
+        step, error = self.step(budget, stop, budget.emphasis(flow.weights(self.y)), may_leak)
+        h = budget.t - start
+        budget.lost += step.leak
+        budget.stepping += error
+        budget.untruncated += _ROUNDING * (1 + self.equation.fastest * h)
+
+        def outputs(taus: Real) -> Iterator:
+            for fraction in taus / h:
+                state = flow.state(step.inside(fraction) if fraction < 1 else step.y)
+                yield state.normalised(), chi + fraction * (step.slope.chi - chi)
+
+        return outputs

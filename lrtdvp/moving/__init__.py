@@ -1,1 +1,0 @@
-"""LR-TDVP itself: the equations of motion, their steppers, and the rules for the rank."""

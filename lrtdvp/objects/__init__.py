@@ -1,1 +1,0 @@
-"""QuTiP's objects on the way in (operators) and on the way out (states and results)."""

@@ -1,0 +1,159 @@
+"""How the Hilbert space is cut into blocks between which the state has no coherence.
+
+Symmetries gather basis states into *orbits*, and a vector in one *sector* is fixed by one entry for
+each orbit. The operators' sparsity gathers orbits into *groups*, such as even and odd parity. A
+*block* is one group in one sector, and has a row for each orbit of the group.
+"""
+
+from collections.abc import Callable
+from functools import partialmethod
+from operator import add, matmul, mul, sub, truediv
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..backend import Complex, Index, Mask
+
+#: A group and a sector.
+Block = tuple[int, int]
+
+
+class Blocks(dict):
+    """An array for each block. Arithmetic acts block by block, with a number or like blocks."""
+
+    __array_ufunc__ = None  # NumPy's numbers then leave their products to this class.
+
+    def map(self, function: Callable, *others: Any) -> "Blocks":
+        """Call the function on each block, with the same block of any other `Blocks`."""
+        return Blocks(
+            (block, function(x, *(y[block] if isinstance(y, Blocks) else y for y in others)))
+            for block, x in self.items()
+        )
+
+    __add__ = partialmethod(map, add)
+    __sub__ = partialmethod(map, sub)
+    __mul__ = __rmul__ = partialmethod(map, mul)
+    __truediv__ = partialmethod(map, truediv)
+    __matmul__ = partialmethod(map, matmul)
+
+    def flat(self) -> Complex:
+        """Return all entries as one flat array, which is what a stepper works on."""
+        return np.concatenate([[], *self.values()], None)
+
+    def like(self, y: Complex) -> "Blocks":
+        """Undo `flat`: return views of y's last axis that have the shapes of these blocks."""
+        views = Blocks()
+        end = 0
+        for block, x in self.items():
+            views[block] = y[..., end : (end := end + x.size)].reshape(y.shape[:-1] + x.shape)
+        return views
+
+    def each(self, function: Callable) -> "Blocks":
+        """Call the function with each block's name and array."""
+        return Blocks({block: function(block, x) for block, x in self.items()})
+
+
+class Orbits(NamedTuple):
+    """A vector ψ of sector k is stored as v, with one entry for each orbit:
+
+    ψ[x] = amplitude[x] conj(characters[k, element[x]]) v[orbit[x]].
+    """
+
+    characters: Complex  # [sector, group element]
+    orbit: Index
+    element: Index
+    amplitude: Complex
+    leaders: Index  # The basis state of each orbit whose element is the identity.
+    allowed: Mask  # [orbit, sector]: a short orbit has no state in some sectors.
+
+    @classmethod
+    def trivial(cls, size: int) -> "Orbits":
+        """Return the orbits without any symmetry: one for each basis state."""
+        states = np.arange(size)
+        ones = np.ones(size, complex)
+        return cls(ones[:1, None], states, 0 * states, ones, states, np.ones((size, 1), bool))
+
+    def projector(self, sector: int) -> csr_array:
+        """Return the matrix that takes a vector ψ to the v of its part in this sector."""
+        values = self.amplitude.conj() * self.characters[sector, self.element]
+        values *= self.allowed[self.orbit, sector]
+        return csr_array((values, (self.orbit, np.arange(len(values)))))
+
+
+def places_by_key(keys: Index) -> list[Index]:
+    """Return the places at which each of the distinct keys stands, in the order of the keys."""
+    order = keys.argsort(kind="stable")
+    return np.split(order, np.unique(keys[order], return_index=True)[1])[1:]
+
+
+class Basis:
+    """Orbits, sorted into groups by their `labels`.
+
+    Attributes
+    ----------
+    size : int
+        The dimension N.
+    members : list of arrays
+        The orbits of each group, in the order of its rows.
+    leaders : list of arrays
+        The basis states that lead them.
+    group, row : arrays of shape (N,)
+        The group of each basis state, and the row of its orbit there.
+    dimensions : array [group, sector]
+        The number of states in each block.
+    """
+
+    def __init__(self, orbits: Orbits, labels: Index):
+        self.orbits = orbits
+        self.labels = labels
+        self.size = len(orbits.orbit)
+        self.members = places_by_key(labels)
+        self.leaders = [orbits.leaders[own] for own in self.members]
+        rows = np.concatenate([np.arange(len(own)) for own in self.members])
+        self.row = rows[np.concatenate(self.members).argsort()][orbits.orbit]
+        self.group = labels[orbits.orbit]
+        self.dimensions = np.array([orbits.allowed[own].sum(0) for own in self.members])
+        self._states = places_by_key(self.group)
+        #: All the blocks that hold a state.
+        self.blocks = list(map(tuple, np.argwhere(self.dimensions).tolist()))
+
+    @classmethod
+    def plain(cls, size: int) -> "Basis":
+        """Return the basis that has a single block."""
+        return cls(Orbits.trivial(size), np.zeros(size, int))
+
+    def allowed(self, block: Block) -> Mask:
+        """Return which rows of a block stand for a state. The others stay zero."""
+        return self.orbits.allowed[self.members[block[0]], block[1]]
+
+    def cleared(self, block: Block, x: Complex) -> Complex:
+        """Set those other rows of x to zero, and return it."""
+        if self.dimensions[block] < len(x):
+            x[~self.allowed(block)] = 0
+        return x
+
+    def zeros(self, block: Block, width: int) -> Complex:
+        """Return so many columns of zeros."""
+        return np.zeros((len(self.members[block[0]]), width), complex)
+
+    def on_rows(self, values: Complex) -> Blocks:
+        """Return a column for each block, from values that are the same all over each orbit."""
+        return Blocks({block: values[self.leaders[block[0]], None] for block in self.blocks})
+
+    def lift(self, block: Block, x: Complex) -> Complex:
+        """Return the columns of a block in the user's basis."""
+        if len(x) == self.size:
+            return x
+        orbits = self.orbits
+        states = self._states[block[0]]
+        phases = orbits.characters[block[1], orbits.element[states]].conj()
+        lifted = np.zeros((self.size, x.shape[1]), complex)
+        lifted[states] = (orbits.amplitude[states] * phases)[:, None] * x[self.row[states]]
+        return lifted
+
+    def restrict(self, block: Block, x: Complex) -> Complex:
+        """Undo `lift`, for columns that lie within the block."""
+        if len(leaders := self.leaders[block[0]]) == self.size:
+            return x
+        return self.cleared(block, x[leaders] / self.orbits.amplitude[leaders, None])

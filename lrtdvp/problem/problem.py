@@ -1,0 +1,158 @@
+"""An equation together with a state: the symmetries and the blocks that both keep to."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qutip import Qobj
+from scipy.sparse import csr_array
+
+from ..backend import Index, Mask, norm, probe
+from .basis import Basis, Orbits
+from .columns import Columns
+from .equation import Equation, NeedsQutip, sparse
+from .factors import Factors
+from .generator import Generator
+from .groups import finest_groups, merged
+from .lattice import find_lattice
+from .reading import require_dims
+from .settings import Settings
+from .symmetry import ROUNDED, Permutation, orbits_of, partners, representatives
+
+#: Negative weight up to this share of the tolerance is an earlier solver's error.
+_NEGATIVE = 0.02
+#: A declared symmetry is refused if it is broken by more than this part of an operator or of the
+#: state. That leaves room for operators that were built by exponentials.
+_CLAIMED = 1e-10
+#: A claim that does not hold term by term is not used. So many times are searched to refute it.
+_CLAIM_TIMES = 1000
+#: Below this dimension, the overhead of sectors that were not asked for outweighs their gain.
+_SECTORS_FROM = 1000
+#: Up to this dimension a whole run takes hardly longer than the search for symmetries.
+_SEARCH_FROM = 64
+
+
+class Problem:
+    """The structure that an equation has for one state of unit trace.
+
+    Attributes
+    ----------
+    state : Factors or sparse matrix
+        The state as it was given.
+    columns : Columns
+        The same in the user's basis.
+    symmetries : list of Permutation
+        The commuting symmetries that hold term by term and up to rounding.
+    in_sectors : bool
+        Whether the blocks of a factor follow those too, and not only the whole matrix.
+    """
+
+    def __init__(self, equation: Equation, state: Factors | csr_array, tol: float):
+        self.equation, self.state = equation, state
+        # A purity above 1 shows negative weight at once, where diagonalising could take minutes.
+        hopeless = not isinstance(state, Factors) and norm(state.data) > 1 + tol
+        if hopeless or self.columns.weights.clip(max=0).sum() < -_NEGATIVE * tol:
+            raise NeedsQutip("rho0 is not positive semidefinite, so it has no low-rank factor.")
+        self.symmetries: list[Permutation] = []
+        self._partners: list = []
+        self.in_sectors = equation.size >= _SECTORS_FROM
+
+    @cached_property
+    def columns(self) -> Columns:
+        return Columns.of(self.state)
+
+    def _state_change(self, unitary: Permutation) -> float:
+        """Return Uρ - ρU relative to ρ, as a few random vectors see it."""
+        probes = probe(self.equation.size, 3)
+        U = unitary.matrix()
+        image = self.columns.apply(probes)
+        return norm(U @ image - self.columns.apply(U @ probes)) / norm(image)
+
+    def _adopt(self, unitary: Permutation) -> bool:
+        """Use a symmetry if it is exact, and return whether it is."""
+        found = self._state_change(unitary) <= 10 * ROUNDED and partners(self.equation, unitary)
+        if found and unitary.moves:
+            self.symmetries.append(unitary)
+            self._partners.append(found)
+        return bool(found)
+
+    def use_symmetries(self, settings: Settings, times: Any, seek: bool) -> None:
+        """Use the declared symmetries. With none, `seek` the translations and reflections."""
+        equation = self.equation
+        if "symmetries" in settings.options:
+            self._declare(settings.options["symmetries"], times)
+        elif (
+            seek
+            and settings.blocks
+            and equation.size > _SEARCH_FROM
+            and not equation.drive.functions
+        ):
+            find_lattice(equation, self.columns.populations(), self._adopt)
+
+    def _declare(self, unitaries: Sequence[Qobj], times: Any) -> None:
+        """Use those of the user's symmetries that are exact, and refuse those that are broken."""
+        equation = self.equation
+        if unitaries and equation.drive.functions:
+            raise ValueError(
+                "options['symmetries'] cannot be checked for an operator-valued function. Write "
+                "it as a list of [operator, coefficient] pairs, or leave the symmetries out."
+            )
+        self.in_sectors = True
+        claims: dict = {}
+        for i, given in enumerate(unitaries):
+            require_dims(name := f"options['symmetries'][{i}]", given, equation.dims)
+            claims[name] = unitary = Permutation.of(sparse(given, name), name)
+            for other in claims:
+                if not unitary.commutes(claims[other]):
+                    raise ValueError(f"{other} and {name} do not commute.")
+            if self._adopt(unitary):
+                continue
+            if self._state_change(unitary) > _CLAIMED:
+                raise ValueError(f"The initial state rho0 breaks {name}.")
+            # It is tried at the first time, and wherever a coefficient is largest.
+            grid = np.union1d(times, np.linspace(times[0], times[-1], _CLAIM_TIMES))
+            for t in np.unique(grid[abs(equation.sample(grid)).argmax(0)]):
+                now = equation.at(t)
+                if not partners(Equation([now.H]), unitary, _CLAIMED):
+                    raise ValueError(f"H does not commute with {name} at t = {t:g}.")
+                if not partners(now, unitary, _CLAIMED):
+                    raise ValueError(f"c_ops break {name} at t = {t:g}.")
+
+    @cached_property
+    def orbits(self) -> Orbits:
+        return orbits_of(self.symmetries * self.in_sectors, self.equation.size)
+
+    @cached_property
+    def sector_columns(self) -> Columns:
+        return self.columns.in_sectors(self.orbits)
+
+    @cached_property
+    def labels(self) -> Index:
+        """The finest group of each orbit, or -1 for those that the state cannot reach."""
+        return finest_groups(self.equation, self.orbits, self.sector_columns.z)
+
+    @cached_property
+    def within_reach(self) -> Mask:
+        """Whether the state can ever reach each basis state."""
+        return self.labels[self.orbits.orbit] >= 0
+
+    @property
+    def permutations(self) -> list[Index]:
+        """The images of the symmetries that have no phases."""
+        return [u.image for u in self.symmetries if np.allclose(u.phase, u.phase[0], 0, 1e-14)]
+
+    @property
+    def entries(self) -> float:
+        """About how many independent real numbers the whole density matrix has."""
+        sizes = np.bincount(self.labels[self.orbits.orbit] + 1)[1:]
+        return sizes @ sizes / np.prod([len(u.powers()) for u in self.symmetries])
+
+    def basis(self, blocks: bool) -> Basis:
+        """Return the sectors, and with `blocks` also the groups."""
+        return Basis(self.orbits, merged(self.labels * blocks))
+
+    def generator(self, basis: Basis) -> Generator:
+        """Return the equation in that basis."""
+        jumps = representatives(self.equation, self._partners * self.in_sectors)
+        return Generator(self.equation, basis, jumps)

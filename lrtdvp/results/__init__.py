@@ -1,0 +1,17 @@
+"""What the solvers return: states as QuTiP objects, their algebra, and files."""
+
+from .algebra import settled
+from .data import EXACT, LowRank, Siblings, multiplied
+from .measures import hermitian
+from .result import Result, attach
+from .sensitivity import (
+    NEGLIGIBLE,
+    SPOILT,
+    Leak,
+    Sensitivity,
+    eigenvalue_range,
+    has_one_sign,
+    unit_of,
+)
+from .state import State
+from .warning import warn

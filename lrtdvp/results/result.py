@@ -1,0 +1,53 @@
+"""The result of a time evolution."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import qutip
+
+from ..backend import Real
+
+
+def _column(place: int, kind: type) -> property:
+    return property(lambda self: np.array([record[place] for record in self._records], kind))
+
+
+class Result(qutip.Result):
+    """A `qutip.Result` with more arrays, which have one entry for each output time.
+
+    Attributes
+    ----------
+    rank : array of int
+        The number of states kept.
+    chi : array of float
+        The rate at which weight leaks out of them.
+    error_bound : array of float
+        A bound on the trace distance to the exact state.
+    expect_error : array of float
+        For each entry of e_ops instead, an estimate of its absolute error, or NaN.
+    """
+
+    rank = _column(0, int)
+    chi = _column(1, float)
+    error_bound = _column(2, float)
+
+    @cached_property
+    def expect_error(self) -> Real:
+        """There is none until a run has set it."""
+        return np.full(len(self.e_data), np.nan)
+
+    def _post_init(self) -> None:
+        super()._post_init()
+        self._records: list[tuple[int, float, float]] = []
+
+    @property
+    def columns(self) -> list:
+        """The lists that grow with each output."""
+        return [self.times, self.states, self._records, *self.e_data.values()]
+
+
+def attach(error: Any, so_far: Any, note: str) -> None:
+    """Let an exception carry what was computed before it, as its `partial_result`."""
+    error.partial_result = so_far
+    error.add_note(note)

@@ -1,0 +1,165 @@
+"""For each value of a truncated run: how wrong it may be, and what that is measured against."""
+
+from contextlib import suppress
+from itertools import pairwise
+from math import prod
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+from qutip import Qobj
+from scipy.sparse import csr_array
+
+from ..backend import Complex, Real, inf
+from ..problem import COARSEST, UNDERFLOW, Settings, total
+from ..results import NEGLIGIBLE, SPOILT, Leak, Sensitivity, eigenvalue_range, unit_of
+
+#: If so many states hold all but 1e-3 of the weight, what users want to know is in the rest.
+_FEW = 8
+#: This is added to each population, so that none counts against much less than 1e-7.
+_RARE = 2e-6
+#: The lifetimes for which misplaced weight counts, since more arrives from higher levels.
+_LINGERING = 4
+#: Subsystems with fewer levels than this are atoms or spins, whose top level is a real one.
+LARGE = 4
+
+
+class Values(NamedTuple):
+    """One quantity of one run. Estimates that are not known are infinite."""
+
+    name: str
+    numbers: Complex  # [time, entry]
+    sizes: Real  # [time]: what its error is measured against.
+    errors: Real  # [kind, time]: cautious estimates, for the lost weight and for the steps.
+    seen: Real  # [time]: the error from the lost weight, as far as the leak points to it.
+    unit: float = 1.0  # The scale of its operator.
+    largest: float = 0.0  # Of its magnitudes, or the size below which it is zero by symmetry.
+
+    @property
+    def error(self) -> float:
+        """The largest at any time."""
+        return self.errors.sum(0).max()
+
+    @property
+    def spoilt(self) -> bool:
+        return self.error > SPOILT * self.largest
+
+    @property
+    def label(self) -> str:
+        """How a warning names it."""
+        figures = f" (size {self.largest:.1e}, error {self.error:.1e})"
+        return self.name + figures if self.largest and self.error < inf else self.name
+
+
+def complaints(names: list, settings: Settings, obstacle: str) -> list:
+    """Return any warning for values that are not resolved. `obstacle` keeps the rank down."""
+    listed = ", ".join(names)
+    aim = "expect_tol" if settings.expect_tol else "The default accuracy"
+    cause = obstacle or "it is zero, or too small to resolve beside the rounding"
+    message = f"{aim} is not confirmed for {listed}: {cause}. See expect_error."
+    for option in settings.chosen:
+        message = (
+            f"The truncation that options[{option!r}] allows may have spoilt {listed}. "
+            "Leave that option out, or set options['expect_tol'] in its place, say to 1e-2."
+        )
+    return [message] if names else []
+
+
+def marginals(populations: Real, dims: list) -> list:
+    """Return the populations of each subsystem. A space with restricted excitations has none."""
+    if prod(dims) != len(populations):
+        return []
+    return [
+        populations.reshape(prod(dims[:site]), n, -1).sum((0, 2)) for site, n in enumerate(dims)
+    ]
+
+
+def top_level_weight(populations: Real, dims: list) -> dict:
+    """Return that of each large subsystem, by its place in `dims`."""
+    own = marginals(populations, dims)
+    return {site: levels[-1].item() for site, levels in enumerate(own) if len(levels) >= LARGE}
+
+
+def of_operator(
+    name: str, numbers: Complex, matrix: csr_array, found: Sensitivity, spent: Real, bounded: bool
+) -> Values:
+    """Judge the expectation values of `matrix`. Like them, the fields of `found` follow the times.
+
+    `spent` is [kind, time]. A value of one sign counts against itself. With `bounded`, any value
+    also counts against its distance from the end of the spectrum, as 1 - F does for a fidelity F.
+    """
+    errors = np.array([found.to_loss * spent[0] + found.cut, found.to_steps * spent[1]])
+    largest = abs(numbers).max()
+    unit = unit_of(matrix)
+    # A value that is zero by symmetry is only noise, and any error would be large beside it.
+    if largest * SPOILT < errors.sum(0).max():
+        largest = max(largest, np.max(found.zero))
+    sizes = np.full(len(numbers), largest)
+    if not numbers.imag.any():
+        ends = eigenvalue_range(matrix, numbers.real)
+        room = abs(numbers[:, None] - (ends if bounded else ends[ends == 0]))
+        sizes = room.min(1, initial=inf).clip(NEGLIGIBLE * unit, largest)
+    # A system that forgets a value is taken to forget its error too.
+    seen = found.seen * np.diff(spent[0], prepend=0)
+    seen[0] += np.max(found.cut)
+    for i, (before, size) in enumerate(pairwise(sizes)):
+        seen[i + 1] += size / max(before, size, UNDERFLOW) * seen[i]
+    return Values(name, numbers[:, None], sizes, errors, seen, unit, largest)
+
+
+def numbers_in(value: Any) -> Complex:
+    """Return the numbers in what a callable returned. Anything else is a TypeError."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return np.concatenate([[], *map(numbers_in, value)])
+    if isinstance(value, Qobj) and value.shape[0] <= 1000:  # A larger one is likely the state.
+        value = value.full()
+    if not isinstance(value, Number | np.ndarray):
+        raise TypeError
+    return np.array(value, complex).ravel()
+
+
+def of_callable(name: str, column: list, relative: Real) -> Values | None:
+    """Judge what a callable returned at each time, with its `relative` error, if it is numbers."""
+    with suppress(TypeError, ValueError):
+        numbers = np.nan_to_num(list(map(numbers_in, column)), posinf=0, neginf=0)
+        sizes = np.full(len(column), largest := abs(numbers).max())
+        one_sign = not numbers.imag.any() and not numbers.real.min() < 0 < numbers.real.max()
+        if numbers.shape[1] == 1 and one_sign:
+            sizes = abs(numbers[:, 0]).clip(NEGLIGIBLE, largest)
+        errors = relative * np.where(relative < inf, sizes, 1) / 2
+        seen = 0 * sizes + (0 if largest else NEGLIGIBLE**2)  # Two runs may miss it all.
+        return Values(name, numbers, sizes, np.array([errors, errors]), seen)
+    return None
+
+
+def of_levels(leak: Leak, dims: list, spent: Real, share: float, damping: list) -> Values | None:
+    """Judge the populations of each subsystem in a final state, if few states hold that.
+
+    One call of a chain may use only its `share` of their accuracy. `damping` has the jump
+    operators, times the root of the time over which the weight was lost. Each population is divided
+    by its own size, so that all have one estimate.
+    """
+    state = leak.state
+    if np.sort(state.weights)[:-_FEW].sum() > COARSEST:
+        return None
+    diagonal = state.populations()
+    misplaced = leak.refilled().populations()
+    if leak.leaking:
+        misplaced = misplaced.clip(leak.leaking.populations())
+    rates = total(abs(jump).power(2) for jump in [csr_array(diagonal.shape * 2), *damping]).tocoo()
+    populations, moved = [], []
+    for level in np.unravel_index(np.arange(len(diagonal)), dims):
+        # Weight that is misplaced on a level stays only until a jump takes it away.
+        leaving = np.bincount(
+            rates.col, rates.data * (level[rates.row] != level[rates.col]), len(level)
+        )
+        populations.extend(np.bincount(level, diagonal) + _RARE)
+        moved.extend(np.bincount(level, misplaced / np.maximum(1, leaving / _LINGERING)))
+    errors = 0 * spent
+    numbers = np.zeros((spent.shape[1], len(moved)))
+    errors[0, -1] = spent[0, -1] * np.divide(moved, populations).max()
+    numbers[-1] = np.log(populations)  # Its changes are relative ones.
+    name = "the populations of the final state"
+    return Values(name, numbers, np.full(len(numbers), share), errors, errors[0])

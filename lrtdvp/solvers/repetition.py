@@ -1,0 +1,166 @@
+"""One call of `mesolve`: as many runs as it takes to resolve the values. That is mostly one."""
+
+from contextlib import suppress
+from copy import copy
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from ..backend import inf
+from ..problem import COARSEST
+from ..results import SPOILT, Result, attach
+from .checkpoint import Checkpoint
+from .estimates import complaints
+from .evolution import SMALL
+from .progress import Progress
+from .recording import Observable, Recording
+from .refinement import DEFAULT_AIM, Refinement
+from .run import Run
+from .start import Start
+
+#: Under `expect_tol` the first run has this many times that as its tol, but at most the second
+#: figure. The bound is often a hundred times the error of one observable.
+_BOUND_PER_ERROR, _LOOSEST = 100, 0.1
+#: Low rank is dearer in a repeated run. That starts whole up to `SMALL` entries times the rank of
+#: the last, or at most times this.
+_DEARER = 10
+#: Where no truncated run can resolve a value, so many entries are solved whole, in a minute.
+_LAST_RESORT = 100 * SMALL
+
+
+class Call:
+    """The arguments of one call, for which `solve` returns the result."""
+
+    def __init__(self, start: Start, e_ops: Any):
+        self.start, self.e_ops = start, e_ops
+        self.settings = start.settings
+        #: The warnings that are due for the values.
+        self.complaints: list = []
+        try:
+            named = Result(e_ops, self.settings.options).e_ops
+        except TypeError as error:
+            raise TypeError(f"e_ops must hold Qobj, QobjEvo or callables: {error}") from error
+        dims = start.equation.dims
+        self.observables = [Observable(key, named[key].op, dims, start.times) for key in named]
+        self.checkpoint = Checkpoint(start, self.observables)
+
+    def _refinement(self) -> Refinement | None:
+        """Return the plan for the first run, or None if the user has chosen the accuracy."""
+        tol = self.settings.tol
+        if not (aim := self.settings.expect_tol):
+            return None if self.settings.chosen else Refinement(DEFAULT_AIM, tol, True)
+        if not self.observables:
+            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
+        # A loose run is of no use if atol or rtol are tight, or for a callable, which it may break.
+        loose = tol == COARSEST and all(o.is_operator for o in self.observables)
+        return Refinement(aim, min(_LOOSEST if loose else tol, _BOUND_PER_ERROR * aim), not loose)
+
+    def solve(self, quiet: bool) -> Recording:
+        """Return the recording of the last run. A `quiet` one does not warn of a missed `tol`."""
+        plan = self._refinement()
+        small = SMALL
+        start = self.start
+        if self.checkpoint.saved:
+            position = self.checkpoint.position
+            if position.get("plan"):
+                plan = Refinement(**position["plan"])
+            elif not self.settings.expect_tol:  # A run of an earlier release ends as it began.
+                plan = None
+            start = start.moved_to(position["state"], position["budget"]["t"])
+        while small:
+            settings = copy(self.settings)
+            if plan:
+                settings.tol = plan.tol
+                settings.default_accuracy &= plan.adaptive
+            run = Run(start, settings, plan.limits if plan else inf, small)
+            run.quiet = any([quiet, settings.expect_tol, plan and plan.previous])
+            result = Result(self.e_ops, settings.options, solver="lrtdvp")
+            recording = Recording(result, self.observables, run, plan)
+            if start is not self.start:
+                self.checkpoint.restore(recording)
+                start = self.start
+            self._record(recording)
+            small = self._next_run(recording, small)
+        self._inherit(result)
+        return recording
+
+    def _record(self, recording: Recording) -> None:
+        """Go through the times that are left. On a failure, the exception gets what there is."""
+        began = perf_counter()
+        run = recording.run
+        result = recording.result
+        checkpoint = self.checkpoint
+        times = self.start.times[len(result.times) :]
+        try:
+            with Progress(run, max(len(times) - 1, 1)) as progress:
+                for output in run.through(times, True) if len(times) else ():
+                    if output:
+                        run.report(output)
+                        recording.add(output, len(result.times) + 1 == len(self.start.times))
+                        if output.t > times[0]:
+                            progress.update(output.state.rank)
+                    else:
+                        checkpoint.mark(run)
+                        if checkpoint.due:
+                            checkpoint.store(recording)
+                        progress.step()
+            checkpoint.mark(run)
+        except BaseException as error:
+            attach(
+                error, result, f"This exception's `partial_result` has {len(result.times)} outputs."
+            )
+            raise
+        finally:
+            run.stats["run time"] = perf_counter() - began
+            result.stats |= run.stats
+            if checkpoint.anchor:  # A failure must hide neither the result nor an earlier error.
+                with suppress(OSError, TypeError):
+                    checkpoint.store(recording)
+
+    def _next_run(self, recording: Recording, small: float) -> float:
+        """Tighten the plan, and return the number of entries up to which the next run starts whole.
+
+        0 means that the values are settled, or that nothing helps and a complaint is entered.
+        """
+        run = recording.run
+        plan = recording.plan
+        spent = recording.spent
+        result = recording.result
+        judged = recording.judged()
+        found = list(filter(None, judged))
+        if not (run.leak and plan):
+            self.complaints += complaints([v.label for v in found if v.spoilt], self.settings, "")
+            return 0
+        if self.settings.expect_tol:
+            changes = [
+                self.start.trace * max(plan.changes(v, spent)) if v and plan.previous else np.nan
+                for v in judged
+            ]
+            result.expect_error = np.fmin(result.expect_error, changes)
+        elif result.final_state and (levels := run.levels(spent, self.start.errors[0])):
+            found.append(levels)
+        unsettled = [plan.unsettled(v, spent, run.budget.errors.sum() <= COARSEST) for v in found]
+        if not np.any(unsettled):
+            return 0
+        if not run.obstacle and plan.tighten(found, unsettled, spent):
+            return (
+                inf if "whole" in run.ways else SMALL * np.clip(run.counts["peak_rank"], 1, _DEARER)
+            )
+        if run.may_go_whole and small < run.start.entries <= _LAST_RESORT:
+            return _LAST_RESORT
+        names = [v.label for v, times in zip(found, unsettled) if times.any()]
+        self.complaints += complaints(names, self.settings, run.obstacle)
+        return 0
+
+    def _inherit(self, result: Result) -> None:
+        """Add the errors of a truncated initial state, and warn of what these alone may spoil."""
+        for i, o in enumerate(self.observables):
+            if self.start.errors[0] and o.is_operator:
+                error, zero = self.start.rho0.data.error_of(o.largest)
+                result.expect_error[i] += error
+                if error > SPOILT * max(zero, *np.abs(result.e_data[o.key])):
+                    self.complaints.append(
+                        f"The truncation of rho0 may have spoilt {o.name}. Compute rho0 with these "
+                        "e_ops, and no tol."
+                    )

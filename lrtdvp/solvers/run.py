@@ -1,0 +1,127 @@
+"""One evolution as the user sees it: from QuTiP's objects, to states and `stats`."""
+
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from qutip import Qobj
+from scipy.sparse import csr_array
+
+from ..backend import Real, inf
+from ..linear import Packed
+from ..lowrank import MovingBasis, own_share
+from ..problem import Factors, impurity
+from ..results import LowRank, Siblings, State, warn
+from .estimates import Values, of_levels
+from .evolution import Evolution, Output, as_factors
+from .refinement import DEFAULT_AIM
+
+#: Up to this dimension an untruncated state is an ordinary dense one.
+_LARGEST_DENSE = 1024
+
+
+class Run(Evolution):
+    """An evolution whose outputs become QuTiP's objects. It starts with the error `mismatch`."""
+
+    #: Whether a missed tolerance has been warned about, or is not to be.
+    quiet = False
+
+    def __init__(self, *arguments: Any):
+        began = perf_counter()
+        super().__init__(*arguments)
+        self.siblings = Siblings()
+        self.stats: dict = {
+            "solver": "Low-rank Master Equation Evolution",
+            "num_collapse": len(self.equation.jumps),
+            "blocks": len(self.basis.blocks),
+            "preparation time": perf_counter() - began,
+            "run time": 0.0,
+        }
+
+    def qobj(self, output: Output) -> Qobj:
+        """Return the state of an output, with the trace or the norm of the initial state."""
+        start = self.start
+        state = output.state
+        errors = (output.errors + start.errors) * start.trace
+        small = start.is_ket or (self.equation.size <= _LARGEST_DENSE and not errors[0])
+        if isinstance(state, Packed) and small:
+            scale = start.trace**0.5 if start.is_ket else start.trace
+            rho = Qobj(state.packing.dense(scale * state.y), start.dims, copy=False)
+        else:
+            leak = self.leak or getattr(start.rho0.data, "leak", None)
+            rho = State.of(
+                LowRank(as_factors(state).scaled(start.trace), None, errors, leak), start.dims
+            )
+            rho.data.join(self.siblings)
+        rho.stats = {"error_bound": errors.sum().item()}
+        return rho
+
+    @property
+    def obstacle(self) -> str:
+        """What keeps the rank down, if anything does."""
+        if isinstance(self.way, MovingBasis):
+            if self.way.rule.out_of_memory:
+                return "there is no memory for more states"
+            if (
+                max(self.counts["peak_rank"], self.way.rank)
+                >= self.settings.cap
+                < self.equation.size
+            ):
+                return f"the rank is capped by {'rank' if self.settings.rank else 'max_rank'}"
+        return ""
+
+    def report(self, output: Output) -> None:
+        """Bring `stats` up to this output, and warn once if it misses the tolerance."""
+        bound = output.errors.sum().item()
+        rank = output.state.rank
+        tol = self.settings.tol
+        self.stats |= {
+            **{name: self.counts[name] for name in ("steps", "rejected", "evaluations")},
+            "way": ", ".join(self.ways),
+            "method": self.way.method,
+            "rank": rank,
+            "peak_rank": max(self.counts["peak_rank"], rank),
+            "error_bound": bound * self.start.trace,
+        }
+        if tol < inf:
+            self.stats["tol"] = tol if self.settings.chosen else bound
+        if bound > tol and not self.quiet:
+            self.quiet = True
+            cause = self.obstacle or "the time steps cannot reach it"
+            if output.errors[2] > bound - tol:
+                cause = "rounding adds up to more, with rates this high for this long"
+            warn(
+                f"The tolerance is not met from t = {output.t:g} on, at rank {rank}: {cause}. "
+                "error_bound still holds."
+            )
+
+    def levels(self, spent: Real, chained: bool) -> Values | None:
+        """Judge the subsystems' populations in the state of the last look at the leak."""
+        if not (self.leak and self.settings.default_accuracy and spent[0, -1]):
+            return None
+        duration = self.budget.t - self.budget.origin
+        share = 1.0
+        if chained and isinstance(self.way, MovingBasis):
+            share = own_share(impurity(self.leak.state.weights), self.way.noise_rate * duration)
+        damping = [csr_array(c) * duration**0.5 for c in self.equation.matrices(self.budget.t)[1:]]
+        return of_levels(self.leak, self.equation.sites, spent, share, damping)
+
+    def step(self, t: float) -> Output:
+        """Go to one time, with no end in sight. Go again if the state's rare levels need that."""
+        position = self.position()
+        lost = self.budget.lost
+        output = self._reach(t)
+        if levels := self.levels(np.eye(2, 1), False):
+            allowed = DEFAULT_AIM / levels.errors.sum()
+            repeat = self.budget.lost - lost > allowed and self._ceilings()[0] > 2 * allowed
+            self.limits = [[allowed], [inf]]
+            if repeat:
+                self.restore(position)
+                output = self._reach(t)
+        return output
+
+    def _reach(self, t: float) -> Output:
+        (output,) = filter(None, self.through(np.array([t]), False))
+        if isinstance(output.state, Factors):
+            self.look_at_leak(t, output.state)
+        return output

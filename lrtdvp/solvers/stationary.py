@@ -1,0 +1,109 @@
+"""A constant equation with damping, as steady states, slow modes and spectra all need it."""
+
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from ..backend import Mask, inf, selection
+from ..frozen import Entries, Growth, Search, effort, starts
+from ..linear import reachable_states
+from ..lowrank import cut
+from ..problem import COARSEST, Basis, Columns, Equation, Factors, Problem, Settings, require_dims
+from ..results import State, hermitian
+
+#: Past this many states, the dense matrix of a whole solve is itself a burden.
+_MOST_STATES = 4096
+#: A part of a column with less weight than this is rounding.
+_ROUNDING = 1e-13
+
+
+class Stationary:
+    """The equation on the basis `states` that `rho0` can reach, with checked options.
+
+    Attributes
+    ----------
+    guess : Factors or None
+        The heavy part of `rho0`.
+    cap : int
+        The highest rank allowed.
+    effort, direct
+        As from `entries.effort`. The effort is infinite if the options ask for low rank.
+    """
+
+    guess = None
+    effort = inf
+    direct = False
+
+    def __init__(self, equation: Equation, settings: Settings, rho0: Any = None):
+        equation.sample([0])  # That checks H.
+        if not equation.constant:
+            raise TypeError("H and c_ops must be constant for this. Use lrtdvp.mesolve.")
+        if not any(jump.nnz for jump in equation.constant_jumps):
+            raise ValueError("c_ops must hold a jump operator: a closed system does not relax.")
+        self.equation, self.rho0 = equation, rho0
+        self.settings = replace(settings, tol=settings.aim)
+        self.cap = min(settings.cap, equation.size)
+        self.states = np.arange(equation.size)
+        if rho0 is not None:
+            guess = hermitian(rho0, "rho0")
+            require_dims("rho0", rho0, equation.dims)
+            if guess is None or not guess.trace().real > 0:
+                raise ValueError("rho0 must be a positive operator, and not zero.")
+            columns = Columns.of(guess / guess.trace().real)
+            self.states = reachable_states(equation, columns.z.indices)
+            self.guess = cut(columns, equation.size, COARSEST, False).plain()
+        if len(self.states) <= _MOST_STATES:
+            self.plan_whole(self.plain.entries)
+
+    def plan_whole(self, count: float) -> None:
+        """Set `effort` and `direct` for so many entries."""
+        self.effort, self.direct = effort(self.equation, len(self.states), count)
+        if self.settings.low_rank_only or self.cap < self.equation.size:
+            self.effort = inf
+
+    @cached_property
+    def plain(self) -> Problem:
+        """The blocks without any symmetry."""
+        return self._problem()
+
+    def _problem(self) -> Problem:
+        reach = selection(self.equation.size, self.states)
+        return Problem(self.equation, (reach @ reach.T).tocsr() / len(self.states), 1)
+
+    def structure(self, seek: bool) -> Problem:
+        """Return the blocks, with the symmetries declared, or else any that it may `seek`."""
+        problem = self._problem()
+        problem.in_sectors = True
+        problem.use_symmetries(self.settings, [0], seek)
+        return problem
+
+    def whole(self, start: Mask) -> Entries:
+        """Return the whole equation, for the entries that those marked in `start` lead to."""
+        return Entries(self.equation, self.states, start, self.direct)
+
+    def search(self, problem: Problem, saved: Any = None) -> Search:
+        """Return a search from a `saved` state, from `rho0`, or from the quietest basis state."""
+        basis = problem.basis(self.settings.blocks)
+        allowed = basis.orbits.allowed & (problem.labels >= 0)[:, None]
+        basis = Basis(basis.orbits._replace(allowed=allowed), basis.labels)
+        generator = problem.generator(basis)
+        state = starts(generator, sectors := allowed.any(0), [0])
+        if self.guess:  # If jumps keep the sectors apart, it selects some.
+            state = _projected(self.guess, basis).heaviest(self.cap)
+            sectors = state.ranks.any(0)
+        if isinstance(saved, State):
+            state = _projected(saved.data.factors, basis)
+        return Search(Growth(generator), state.normalised(), sectors, self.settings)
+
+
+def _projected(state: Factors, basis: Basis) -> Factors:
+    """Return the eigenstates of a state without its coherences between the blocks."""
+    parts = []
+    for z, weights in state.above(0).lifted():
+        for group, sector in basis.blocks:
+            x = basis.orbits.projector(sector)[basis.members[group]] @ z
+            part = Factors(basis, {(group, sector): x}).weighted(weights)
+            parts.append(part.select(part.squares() > _ROUNDING))
+    return reduce(Factors.joined, parts).diagonalised()

@@ -1,1 +1,0 @@
-"""The whole way: the packed equation without truncation, and what integrates it."""
