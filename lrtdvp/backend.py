@@ -5,8 +5,8 @@ that come out of `overlap` are ordinary NumPy arrays.
 """
 
 from collections.abc import Callable
-from functools import cache
-from math import inf  # noqa: F401
+from functools import cache, partial
+from math import inf
 from threading import Thread
 from typing import Any, NamedTuple
 
@@ -63,14 +63,13 @@ def column_weights(x: Complex) -> Real:
     return squares[::2] + squares[1::2]
 
 
-def noise(rng: np.random.Generator, *shape: int) -> Complex:
+def noise(rng: Any, *shape: int) -> Complex:
     """Return complex Gaussian numbers of unit variance."""
     return rng.normal(0, 0.5**0.5, (*shape, 2)).view(complex)[..., 0]
 
 
-def fixed_rng() -> np.random.Generator:
-    """Return the same random numbers at each call, so that a calculation can be repeated."""
-    return np.random.default_rng(0)
+#: It returns the same random numbers at each call, so that a calculation can be repeated.
+fixed_rng = partial(np.random.default_rng, 0)
 
 
 def probe(*shape: int) -> Complex:
@@ -78,7 +77,7 @@ def probe(*shape: int) -> Complex:
     return noise(fixed_rng(), *shape)
 
 
-def spectral_radius(apply: Callable, vector: Complex) -> float:
+def spectral_radius(apply: Callable, vector: Complex) -> Real:
     """Return a rough spectral radius, from a few power iterations on a random vector."""
     for _ in range(8):
         vector = apply(vector / (norm(vector) or 1))

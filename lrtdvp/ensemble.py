@@ -18,7 +18,7 @@ from .backend import Complex, dagger, eigh, norm
 from .problem import Factors, Settings, evolving, norm_bound, read_equation
 from .results import LowRank, State
 from .solvers.mesolve import checked_times
-from .solvers.start import Start
+from .solvers.run import Start
 
 
 def _no_jump(K: csr_array, bound: float, dt: float, m: Complex) -> Complex:

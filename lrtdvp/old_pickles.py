@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 from .results import Result, State  # noqa: F401
-from .results.algebra import added
+from .results.state import added
 from .solvers.slow_modes import SlowModes  # noqa: F401
 from .storage import unpickle
 

@@ -244,7 +244,7 @@ def read(path: Any) -> Any:
     """Return what `write` was given."""
     with open(path, "rb") as stream:
         try:
-            file = np.lib.npyio.NpzFile(stream)
+            file: Any = np.lib.npyio.NpzFile(stream)
             # This comes first, since NumPy acts on an entry before its checksum is verified.
             if entry := file.zip.testzip():
                 raise ValueError(f"{entry} fails its checksum")

@@ -36,6 +36,7 @@ from scipy.integrate import RK45
 
 Matrix = np.ndarray
 Operator = Any  # An N x N array, dense or SciPy's sparse.
+Jumps = Sequence[Operator]
 State = tuple[Matrix, Matrix]  # z and B.
 
 #: Singular values below the absolute or the relative cut-off are not inverted: the paper's values.
@@ -58,14 +59,14 @@ def pseudo_inverse(A: Matrix) -> Matrix:
     return dag(V_dag) * (s**5 / (s**6 + cutoff**6)) @ dag(U)  # (B2)
 
 
-def lindbladian(H: Operator, jumps: Sequence[Operator], z: Matrix, B: Matrix) -> Matrix:
+def lindbladian(H: Operator, jumps: Jumps, z: Matrix, B: Matrix) -> Matrix:
     """L̃ = L(ρ) z, multiplied in an order that never forms an N x N matrix."""
     H_eff_z = H @ z - 0.5j * sum(dag(jump) @ (jump @ z) for jump in jumps)
     drift = -1j * H_eff_z @ B @ (dag(z) @ z) + 1j * z @ (dag(H_eff_z @ B) @ z)
     return drift + sum(jump @ z @ B @ (dag(jump @ z) @ z) for jump in jumps)  # (B1)
 
 
-def derivative(H: Operator, jumps: Sequence[Operator], z: Matrix, B: Matrix) -> State:
+def derivative(H: Operator, jumps: Jumps, z: Matrix, B: Matrix) -> State:
     """dz/dt turns the states towards where ρ is going, and dB/dt moves weight among them."""
     M = len(B)
     L_tilde = lindbladian(H, jumps, z, B)
@@ -79,13 +80,13 @@ def derivative(H: Operator, jumps: Sequence[Operator], z: Matrix, B: Matrix) -> 
 # ---- The rank ----
 
 
-def leakage(H: Operator, jumps: Sequence[Operator], z: Matrix, B: Matrix) -> float:
+def leakage(H: Operator, jumps: Jumps, z: Matrix, B: Matrix) -> float:
     """The control quantity χ: the rate at which weight would leave the span of z."""
     L = dag(z) @ lindbladian(H, jumps, z, B)
     return float(abs(np.trace(pseudo_inverse(dag(z) @ z) @ L)))  # (10)
 
 
-def strongest_leak(jumps: Sequence[Operator], z: Matrix, B: Matrix) -> Matrix:
+def strongest_leak(jumps: Jumps, z: Matrix, B: Matrix) -> Matrix:
     """The state outside the span of z that the jumps fill fastest."""
     z, B = diagonalise(z, B)
     arrivals = np.hstack([jump @ z @ np.sqrt(abs(B)) for jump in jumps])
@@ -121,7 +122,7 @@ def deflate(z: Matrix, B: Matrix, at_most: float) -> State:
 
 
 def advance(
-    H: Operator, jumps: Sequence[Operator], z: Matrix, B: Matrix, duration: float, eps_max: float
+    H: Operator, jumps: Jumps, z: Matrix, B: Matrix, duration: float, eps_max: float
 ) -> tuple[State, bool]:
     """Integrate at a fixed rank. Returns the state, and whether χ passed `eps_max` on the way."""
     N, M = z.shape
@@ -147,7 +148,7 @@ def advance(
 
 def evolve(
     H: Operator,
-    jumps: Sequence[Operator],
+    jumps: Jumps,
     z: Matrix,
     B: Matrix,
     times: Sequence[float],

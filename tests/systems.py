@@ -7,7 +7,7 @@ import qutip
 import lrtdvp
 from lrtdvp.problem import evolving, read_equation
 from lrtdvp.solvers.options import settings_of
-from lrtdvp.solvers.start import Start
+from lrtdvp.solvers.run import Start
 
 #: Every accuracy test runs with both steppers, and with blocks on and off.
 every_path = pytest.mark.parametrize(

@@ -114,12 +114,12 @@ def test_not_looking_and_not_paying():
 
 
 @pytest.mark.parametrize("name", ["wide torus", "cavity first", "chiral cells"])
-def test_the_generator_in_found_sectors(name):
+def test_the_generator_in_found_sectors(name, monkeypatch):
     """The rate of leaking out of a ket is the total variance of the jump operators."""
     H, start, c_ops = LATTICES[name][0]().values()
     psi = ((1 + H) ** 2 * start).unit()
+    monkeypatch.setattr("lrtdvp.solvers.run.Start.sectors_from", 0)
     problem = problem_of(H, psi, c_ops, None)
-    problem.in_sectors = True
     basis = problem.basis(True)
     now, state = problem.generator(basis).now(0), problem.sector_columns.factors(basis)
     assert len(basis.orbits.characters) > 1 == state.rank

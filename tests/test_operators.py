@@ -103,7 +103,9 @@ def test_a_late_even_grid_inside_a_product():
         lambda: equation_of([Z, [LOWER, lambda t: float(t > 1)]]).sample(np.arange(3.0)),
         lambda: equation_of(lambda t: Z + t * LOWER).at(1.0),
         lambda: equation_of([Z, lambda t, n: n], args=FEEDBACK),
-        lambda: lrtdvp.MESolver(QobjEvo([Z, lambda t, n: n], {"n": 1}), options={"rank": 1}).run(qutip.basis(2), [0, 1], args=FEEDBACK),
+        lambda: lrtdvp.MESolver(QobjEvo([Z, lambda t, n: n], {"n": 1}), options={"rank": 1}).run(
+            qutip.basis(2), [0, 1], args=FEEDBACK
+        ),
         lambda: Observable(0, QobjEvo([Z, lambda t, n: n], FEEDBACK), Z._dims, [0]),
     ],
 )

@@ -5,7 +5,14 @@ import copy
 import numpy as np
 import pytest
 import qutip
-from systems import assert_like_qutip, assert_within_bound, distance, distances, exact, random_system
+from systems import (
+    assert_like_qutip,
+    assert_within_bound,
+    distance,
+    distances,
+    exact,
+    random_system,
+)
 
 import lrtdvp
 
@@ -40,8 +47,6 @@ def test_outputs_between_kicks(outputs):
     assert (np.diff(result.error_bound) >= 0).all()
 
 
-
-
 @pytest.mark.parametrize("turns", [8, 16, 32, 47.3, 64])
 def test_no_frequency_is_in_step_with_the_kicks(turns):
     """Noise along x, on a spin that turns about z many times from one output to the next."""
@@ -60,7 +65,6 @@ def test_a_bright_field():
     for t, state, bound in zip(times, result.states, result.error_bound, strict=True):
         field = qutip.coherent(70, 4.8 + 0.2 * np.exp(-t / 4), method="analytic")
         assert distance(state, field) <= bound + 1e-10 <= 1e-3
-    
 
 
 @pytest.mark.usefixtures("two_threads")

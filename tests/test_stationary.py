@@ -157,7 +157,7 @@ def test_the_gap_of_a_biased_chain(size, left):
 
 @pytest.mark.parametrize("way", ["whole", "frozen"])
 def test_an_ill_conditioned_gap_is_right_or_flagged(way, monkeypatch):
-    monkeypatch.setattr("lrtdvp.solvers.mode_search._DENSE", 0)
+    monkeypatch.setattr("lrtdvp.solvers.slow_modes._DENSE", 0)
     H, c_ops, gap = biased_chain(24, 0.01)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -177,7 +177,7 @@ def slowest(L, count):
 
 
 def test_the_modes_of_a_time_crystal(monkeypatch):
-    monkeypatch.setattr("lrtdvp.solvers.mode_search._DENSE", 0)
+    monkeypatch.setattr("lrtdvp.solvers.slow_modes._DENSE", 0)
     H, c_ops = 1.5 * qutip.jmat(10, "x"), [qutip.jmat(10, "-") / 10**0.5]
     found = lrtdvp.slow_modes(H, c_ops, 3)
     assert -found.eigenvalues.real == pytest.approx(slowest(qutip.liouvillian(H, c_ops), 3), 1e-3)

@@ -1,8 +1,7 @@
 """A constant equation in a basis that does not move: steady states, slow modes and spectra."""
 
-from .bases import Bases, mixture
 from .entries import AFFORDABLE, CHEAP, Entries, effort
-from .growth import FEWEST, Growth
+from .growth import FEWEST, Bases, Growth, mixture
 from .long_step import longest
 from .modes import Davidson, diagonalised
 from .response import NOISE, Question, Response, first_guide

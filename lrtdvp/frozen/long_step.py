@@ -11,9 +11,8 @@ import numpy as np
 from ..backend import Real, free_memory, norm, svd
 from ..lowrank import extended, padded
 from ..problem import Factors
-from .equation import ROUGH
+from .equation import ROUGH, Model
 from .growth import FEWEST, Growth
-from .model import Model
 from .subspace import Subspace, trace_norm
 
 #: The error's rate is sampled at times that are this factor apart.
@@ -36,7 +35,7 @@ class LongStep:
         Times from the start of the step on, and the bound on the trace distance at each.
     """
 
-    def __init__(self, growth: Growth, basis: Factors, span: float, aim: float, earlier: Any):
+    def __init__(self, growth: Growth, basis: Factors, span: float, aim: float):
         self.space = space = Subspace(growth.now, basis)
         count = 2 + int(np.log(1 + 100 * space.rate * span) / np.log(_SPACING))
         self.times = times = span / _SPACING ** np.arange(count)[::-1]
@@ -44,8 +43,6 @@ class LongStep:
         source = space.apply(space.refill)
         widths = np.diff(times, prepend=0)
         added = model.add(source) or model.add(space.trace * range(len(source)))
-        for y in earlier.ys if earlier else ():
-            model.add(space.carried(earlier.space, y - earlier.space.refill).real)
         while added:
             self.poles, self.modes = model.lines(source)
             residuals = model.residuals(c := self._coordinates(times))
@@ -82,7 +79,7 @@ def longest(growth: Growth, state: Factors, span: float, aim: float, cap: float)
     best = None
     errors = [1.0]
     while True:
-        step = LongStep(growth, basis, span, max(aim, errors[-1]), best)
+        step = LongStep(growth, basis, span, max(aim, errors[-1]))
         best = best if best and best.error <= step.error else step
         errors.append(best.error)
         stalled = len(errors) > _STALLS + 1 and 2 * best.error > errors[-1 - _STALLS]

@@ -22,8 +22,7 @@ from ..backend import (
 )
 from ..linear import EPSILON
 from ..problem import UNDERFLOW, components, places_by_key
-from .equation import ROUGH
-from .model import Model
+from .equation import ROUGH, Model
 
 #: The modes that are followed beyond those asked for, and the frequencies that are probed.
 _GUARD = 6
@@ -157,7 +156,7 @@ class Davidson:
     def enough(self, modes: list) -> bool:
         """Return whether each mode is accurate, or too fast to be wanted."""
         values = np.array([mode.value for mode in modes])
-        allowed = np.maximum(-self.tol * values.real, self._leads(values)).clip(self.rounding)
+        allowed = np.maximum(-self.tol * values.real, self._leads(values)) + self.rounding
         return all(allowed >= [mode.error for mode in modes])
 
     def settle(self, aim: float = 0) -> list:
@@ -215,7 +214,7 @@ class Davidson:
 
     def both_signs(self, modes: list) -> list:
         """Return the wanted modes with their conjugates. A pair that errors split is made real."""
-        both = []
+        both: list = []
         for value, error, y in map(astuple, modes):
             if value.imag > min(error, self.rounding - self.tol * value.real):
                 both += Mode(value, error, y), Mode(value.conj(), error, y.conj())

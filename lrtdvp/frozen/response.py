@@ -11,9 +11,8 @@ import numpy as np
 from ..backend import Complex, Real, column_products, column_weights, dagger, norm, qr
 from ..linear import krylov_step
 from ..problem import UNDERFLOW, Factors
-from .bases import mixture
-from .equation import ROUGH
-from .model import Model
+from .equation import ROUGH, Model
+from .growth import mixture
 
 #: A larger model takes seconds to diagonalise, at every check.
 _MOST_LINES = 400

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy.sparse import csr_array
 
-from ..backend import Mask, Real, inf, norm
+from ..backend import Index, Mask, Real, inf, norm
 from ..problem import components, places_by_key
 
 EPSILON = ulp(1)
@@ -72,7 +72,7 @@ class KrylovStep(NamedTuple):
     basis: Real
     H: Real
     start: Real
-    span: float
+    span: Real
     error: float  # In the Euclidean norm of y.
 
     def at(self, taus: Real) -> Iterator:
@@ -125,6 +125,6 @@ def krylov_step(
     return KrylovStep(basis[:m], H, start, taus[last], error)
 
 
-def _last(passed: Mask) -> int:
+def _last(passed: Mask) -> Index:
     """Return the place before the first failure, but at least 0."""
     return max(np.append(passed, False).argmin() - 1, 0)

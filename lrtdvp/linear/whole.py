@@ -56,7 +56,7 @@ class Whole(Integrator):
         self.packing, self.y = state
         self.rank = state.rank
         self.system = linear(equation, self.packing)
-        self.radius = spectral_radius(*self.system.at([t]), probe(len(self.y)).real)
+        self.radius = spectral_radius(self.system.at([t])[0], probe(len(self.y)).real)
         self.longest = _STABLE / (self.radius + UNDERFLOW)
         self.h = self.longest / 10
         #: Whether a matrix only turns, under a constant H.

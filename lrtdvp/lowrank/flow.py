@@ -7,7 +7,7 @@ J = ΣΓρΓ†. The leakage χ = Tr(QJQ) is Eq. (10).
 import numpy as np
 from numpy.linalg import inv
 
-from ..backend import Complex, Real, column_weights, dagger, eigh, inf, norm, overlap
+from ..backend import Complex, Mask, Real, column_weights, dagger, eigh, inf, norm, overlap
 from ..problem import Blocks, Factors, Generator, Operators, Settings
 from ..stepping import Slope
 
@@ -37,10 +37,15 @@ class FactorFlow:
     Here G = m†m, a = G⁻¹m†Γm for each jump operator, and A = Σaa†. Then Γma†m† = ΓρΓ†P and
     mAm† = PJP, so (dm/dt)m† + h.c. is the flow above. An anti-Hermitian Ω leaves ρ alone. Ours
     makes m rest when ρ does.
+
+    Only the columns marked as `jumping` enter J. The jumps of the others are lost whole, and so are
+    part of χ.
     """
 
-    def __init__(self, generator: Generator, state: Factors):
+    def __init__(self, generator: Generator, state: Factors, jumping: Mask = True):
         """The state has orthonormal columns. `start` is its y."""
+        masks = state.p.like(np.full(state.rank, jumping))
+        self.jumping = {block: own for block, own in masks.items() if own.any()}
         self.basis = generator.basis
         self.at = generator.at
         self.rank = state.rank
@@ -71,7 +76,8 @@ class FactorFlow:
         G_inv = G.map(_inverse)
         k = m.map(overlap, dm)
         A = 0 * G
-        for block, rows, jumped in now.jumps(m, m):
+        sources = {block: m[block].compress(own, 1) for block, own in self.jumping.items()}
+        for block, rows, jumped in now.jumps(sources, m):
             a = G_inv[block] @ overlap(m[block][rows], jumped)
             dm[block][rows] += jumped @ dagger(a)
             A[block] += a @ dagger(a)

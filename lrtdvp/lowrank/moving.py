@@ -1,19 +1,19 @@
 """The moving basis: a review of the rank, and then one step of the flow."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from ..backend import Real, inf, norm, require_memory
 from ..problem import UNDERFLOW, Factors, Generator, Operators, Settings, impurity
-from ..stepping import FIFTH_ORDER, Budget, Integrator
+from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, Budget, Integrator
 from .accuracy import FINEST, allowed_loss
+from .exponential import Krogstad, StiffPart, find_stiff_part
 from .flow import LIGHTEST, FactorFlow, PrintedFlow
 from .leakage import outflows, padded
 from .rank import WORKSPACE, BetweenThresholds, FixedRank, Point, WithinBudget
-from .steppers import Steppers
 
 #: Columns that are more skew than this make the flow stiffer, and are made orthogonal again.
 _MOST_SKEW = 1.3
@@ -25,6 +25,10 @@ _LONGER = 3
 _EMPTY_SEED = 1e-3
 #: A leak below this share of the fastest rate cannot be told from rounding.
 _ROUNDING = 1e-15
+#: The exponential method is used if its steps have to resolve less than this share of K.
+_STIFF = 0.4
+#: Steps that turn the fastest phase by less are limited by accuracy, and gain from a high order.
+_ACCURATE = 1.5
 
 
 class MovingBasis(Integrator):
@@ -33,6 +37,7 @@ class MovingBasis(Integrator):
     name = "moving"
     rank = steps_at_rank = 0
     stepper: Any = FIFTH_ORDER
+    radius = 0.0  # Of the constant K, counted from the state's energy.
 
     def __init__(self, generator: Generator, state: Factors, settings: Settings, budget: Budget):
         self.generator, self.settings = generator, settings
@@ -50,7 +55,8 @@ class MovingBasis(Integrator):
             seed = _EMPTY_SEED * (FINEST if settings.default_accuracy else budget.accuracy)
             state = state.weighted(state.weights + seed * empty / empty.sum())
             budget.lost += seed
-        self.steppers = Steppers(generator, settings.stepper, now.generator)
+        #: The generator, or for operator-valued functions its first value.
+        self.constant = now.generator
         self.h = 0.1 / (self.equation.fastest + UNDERFLOW)
         self._adopt(now, state, budget)
 
@@ -62,11 +68,14 @@ class MovingBasis(Integrator):
         state = state.scaled(1 / state.weights.sum())
         self.steps_at_rank *= state.rank == self.rank
         self.rank = state.rank
+        losses = outflows(now, state)
         if self.rule.seeded:
-            self.system = FactorFlow(self.generator, state)
-            settled = self.h / _LONGER if self.stepper.order == 8 else self.h
-            settled = settled if self.steps_at_rank >= _CALM else inf
-            self.stepper = self.steppers.choose(now, budget.t, self.system, settled)
+            rates = losses * state.weights
+            order = rates.argsort()
+            spare = self.first and self.rule.spare_rate(budget, self.first.chi)
+            jumping = rates[order].cumsum()[order.argsort()] >= (spare or -inf)
+            self.system = FactorFlow(self.generator, state, jumping)
+            self.stepper = self._choose(now, budget.t)
         else:
             self.system = PrintedFlow(self.generator, state, self.settings)
         self.method = self.stepper.name
@@ -76,7 +85,7 @@ class MovingBasis(Integrator):
         self.noise_rate = 0.0
         if self.settings.default_accuracy:  # Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²) counts the jumps that matter.
             means = state.expect(self.equation.matrices(budget.t)[1:])
-            self.noise_rate = max(outflows(now, state) @ state.weights - norm(means) ** 2, 0)
+            self.noise_rate = max(losses @ state.weights - norm(means) ** 2, 0)
 
     @property
     def state(self) -> Factors:
@@ -121,6 +130,7 @@ class MovingBasis(Integrator):
         self.steps_at_rank += 1
         if self.steps_at_rank % (4 * _CALM) == _CALM or self.system.skew(self.y) > _MOST_SKEW:
             self._adopt(self.operators(budget), self.state.diagonalised(), budget)
+        self.h = min(self.h, self.settings.max_step)
         start = budget.t
         chi = self.slope(budget).chi
         flow = self.system
@@ -137,3 +147,26 @@ class MovingBasis(Integrator):
                 yield state.normalised(), chi + fraction * (step.slope.chi - chi)
 
         return outputs
+
+    @cached_property
+    def _stiff(self) -> StiffPart:
+        return find_stiff_part(self.constant)
+
+    def _choose(self, now: Operators, t: float) -> Any:
+        """Return the stepper for the flow's start at time t, by a rule on the operators' norms."""
+        asked = self.settings.stepper
+        flow = self.system
+        drifted = now.drift(flow.m).flat()
+        mean: Any = np.vdot(flow.start, drifted)
+        self.radius = self.radius or StiffPart(self.constant, 1j * mean.imag).remainder
+        drive = abs(self.constant.equation.signal([t])).sum()
+        if asked != "exponential":
+            h = self.h / _LONGER if self.stepper.order == 8 else self.h
+            accurate = self.steps_at_rank >= _CALM and self.radius + drive < _ACCURATE / h
+            if accurate or asked == "split":
+                return EIGHTH_ORDER
+            # No step can be long beside the drive, or beside the frequencies within the state.
+            resolved = drive + 2 * norm(drifted - mean * flow.start)
+            if asked != "auto" or self._stiff.remainder + resolved >= _STIFF * self.radius:
+                return FIFTH_ORDER
+        return Krogstad(self._stiff, flow.m, -mean.imag)

@@ -1,6 +1,7 @@
 """Quadratically driven cavities, and gates on dissipative cat qubits."""
 
 import math
+from typing import Any
 
 import numpy as np
 import qutip
@@ -59,7 +60,7 @@ def cavities(
     )
 
 
-def _sign_of_x(cutoff: int) -> np.ndarray:
+def _sign_of_x(cutoff: int) -> Any:
     """The exact Fock matrix elements of sgn(x), from the Wronskian of two Hermite functions.
 
     The sign of the truncated x would be wrong by more than the bit-flip errors that it measures.
@@ -67,25 +68,23 @@ def _sign_of_x(cutoff: int) -> np.ndarray:
     k = np.arange((cutoff + 1) // 2)
     at_zero = (-1.0) ** k * np.exp(0.5 * gammaln(2 * k + 1) - gammaln(k + 1) - k * np.log(2))
     even, odd = np.arange(0, cutoff, 2), np.arange(1, cutoff, 2)
-    slope = np.sqrt(2 * odd) * at_zero[: len(odd)]
+    slope = (2 * odd) ** 0.5 * at_zero[: len(odd)]
     sign = np.zeros((cutoff, cutoff))
     sign[::2, 1::2] = np.outer(at_zero, slope) / (odd - even[:, None]) / np.sqrt(np.pi)
     return sign + sign.T
 
 
-def _conserved_sign(cutoff: int, alpha2: float) -> np.ndarray:
+def _conserved_sign(cutoff: int, alpha2: float) -> Any:
     """J₊₋ + J₋₊, which the two-photon dissipation conserves."""
 
-    def log_double_factorial(n: np.ndarray) -> np.ndarray:
-        return n / 2 * np.log(2) + gammaln(n / 2 + 1) + (n % 2) * np.log(2 / np.pi) / 2
+    def log_ratio(n: Any) -> Any:
+        """Return the logarithm of n!!/(n - 1)!!, but for a term that cancels."""
+        return gammaln(n / 2 + 1) - gammaln(n / 2 + 0.5) + n % 2 * np.log(2 / np.pi)
 
     even, odd = np.arange(0, cutoff, 2)[:, None], np.arange(1, cutoff, 2)
     q = (odd - even - 1) // 2
     # Both of the paper's cases, q ≥ 0 and q < 0, reduce to this one product.
-    size = np.exp(
-        0.5 * (log_double_factorial(even - 1) - log_double_factorial(even))
-        + 0.5 * (log_double_factorial(odd) - log_double_factorial(odd - 1))
-    )
+    size = np.exp((log_ratio(odd) - log_ratio(even)) / 2)
     norm = np.sqrt(4 * alpha2 / (1 - np.exp(-4 * alpha2)))
     matrix = np.zeros((cutoff, cutoff))
     matrix[::2, 1::2] = norm * (-1.0) ** q / (2 * q + 1) * ive(q, alpha2) * size

@@ -1,12 +1,11 @@
 """What every model returns, and the site permutations that lattices share."""
 
-import numbers
-from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Integral
 
 import numpy as np
-import scipy.sparse as sp
 from qutip import Qobj
+from scipy.sparse import eye_array
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ class Model:
 
 def require_count(**values: int) -> None:
     for name, value in values.items():
-        if not isinstance(value, numbers.Integral) or value < 1:
+        if not isinstance(value, Integral) or value < 1:
             raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
 
 
@@ -35,9 +34,8 @@ def require_rate(**values: float) -> None:
             raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
 
 
-def site_permutation(dimension: int, order: Sequence[int]) -> Qobj:
+def site_permutation(dimension: int, order: list) -> Qobj:
     """The unitary that puts the state of site order[i] on site i."""
     dims = [dimension] * len(order)
     source = np.arange(dimension ** len(order)).reshape(dims).transpose(order).ravel()
-    matrix = sp.csr_matrix((np.ones(len(source), complex), source, np.arange(len(source) + 1)))
-    return Qobj(matrix, dims=[dims, dims], copy=False)
+    return Qobj(eye_array(len(source), format="csr")[source], [dims, dims])

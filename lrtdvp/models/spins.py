@@ -1,25 +1,17 @@
 """Spin-1/2 lattices on a torus, each spin decaying to |↓⟩."""
 
-from collections.abc import Sequence
-
 import numpy as np
-import qutip
-import scipy.sparse as sp
-from qutip import Qobj
+from qutip import Qobj, basis
+from scipy.sparse import csr_array
 
 from .model import Model, require_count, require_rate, site_permutation
 
 
-def _operator(spins: int, flips: Sequence[tuple[int, np.ndarray]]) -> Qobj:
+def _operator(spins: int, flips: list) -> Qobj:
     """Σ values[x] |x⟩⟨x ^ mask|. This takes seconds at 20 spins; tensor products take minutes."""
-    states = np.arange(2**spins, dtype=np.int32)
-    columns = np.stack([states ^ mask for mask, _ in flips], axis=1)
-    values = np.stack([np.broadcast_to(value, states.shape) for _, value in flips], axis=1)
-    pointer = np.arange(len(states) + 1) * len(flips)
-    matrix = sp.csr_matrix((values.ravel(), columns.ravel(), pointer), shape=(len(states),) * 2)
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    return Qobj(matrix.astype(complex), dims=[[2] * spins] * 2, copy=False)
+    states = np.arange(2**spins)
+    terms = (csr_array((values + 0 * states, (states, states ^ mask))) for mask, values in flips)
+    return Qobj(sum(terms, csr_array(states.shape * 2, dtype=complex)), [[2] * spins] * 2)
 
 
 def xyz(
@@ -54,21 +46,20 @@ def xyz(
     shifts = [np.roll(sites, 1, axis).ravel() for axis in (0, 1) if sites.shape[axis] > 1]
     bonds = [(i, j) for shift in shifts for i, j in enumerate(shift)]
     bit = [1 << (spins - 1 - site) for site in range(spins)]
-    z = [np.where(np.arange(2**spins) & mask, -1, 1).astype(np.int8) for mask in bit]
-    total_z = np.sum(z, axis=0, dtype=float)
+    z = [np.where(np.arange(2**spins) & mask, -1.0, 1) for mask in bit]
 
     # σʸσʸ flips two spins, with the sign -σᶻσᶻ.
-    terms = [(0, hz * total_z + jz * sum((z[i] * z[j]).astype(float) for i, j in bonds))]
-    terms += [(bit[i] | bit[j], float(jx) - float(jy) * (z[i] * z[j])) for i, j in bonds]
-    terms += [(mask, np.array(float(hx))) for mask in bit if hx]
+    terms: list = [(0, hz * sum(z) + jz * sum(z[i] * z[j] for i, j in bonds))]
+    terms += [(bit[i] | bit[j], jx - jy * z[i] * z[j]) for i, j in bonds]
+    terms += [(mask, hx) for mask in bit]
     correlation = [(bit[0] | bit[j], -(z[0] * z[j]) / spins) for j in range(1, spins)]
     return Model(
         H=_operator(spins, terms),
-        c_ops=[_operator(spins, [(bit[i], np.sqrt(gamma) * (z[i] < 0))]) for i in range(spins)],
-        psi0=qutip.basis([2] * spins, [1] * spins),
+        c_ops=[_operator(spins, [(bit[i], gamma**0.5 * (z[i] < 0))]) for i in range(spins)],
+        psi0=basis([2] * spins, [1] * spins),
         observables={
-            "mz": _operator(spins, [(0, total_z / spins)]),
-            "my2": _operator(spins, [(0, np.array(1 / spins)), *correlation]),
+            "mz": _operator(spins, [(0, sum(z) / spins)]),
+            "my2": _operator(spins, [(0, 1 / spins), *correlation]),
         },
         symmetries=[site_permutation(2, shift.tolist()) for shift in shifts],
     )

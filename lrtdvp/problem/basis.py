@@ -16,7 +16,7 @@ from scipy.sparse import csr_array
 from ..backend import Complex, Index, Mask
 
 #: A group and a sector.
-Block = tuple[int, int]
+Block = tuple
 
 
 class Blocks(dict):

@@ -5,7 +5,6 @@ It is dρ/dt = Kρ + ρK† + ΣΓρΓ†, with the jump operators Γ and the dr
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from math import prod
@@ -55,11 +54,6 @@ def parallel(A: csr_array, B: csr_array) -> bool:
     return norm((b * A - a * B).data) <= _HERMITIAN * a * b
 
 
-def pattern(matrices: Iterable) -> csr_array:
-    """Return where any of these sparse matrices has an entry."""
-    return total(matrix != 0 for matrix in matrices)
-
-
 def total(matrices: Iterable) -> Any:
     """Return the sum of one or more sparse matrices. Adding them in pairs copies each seldom."""
     terms = list(matrices)
@@ -72,38 +66,16 @@ def name_of(place: int) -> str:
     return f"c_ops[{place - 1}]" if place else "H"
 
 
-@dataclass(eq=False)
 class Equation:
-    """H and the jump operators, in that order, with their time dependence."""
+    """H and the jump operators, in that order, with their time dependence and QuTiP's `dims`."""
 
-    operators: list[Operator]
-    drive: Drive = field(default_factory=Drive)
-    #: QuTiP's dimensions of H.
-    dims: Any = None
     #: How far arrays on jump operators are from QuTiP's reading of them, and their noise.
     mismatch: Any = 0, 0
-
-    @property
-    def size(self) -> int:
-        """The dimension N."""
-        return self.H[0].shape[0]
 
     @cached_property
     def sites(self) -> list:
         """The levels of each subsystem."""
         return sites_of(self.dims)
-
-    @property
-    def H(self) -> Operator:
-        return self.operators[0]
-
-    @property
-    def jumps(self) -> list[Operator]:
-        return self.operators[1:]
-
-    @property
-    def constant(self) -> bool:
-        return not (self.drive.coefficients or self.drive.functions)
 
     @cached_property
     def drift(self) -> dict:
@@ -129,7 +101,7 @@ class Equation:
     @cached_property
     def patterns(self) -> list[csr_array]:
         """Where K can have entries, and then each jump operator."""
-        return [pattern(terms.values()) for terms in (self.drift, *self.jumps)]
+        return [total(m != 0 for m in terms.values()) for terms in (self.drift, *self.jumps)]
 
     @cached_property
     def _rates(self) -> dict:
@@ -209,6 +181,13 @@ class Equation:
         return Equation(
             [{i: function(m) for i, m in own.items()} for own in self.operators], self.drive
         )
+
+    def __init__(self, operators: list, drive: Drive | None = None, dims: Any = None):
+        self.operators, self.dims = operators, dims
+        self.drive = drive or Drive()
+        self.H, *self.jumps = operators
+        self.size = self.H[0].shape[0]
+        self.constant = not (self.drive.coefficients or self.drive.functions)
 
 
 def _require_hermitian(mismatch: Complex, size: Real, times: Any) -> None:

@@ -51,6 +51,7 @@ class Generator:
             term = place * orbits.characters.shape[1] + orbits.element[row]
             for own in places_by_key(basis.group[column] * len(basis.members) + basis.group[row]):
                 source, target = basis.group[[column[own[0]], row[own[0]]]].tolist()
+                rows: Any
                 rows, line = np.unique(basis.row[row[own]], return_inverse=True)
                 count = len(rows)
                 if count >= _FILLED * len(basis.members[target]):

@@ -1,24 +1,22 @@
 """An equation together with a state: the symmetries and the blocks that both keep to."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
 from qutip import Qobj
-from scipy.sparse import csr_array
 
-from ..backend import Index, Mask, norm, probe
-from .basis import Basis, Orbits
+from ..backend import Real, norm, probe
+from .basis import Basis
 from .columns import Columns
 from .equation import Equation, NeedsQutip, sparse
 from .factors import Factors
 from .generator import Generator
 from .groups import finest_groups, merged
-from .lattice import find_lattice
 from .reading import require_dims
 from .settings import Settings
-from .symmetry import ROUNDED, Permutation, orbits_of, partners, representatives
+from .symmetry import ROUNDED, Permutation, find_lattice, orbits_of, partners, representatives
 
 #: Negative weight up to this share of the tolerance is an earlier solver's error.
 _NEGATIVE = 0.02
@@ -27,14 +25,15 @@ _NEGATIVE = 0.02
 _CLAIMED = 1e-10
 #: A claim that does not hold term by term is not used. So many times are searched to refute it.
 _CLAIM_TIMES = 1000
-#: Below this dimension, the overhead of sectors that were not asked for outweighs their gain.
-_SECTORS_FROM = 1000
 #: Up to this dimension a whole run takes hardly longer than the search for symmetries.
 _SEARCH_FROM = 64
 
 
 class Problem:
     """The structure that an equation has for one state of unit trace.
+
+    It uses the declared symmetries, which must hold at the `times`. With none, it may `seek` the
+    translations and reflections.
 
     Attributes
     ----------
@@ -46,23 +45,51 @@ class Problem:
         The commuting symmetries that hold term by term and up to rounding.
     in_sectors : bool
         Whether the blocks of a factor follow those too, and not only the whole matrix.
+    permutations : list of arrays
+        The images of the symmetries that have no phases.
+    labels : array
+        The finest group of each of the `orbits`, or -1 for those that the state cannot reach.
+    within_reach : array
+        Whether the state can ever reach each basis state.
+    entries : float
+        About how many independent real numbers the whole density matrix has.
     """
 
-    def __init__(self, equation: Equation, state: Factors | csr_array, tol: float):
+    #: Below this dimension, symmetries that were not declared make no sectors.
+    sectors_from = 0
+
+    def __init__(self, equation: Equation, state: Any, settings: Settings, times: Any, seek: bool):
         self.equation, self.state = equation, state
+        tol = min(settings.tol, settings.step_tolerance)
         # A purity above 1 shows negative weight at once, where diagonalising could take minutes.
         hopeless = not isinstance(state, Factors) and norm(state.data) > 1 + tol
-        if hopeless or self.columns.weights.clip(max=0).sum() < -_NEGATIVE * tol:
+        if hopeless or (columns := Columns.of(state)).weights.clip(max=0).sum() < -_NEGATIVE * tol:
             raise NeedsQutip("rho0 is not positive semidefinite, so it has no low-rank factor.")
-        self.symmetries: list[Permutation] = []
+        self.columns = columns
+        self.symmetries: list = []
         self._partners: list = []
-        self.in_sectors = equation.size >= _SECTORS_FROM
+        if declared := "symmetries" in settings.options:
+            self._declare(settings.options["symmetries"], times)
+        elif (
+            seek
+            and settings.blocks
+            and equation.size > _SEARCH_FROM
+            and not equation.drive.functions
+        ):
+            find_lattice(equation, columns.populations(), self._adopt)
+        self.in_sectors = declared or equation.size >= self.sectors_from
+        self.orbits = orbits_of(self.symmetries * self.in_sectors, equation.size)
+        self.sector_columns = columns.in_sectors(self.orbits)
+        self.labels = finest_groups(equation, self.orbits, self.sector_columns.z)
+        groups = self.labels[self.orbits.orbit]
+        self.within_reach = groups >= 0
+        self.permutations = [
+            u.image for u in self.symmetries if np.allclose(u.phase, u.phase[0], 0, 1e-14)
+        ]
+        sizes = np.bincount(groups + 1)[1:]
+        self.entries = sizes @ sizes / prod(len(u.powers()) for u in self.symmetries)
 
-    @cached_property
-    def columns(self) -> Columns:
-        return Columns.of(self.state)
-
-    def _state_change(self, unitary: Permutation) -> float:
+    def _state_change(self, unitary: Permutation) -> Real:
         """Return Uρ - ρU relative to ρ, as a few random vectors see it."""
         probes = probe(self.equation.size, 3)
         U = unitary.matrix()
@@ -77,19 +104,6 @@ class Problem:
             self._partners.append(found)
         return bool(found)
 
-    def use_symmetries(self, settings: Settings, times: Any, seek: bool) -> None:
-        """Use the declared symmetries. With none, `seek` the translations and reflections."""
-        equation = self.equation
-        if "symmetries" in settings.options:
-            self._declare(settings.options["symmetries"], times)
-        elif (
-            seek
-            and settings.blocks
-            and equation.size > _SEARCH_FROM
-            and not equation.drive.functions
-        ):
-            find_lattice(equation, self.columns.populations(), self._adopt)
-
     def _declare(self, unitaries: Sequence[Qobj], times: Any) -> None:
         """Use those of the user's symmetries that are exact, and refuse those that are broken."""
         equation = self.equation
@@ -98,7 +112,6 @@ class Problem:
                 "options['symmetries'] cannot be checked for an operator-valued function. Write "
                 "it as a list of [operator, coefficient] pairs, or leave the symmetries out."
             )
-        self.in_sectors = True
         claims: dict = {}
         for i, given in enumerate(unitaries):
             require_dims(name := f"options['symmetries'][{i}]", given, equation.dims)
@@ -118,35 +131,6 @@ class Problem:
                     raise ValueError(f"H does not commute with {name} at t = {t:g}.")
                 if not partners(now, unitary, _CLAIMED):
                     raise ValueError(f"c_ops break {name} at t = {t:g}.")
-
-    @cached_property
-    def orbits(self) -> Orbits:
-        return orbits_of(self.symmetries * self.in_sectors, self.equation.size)
-
-    @cached_property
-    def sector_columns(self) -> Columns:
-        return self.columns.in_sectors(self.orbits)
-
-    @cached_property
-    def labels(self) -> Index:
-        """The finest group of each orbit, or -1 for those that the state cannot reach."""
-        return finest_groups(self.equation, self.orbits, self.sector_columns.z)
-
-    @cached_property
-    def within_reach(self) -> Mask:
-        """Whether the state can ever reach each basis state."""
-        return self.labels[self.orbits.orbit] >= 0
-
-    @property
-    def permutations(self) -> list[Index]:
-        """The images of the symmetries that have no phases."""
-        return [u.image for u in self.symmetries if np.allclose(u.phase, u.phase[0], 0, 1e-14)]
-
-    @property
-    def entries(self) -> float:
-        """About how many independent real numbers the whole density matrix has."""
-        sizes = np.bincount(self.labels[self.orbits.orbit] + 1)[1:]
-        return sizes @ sizes / np.prod([len(u.powers()) for u in self.symmetries])
 
     def basis(self, blocks: bool) -> Basis:
         """Return the sectors, and with `blocks` also the groups."""

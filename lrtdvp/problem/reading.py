@@ -10,7 +10,7 @@ from qutip import Qobj, QobjEvo
 from qutip.core.cy.coefficient import ConstantCoefficient, InterCoefficient
 from scipy.sparse import csr_array
 
-from .coefficients import Contents
+from .coefficients import Contents, Drive
 from .equation import Equation, NeedsQutip, name_of, norm_bound, sparse, total
 
 
@@ -55,7 +55,9 @@ def evolving(H: Any, c_ops: Any, args: Any = None, times: Any = None, name: str 
 
 def read_equation(evos: list) -> Equation:
     """Return the equation for H and the jump operators."""
-    equation = Equation([], dims=evos[0]._dims, mismatch=np.zeros(2))
+    operators = []
+    drive = Drive()
+    mismatch = np.zeros(2)
     for place, evo in enumerate(evos):
         name = name_of(place)
         if evo.issuper:
@@ -65,25 +67,27 @@ def read_equation(evos: list) -> Equation:
             )
         if not evo.isoper or evo._dims[0] != evo._dims[1]:
             raise TypeError(f"{name} must be a square operator, but has dims {evo.dims}.")
-        require_dims(name, evo, equation.dims)
+        require_dims(name, evo, evos[0]._dims)
         require_linear(name, evo)
         parts = [[part, None] if isinstance(part, Qobj) else part for part in evo.to_list()]
         if not all(isinstance(part[0], Qobj) for part in parts):
-            equation.drive.functions[place] = evo
+            drive.functions[place] = evo
             parts = []
         terms = [(sparse(matrix, name), coefficient) for matrix, coefficient in parts]
         arrays = [term for term in terms if place and _is_interpolated(term[1])]
         rated = len(arrays) == len(terms) == 1
-        equation.mismatch += _mismatch(arrays, rated)
+        mismatch += _mismatch(arrays, rated)
         if not (terms and place):
             terms.append((csr_array(evo.shape, dtype=complex), None))
         sums = defaultdict(list)
         for matrix, coefficient in terms:
             if isinstance(coefficient, ConstantCoefficient) and np.isfinite(coefficient(0)):
                 matrix, coefficient = coefficient(0) * matrix, None
-            sums[equation.drive.place(coefficient, rated) if coefficient else 0].append(matrix)
-        equation.operators.append({i: total(matrices) for i, matrices in sums.items()})
-    equation.drive.update({})
+            sums[drive.place(coefficient, rated) if coefficient else 0].append(matrix)
+        operators.append({i: total(matrices) for i, matrices in sums.items()})
+    drive.update({})
+    equation = Equation(operators, drive, evos[0]._dims)
+    equation.mismatch = mismatch
     return equation
 
 

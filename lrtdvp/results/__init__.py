@@ -1,9 +1,8 @@
 """What the solvers return: states as QuTiP objects, their algebra, and files."""
 
-from .algebra import settled
 from .data import EXACT, LowRank, Siblings, multiplied
 from .measures import hermitian
-from .result import Result, attach
+from .result import Result, attach, warn
 from .sensitivity import (
     NEGLIGIBLE,
     SPOILT,
@@ -13,5 +12,4 @@ from .sensitivity import (
     has_one_sign,
     unit_of,
 )
-from .state import State
-from .warning import warn
+from .state import State, settled

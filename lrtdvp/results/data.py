@@ -13,8 +13,8 @@ from scipy.sparse import csr_array
 
 from ..backend import Complex, Real, dagger, require_memory
 from ..problem import UNDERFLOW, Factors, as_matrix, norm_bound
+from .result import warn
 from .sensitivity import NEGLIGIBLE, SPOILT, Leak, unit_of
-from .warning import warn
 
 #: The errors of a state that was not truncated.
 EXACT = np.zeros(3)
@@ -114,12 +114,6 @@ class LowRank(Data):
             return self
         left, weights, right = self.parts
         return LowRank(Factors.plain(right, weights.conj()), left, self.errors)
-
-    def conj(self) -> Dense:
-        return Dense(self.to_array().conj())
-
-    def transpose(self) -> Dense:
-        return Dense(self.to_array().T)
 
     def error_of(self, operator: csr_array) -> tuple:
         """Return the estimated error of `mean`, and the size below which that counts as zero."""

@@ -11,9 +11,8 @@ from scipy.special import entr
 
 from ..backend import Complex, dagger, eigh, norm, require_finite, require_memory
 from ..problem import DimensionError, Factors, sparse
-from .algebra import NEGATIVE
 from .data import LowRank, multiplied
-from .state import State
+from .state import NEGATIVE, State
 
 #: The relative asymmetry that rounding and an integrator can account for.
 _HERMITIAN = 1e-9

@@ -1,12 +1,18 @@
-"""The result of a time evolution."""
+"""The result of a time evolution, and the warning that a number may be wrong."""
 
+import inspect
+import os
+import warnings
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import qutip
 
 from ..backend import Real
+
+_INSIDE = str(Path(__file__).parents[1]) + os.sep, str(Path(qutip.__file__).parent / "core")
 
 
 def _column(place: int, kind: type) -> property:
@@ -51,3 +57,16 @@ def attach(error: Any, so_far: Any, note: str) -> None:
     """Let an exception carry what was computed before it, as its `partial_result`."""
     error.partial_result = so_far
     error.add_note(note)
+
+
+class AccuracyWarning(UserWarning):
+    """The result is returned, but it misses the accuracy that was asked for."""
+
+
+def warn(*messages: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Give each of these warnings at the user's line, however deep the call is."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(_INSIDE):
+        level, frame = level + 1, frame.f_back
+    for message in messages:
+        warnings.warn(message, category, stacklevel=level)

@@ -117,7 +117,7 @@ def _columns(kets: Any, name: str, dims: Any) -> Complex:
         require_dims(f"The {name} have dims that do not fit: {name}[{i}]", ket, dims)
     require_finite(name, columns := np.hstack([ket.full() for ket in kets]))
     overlaps = dagger(columns) @ columns
-    for i, j in np.argwhere(abs(overlaps - np.eye(len(kets))) > _ORTHONORMAL):
+    for i, j in zip(*np.where(abs(overlaps - np.eye(len(kets))) > _ORTHONORMAL)):
         raise ValueError(
             f"{name} must be orthonormal, but the overlap of {name}[{i}] with {name}[{j}] is "
             f"{abs(overlaps[i, j]):.7g}. Normalise each with unit(), and orthogonalise them: for "

@@ -24,8 +24,7 @@ from .estimates import numbers_in
 from .evolution import as_factors
 from .options import asked
 from .recording import Recording
-from .run import Run
-from .start import Start
+from .run import Run, Start
 
 #: The least seconds between two writes, and the least in units of what a write takes.
 _PAUSE, _PAUSE_PER_WRITE = 1.0, 20

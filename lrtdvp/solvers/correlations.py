@@ -18,7 +18,7 @@ from .mesolve import checked_times
 from .options import LEAST_TOL, require_choice, settings_of
 from .regression import stationary_values
 from .stationary import Stationary
-from .steady_state import SteadyState
+from .steady import SteadyState
 from .two_times import TwoTimes
 
 _MAPS = {
@@ -273,7 +273,8 @@ class _Call:
             if not (n[0] > 0 and 2 * n.min() < n.max()):
                 break
             self.share = max(n.min(), 0) / n.max()  # Dividing by a small number enlarges errors.
-        G = correlation(delays, *(1, a.dag()) if order == 1 else (a.dag(), a.dag() * a), a)
+        A, B = (1, a.dag()) if order == 1 else (a.dag(), a.dag() * a)
+        G = correlation(delays, A, B, a)
         return G / (n[0] * n + 0j) ** (order / 2), G
 
     def correlation(

@@ -14,7 +14,6 @@ from ..lowrank import FINEST, SAMPLE, MovingBasis, cut, destination, extended
 from ..problem import Columns, Factors, Settings
 from ..results import Leak
 from ..stepping import Budget, Schedule, StepError, margin
-from .start import Start
 
 #: A matrix with up to this many independent entries is solved whole from the start. A product with
 #: it takes about as long as Python needs for one evaluation of the flow at any rank.
@@ -38,7 +37,7 @@ class Output(NamedTuple):
 
 
 class Evolution:
-    """One run from a `start`. It is whole from there if the matrix has up to `small` entries.
+    """One run from a `Start`. It is whole from there if the matrix has up to `small` entries.
 
     Attributes
     ----------
@@ -53,7 +52,7 @@ class Evolution:
     leak: Any = None
     _wasted = 0
 
-    def __init__(self, start: Start, settings: Settings, limits: Any = inf, small: float = SMALL):
+    def __init__(self, start: Any, settings: Settings, limits: Any = inf, small: float = SMALL):
         self.start, self.settings, self.limits = start, settings, limits
         self.equation = start.equation
         self.counts: Counter = Counter()
@@ -211,7 +210,8 @@ class Evolution:
         self.counts["peak_rank"] = max(self.counts["peak_rank"], self.way.rank)
         times = self.budget.schedule.outputs(start, self.budget.t)
         return (
-            Output(t, *found, self.budget.errors) for t, found in zip(times, inside(times - start))
+            Output(t, state, chi, self.budget.errors)
+            for t, (state, chi) in zip(times, inside(times - start))
         )
 
     def _leg(self, end: float) -> Iterable:

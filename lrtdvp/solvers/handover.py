@@ -80,7 +80,12 @@ class Handover:
         H, *jumps = map(QobjEvo, evos)
         self.options = options
         size = allow(reason, H, options)
-        self.stats = {"way": "qutip", "reason": str(reason), "rank": size, "error_bound": np.nan}
+        self.stats: dict = {
+            "way": "qutip",
+            "reason": str(reason),
+            "rank": size,
+            "error_bound": np.nan,
+        }
         kind, *operators = (_SESolver, H) if kets and not H.issuper else (_MESolver, H, jumps)
         integrator = kind.avail_integrators().get(options["method"], options["method"])
         tol = options.get("tol") or options.get("expect_tol", 1)

@@ -17,8 +17,7 @@ from ..results import Result, warn
 from .handover import Handover
 from .options import checked_options, settings_of
 from .repetition import Call
-from .run import Run
-from .start import Start
+from .run import Run, Start
 
 #: The most by which arrays on jump operators may differ from QuTiP's reading of them, as shares of
 #: `tol` and of the chance of their jumps.

@@ -8,11 +8,12 @@ from typing import Self
 
 from qutip.ui.progressbar import progress_bars
 
+from ..problem import UNDERFLOW
 from ..results import warn
 from .evolution import Evolution
 
 #: The seconds over which the pace is measured. The first steps are always short, so the pace counts
-#: only once two such windows agree.
+#: only from the second such window on.
 _WINDOW = 10.0
 #: A run without a progress bar says so if it has this many seconds left.
 _LONG = 240.0
@@ -44,8 +45,6 @@ class Bar:
 class Progress(Bar):
     """The bar of a run, or else one warning of a long wait."""
 
-    projected = 0.0
-
     def __init__(self, run: Evolution, count: int):
         super().__init__(run.settings.options, count)
         self.run = run
@@ -57,18 +56,16 @@ class Progress(Bar):
         """Warn once if the run is going to take minutes."""
         waited = perf_counter() - self.clock
         t = self.run.budget.t
-        if self.told or waited < _WINDOW or t <= self.t:
+        if self.told or waited < _WINDOW:
             return
-        before = self.projected
-        self.projected = waited * (self.run.budget.schedule.end - t) / (t - self.t)
+        left = waited * (self.run.budget.schedule.end - t) / (t - self.t + UNDERFLOW)
+        self.told = left > _LONG and self.t > self.run.start.t
         self.clock += waited
         self.t = t
-        if before > _LONG and self.projected > max(_LONG, before / 2):
-            self.told = True
+        if self.told:
             warn(
-                f"At its present pace this run needs about {self.projected / 60:.0f} minutes more, "
-                f"at rank {self.run.way.rank}. expect_tol, a looser tol or max_rank would keep "
-                "fewer states. A rotating frame, a lower cut-off or steadystate would take fewer "
-                "steps.",
+                f"At its present pace this run needs about {left / 60:.0f} minutes more, at rank "
+                f"{self.run.way.rank}. expect_tol, a looser tol or max_rank would keep fewer states. "
+                "A rotating frame, a lower cut-off or steadystate would take fewer steps.",
                 category=UserWarning,
             )

@@ -78,7 +78,7 @@ class Recording:
     """
 
     last_state = _leak = None
-    _sampled_at = 0
+    _sampled_at: Real = 0
 
     def __init__(self, result: Result, observables: list, run: Run, plan: Any):
         self.result, self.observables, self.run, self.plan = result, observables, run, plan

@@ -9,10 +9,10 @@ from ..backend import Complex, Real, dagger, inf
 from ..frozen import AFFORDABLE, FEWEST, NOISE, Bases, Question, Response, first_guide
 from ..problem import Factors, coarse, norm_bound, parallel, sparse, spread
 from ..results import State, has_one_sign, warn
+from .estimates import DEFAULT_AIM
 from .progress import Bar
-from .refinement import DEFAULT_AIM
 from .stationary import Stationary
-from .steady_state import SteadyState
+from .steady import SteadyState
 
 #: The shares of the allowed error for the last change of the values, and for the one before.
 _LAST, _EARLIER = 0.5, 2
@@ -34,7 +34,7 @@ def warn_of_error(error: float, largest: float, tol: float, capped: bool) -> Non
 
 def _forbidden(problem: Stationary, chain: list) -> bool:
     """Return whether a conserved parity or number keeps CρA from every block that B measures."""
-    labels = problem.plain.labels
+    labels = problem.structure(False, False).labels
     A, B, C, *jumps = (coarse(labels, m) for m in chain + problem.equation.constant_jumps)
     return not (spread(jumps, C @ A) * B.T).nnz
 

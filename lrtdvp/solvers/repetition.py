@@ -11,13 +11,11 @@ from ..backend import inf
 from ..problem import COARSEST
 from ..results import SPOILT, Result, attach
 from .checkpoint import Checkpoint
-from .estimates import complaints
+from .estimates import DEFAULT_AIM, Refinement, complaints
 from .evolution import SMALL
 from .progress import Progress
 from .recording import Observable, Recording
-from .refinement import DEFAULT_AIM, Refinement
-from .run import Run
-from .start import Start
+from .run import Run, Start
 
 #: Under `expect_tol` the first run has this many times that as its tol, but at most the second
 #: figure. The bound is often a hundred times the error of one observable.

@@ -1,12 +1,12 @@
 """A constant equation with damping, as steady states, slow modes and spectra all need it."""
 
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ..backend import Mask, inf, selection
+from ..backend import Mask, Real, inf, selection
 from ..frozen import Entries, Growth, Search, effort, starts
 from ..linear import reachable_states
 from ..lowrank import cut
@@ -32,7 +32,7 @@ class Stationary:
         As from `entries.effort`. The effort is infinite if the options ask for low rank.
     """
 
-    guess = None
+    guess: Any = None
     effort = inf
     direct = False
 
@@ -55,29 +55,21 @@ class Stationary:
             self.states = reachable_states(equation, columns.z.indices)
             self.guess = cut(columns, equation.size, COARSEST, False).plain()
         if len(self.states) <= _MOST_STATES:
-            self.plan_whole(self.plain.entries)
+            self.plan_whole(self.structure(False, False).entries)
 
-    def plan_whole(self, count: float) -> None:
+    def plan_whole(self, count: Real) -> None:
         """Set `effort` and `direct` for so many entries."""
         self.effort, self.direct = effort(self.equation, len(self.states), count)
         if self.settings.low_rank_only or self.cap < self.equation.size:
             self.effort = inf
 
-    @cached_property
-    def plain(self) -> Problem:
-        """The blocks without any symmetry."""
-        return self._problem()
-
-    def _problem(self) -> Problem:
+    def structure(self, seek: bool, declared: bool = True) -> Problem:
+        """Return the blocks, with the symmetries `declared`, or else any that it may `seek`."""
         reach = selection(self.equation.size, self.states)
-        return Problem(self.equation, (reach @ reach.T).tocsr() / len(self.states), 1)
-
-    def structure(self, seek: bool) -> Problem:
-        """Return the blocks, with the symmetries declared, or else any that it may `seek`."""
-        problem = self._problem()
-        problem.in_sectors = True
-        problem.use_symmetries(self.settings, [0], seek)
-        return problem
+        settings = self.settings if declared else Settings({})
+        return Problem(
+            self.equation, (reach @ reach.T).tocsr() / len(self.states), settings, [0], seek
+        )
 
     def whole(self, start: Mask) -> Entries:
         """Return the whole equation, for the entries that those marked in `start` lead to."""

@@ -1,21 +1,45 @@
-"""`steadystate`: QuTiP's ways to ask for a steady state."""
+"""`steadystate`: whether the state is solved whole or searched for, and when either is enough."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 import qutip
 from qutip import Qobj
+from scipy.sparse import csr_array
 
-from ..problem import COARSEST, NeedsQutip, as_list, evolving, read_equation, sparse
-from ..results import warn
-from .estimates import top_level_weight
+from ..backend import dagger, eigh, norm, selection
+from ..frozen import AFFORDABLE, CHEAP, NotUniqueError, Search, closed_sectors, sinks
+from ..lowrank import destination
+from ..problem import (
+    COARSEST,
+    Factors,
+    NeedsQutip,
+    as_list,
+    evolving,
+    norm_bound,
+    read_equation,
+    sparse,
+)
+from ..results import Leak, LowRank, State, attach, has_one_sign, warn
+from .checkpoint import File, of_search
+from .estimates import (
+    DEFAULT_AIM,
+    Refinement,
+    complaints,
+    marginals,
+    of_levels,
+    of_operator,
+    top_level_weight,
+)
 from .handover import allow, liouvillian
 from .options import asked, checked_options, require_choice, settings_of
+from .progress import Bar
 from .recording import Observable
 from .stationary import Stationary
-from .steady_state import SteadyState
 
 _METHODS = "direct", "iterative", "eigen", "svd", "power", "propagator"
 #: These keywords tune QuTiP's linear algebra, so they matter only if its solver takes over.
@@ -26,6 +50,17 @@ _QUTIP_KEYWORDS = """
     drop_tol fill_factor diag_pivot_thresh ILU_MILU max_iter_refine scaling_vectors
     weighted_matching
 """
+_ROUNDS = 100
+#: A search costs as much as a whole solve whose effort is this many times its rank.
+_EFFORT_PER_RANK = 3
+#: An error below this leaves the whole solve nothing to add.
+_ROUNDING = 1e-13
+#: An operator of both signs whose mean is below this share of its norm has the mean zero.
+_CANCELLED = 1e-10
+#: A population, or a difference of two, below this many error estimates is not resolved.
+_UNRESOLVED = 10
+#: A relaxation of more typical decay times is no artefact of a poor basis.
+_DEEP = 1e6
 
 
 def steadystate(
@@ -132,3 +167,236 @@ def _by_qutip(reason: Exception, evos: list, options: Mapping, kwargs: dict) -> 
     if not residual <= allowed:
         warn(f"{reason} QuTiP's solver took over, and its state is not stationary.")
     return rho
+
+
+class SteadyState:
+    """Finds the steady state of a problem, such that the named operators `e_ops` are resolved.
+
+    Attributes
+    ----------
+    complaints : list of str
+        The warnings that are due for the last state returned.
+    """
+
+    def __init__(self, problem: Stationary, e_ops: dict):
+        self.problem, self.e_ops = problem, e_ops
+        self.settings = problem.settings
+        self.options = self.settings.options
+        self.equation = problem.equation
+        self.aim = self.settings.expect_tol or DEFAULT_AIM
+        self.began = perf_counter()
+        self.complaints: list = []
+        #: The state is enough to go on from, since a few rounds measure all else again.
+        self.checkpoint = File(self.options, partial(of_search, self.equation, problem.rho0))
+
+    def solve(self) -> Qobj:
+        """Return the state with its `stats`, or raise `NotUniqueError`."""
+        if sinks(self.equation, self.problem.states) > 1:
+            raise NotUniqueError
+        try:
+            rho = self._solved(True)
+            # Blocks and sectors yield the mixture of a steady state with all its images. If those
+            # differ, each weight appears several times.
+            second, first = np.append(0, rho.eigenenergies())[-2:]
+            if (
+                first - second
+                < min(_UNRESOLVED * rho.stats["error_estimate"], first / 10) + _ROUNDING
+            ):
+                self._require_one_sector()
+                in_sectors = isinstance(rho, State) and rho.data.factors.basis.orbits.element.any()
+                if in_sectors and "symmetries" not in self.options:
+                    rho = self._solved(False)
+        except NotUniqueError:
+            if not (rho := self._inside_sector()):
+                raise
+        self._save(rho)
+        return rho
+
+    def _save(self, rho: Qobj) -> None:
+        self.checkpoint.write(rho, rounds=rho.stats["rounds"])
+
+    @cached_property
+    def _sectors(self) -> list:
+        return closed_sectors(self.equation, self.problem.states)
+
+    def _require_one_sector(self) -> None:
+        if len(self._sectors) > 1:
+            raise NotUniqueError
+
+    def _inside_sector(self) -> Qobj | None:
+        """Return the steady state if `rho0` lies in one sector that no sparsity shows."""
+        guess = self.problem.guess
+        for W in self._sectors if guess and self._sectors[1:] else ():
+            W = selection(self.equation.size, self.problem.states) @ W
+            if np.isclose(np.vdot(W, guess.apply(W)), guess.trace(), 1e-9, 0):
+                break
+        else:
+            return None
+
+        def inside(A: csr_array) -> csr_array:
+            return csr_array(dagger(W) @ (A @ W))
+
+        equation = self.equation.mapped(inside)
+        equation.dims = Qobj(equation.K)._dims
+        settings = replace(
+            self.settings, options=self.options | {"symmetries": (), "checkpoint_file": ""}
+        )
+        smaller = SteadyState(
+            Stationary(equation, settings), {name: inside(A) for name, A in self.e_ops.items()}
+        )
+        found = smaller.solve()
+        weights, z = eigh(found.full())
+        errors = np.array([found.stats["error_estimate"], 0, 0])
+        rho = State.of(LowRank(Factors.plain(W @ z, weights), None, errors), self.equation.dims)
+        rho.stats = found.stats
+        self.complaints = smaller.complaints
+        return rho
+
+    def _solved(self, seek: bool) -> Qobj:
+        """Solve whole if that is cheap. Or else search, until that ends or has become dearer."""
+        cheap = self.problem.effort <= CHEAP
+        structure = self.problem.structure(seek and not cheap)  # Declared symmetries are checked.
+        if cheap:
+            return self.whole()
+        saved = self.checkpoint.saved
+        search = self.problem.search(structure, saved and saved["so_far"])
+        search.rounds = saved["position"]["rounds"] if saved else 0
+        try:
+            return self._searched(search) or self.whole(search.state, search.rounds)
+        except BaseException as error:
+            note = "The last state reached is in this exception's `partial_result`."
+            attach(error, self._described(search), note)
+            raise
+
+    def _searched(self, search: Search) -> Qobj | None:
+        """Go round after round. None means that the whole solve is the better way."""
+        effort = self.problem.effort
+        plan = Refinement(self.aim, search.tol, True)
+        with Bar(self.options, most := asked(self.options).get("nsteps", _ROUNDS)) as bar:
+            # The norm is the rank at which a round would take as long in a single block.
+            while effort > min(AFFORDABLE, _EFFORT_PER_RANK * norm(search.state.ranks.ravel(), 3)):
+                if search.rounds >= most:
+                    raise RuntimeError(
+                        f"steadystate has not converged in {search.rounds} rounds (nsteps): the "
+                        f"estimated error is {search.estimate:.2g}. Loosen tol, or use mesolve."
+                    )
+                if self.checkpoint.due:
+                    self._save(self._described(search))
+                search.advance()
+                bar.update(search.state.rank)
+                if search.mixing:
+                    self._require_one_sector()
+                if search.finished:
+                    rho, tighter = self._judged(search, plan)
+                    doubt = tighter or self.complaints or search.damping > 1 or self._is_dim(rho)
+                    if doubt and effort <= AFFORDABLE:
+                        break
+                    if not tighter:
+                        return rho
+                    search.aim_for(plan.limits.min())
+        return None
+
+    def _describe(self, rho: Qobj, error: float, **more: Any) -> None:
+        """Give the state its `stats`."""
+        rho.stats = more | {
+            "error_estimate": float(error),
+            "tol": self.options.get("tol", float(error)),
+            "converged": bool(error <= self.settings.tol),
+            "run time": perf_counter() - self.began,
+        }
+
+    def whole(self, guess: Factors | None = None, rounds: int = 0) -> Qobj:
+        """Return the state from the whole solve, which sets out from any `guess`."""
+        if not self.problem.direct:  # GMRES can converge to any one of several steady states.
+            self._require_one_sector()
+        states = self.problem.states
+        whole = self.problem.whole(np.eye(len(states), dtype=bool))
+        y, error, floor, stats = whole.steady(
+            whole.packing.pack(guess.on(states)) if guess else whole.refill
+        )
+        rho = Qobj(matrix := whole.packing.dense(y), self.equation.dims, isherm=True, copy=False)
+        self._describe(rho, error + floor, way="whole", rank=len(states), rounds=rounds, **stats)
+        errors, unresolved = [], []
+        for name, A in self.e_ops.items():
+            terms = A * matrix.T
+            errors.append(error * abs(terms).sum() + floor * norm_bound(A))
+            zero = 0 if has_one_sign(A) else _CANCELLED * norm_bound(A)
+            if errors[-1] > self.aim * max(abs(terms.sum()), zero):
+                unresolved.append(name)
+        self._conclude(rho, "", errors, unresolved)
+        return rho
+
+    def _described(self, search: Search, leak: Leak | None = None) -> Qobj:
+        error = min(search.estimate, 1.0)
+        turning = np.clip(search.turned + search.drift, 0, error)
+        data = LowRank(search.state, None, np.array([error - turning, turning, 0]), leak)
+        rho = State.of(data, self.equation.dims)
+        self._describe(
+            rho,
+            error,
+            error_bound=error,
+            way="frozen",
+            rank=search.state.rank,
+            rounds=search.rounds,
+            relaxation_time=search.time,
+            scouted=bool(search.damping == 1),
+        )
+        rho.stats["converged"] &= bool(search.finished)
+        return rho
+
+    def _judged(self, search: Search, plan: Refinement) -> tuple:
+        """Return the result of a finished search, and whether its values tightened the plan."""
+        state = search.state
+        bounded = not self.settings.expect_tol
+        leak = Leak(state, destination(search.growth.now, state), search.cut, self.problem.states)
+        rho = self._described(search, leak)
+        rho.stats["residual"] = search.growth.residual(state)
+        spent = rho.data.errors[:2, None]
+        both = 0 * spent + spent.sum()
+        found = [
+            of_operator(
+                name, np.real_if_close(state.expect([A])), A, leak.sensitivity(A), spent, bounded
+            )
+            for name, A in self.e_ops.items()
+        ]
+        errors = [min(values.error, *plan.changes(values, both)) for values in found]
+        unresolved = [values.label for values in found if values.spoilt]
+        tighter = False
+        if self.settings.default_accuracy:
+            unresolved = [values.label for values in found if plan.unsettled(values, both, True)]
+            if bounded and (levels := of_levels(leak, self.equation.sites, spent, 1, [])):
+                found.append(levels)
+            if not search.obstacle and search.estimate <= search.tol:
+                tighter = plan.tighten(found, [plan.unsettled(v, both, True) for v in found], both)
+        self._conclude(rho, search.obstacle, errors, unresolved)
+        if search.damping > 1 and search.depth > _DEEP and rho.stats["converged"]:
+            self.complaints.append(
+                "There are several metastable states, and the damping is too weak to look for "
+                "them all, so one may be missing. See whether a rho0 in each gives the same state."
+            )
+        return rho, tighter
+
+    def _conclude(self, rho: Qobj, limit: str, errors: list, unresolved: list) -> None:
+        """Enter the errors of `e_ops`, and the complaints. `limit` is what keeps the rank down."""
+        self.complaints = complaints(
+            [f"the value of {name}" for name in unresolved], self.settings, limit
+        )
+        if errors:
+            rho.stats["expect_error"] = np.array(errors)
+        if not rho.stats["converged"]:
+            self.complaints.append(
+                f"The steady state's estimated error is {rho.stats['error_estimate']:.2g}, above "
+                f"tol = {self.settings.tol:g}, at rank {rho.stats['rank']} "
+                f"({limit or 'rounding, over a long relaxation time'})."
+            )
+
+    def _is_dim(self, rho: Qobj) -> bool:
+        """Return whether a subsystem is so seldom excited, once or twice, that the error hides it.
+
+        That is the mark of a sensor, a filter or a rare branch, which exist for their small values.
+        """
+        least = min(
+            (np.sort(own)[-3:].min() for own in marginals(rho.diag(), rho.dims[0])), default=1
+        )
+        hidden = rho.stats["error_estimate"] > max(_ROUNDING, least / _UNRESOLVED)
+        return self.settings.default_accuracy and hidden

@@ -91,7 +91,7 @@ class Integrator:
             return self.system.at((t + h * np.array(fractions)).clip(*self.window))
 
         while True:
-            longest = max(min(self.h, budget.schedule.max_step), shortest)
+            longest = max(self.h, shortest)
             end = stop if t + longest >= stop else t + min(longest, 0.501 * (stop - t))
             end, missed, noise = budget.schedule.stretch(t, end, budget.step_allowance)
             h = end - t
