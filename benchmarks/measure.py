@@ -57,7 +57,7 @@ def best_of(call: Callable[[], Any], budget: float = _BUDGET) -> tuple[float, An
             began = time.perf_counter()
             outcome = call()
             seconds = time.perf_counter() - began
-        if not compilations.buffer:  # That happens once for an installation.
+        if not compilations.buffer:  # That happens once in a process.
             times.append(seconds)
     return min(times), outcome
 

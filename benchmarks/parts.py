@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -106,12 +105,6 @@ def tuned() -> Iterator[Run]:
             yield on_workload(workload, solver, chosen)
 
 
-def trade_off() -> Iterator[Run]:
-    for solver, ladder in settings()["trade-off"].items():
-        for rung in ladder:
-            yield on_workload("ZZ gate", solver, rung)
-
-
 def steady_states() -> Iterator[Run]:
     for name, methods in settings()["steady"].items():
         yield from _ours(name, partial(steady.named, name, "lrtdvp"), timing="whole")
@@ -143,16 +136,6 @@ def slow_modes() -> Iterator[Run]:
             yield Run(name, OURS, partial(spectra.gap, name), options, _GAP_LIMIT, "whole")
 
 
-def _study(name: str) -> Solve:
-    study = getattr(import_module("benchmarks.internals"), name)  # That imports lrtdvp.
-    return lambda share: {"figures": study()}
-
-
-def costs() -> Iterator[Run]:
-    for name in ("efficiency", "scaling", "arrays", "start_up"):
-        yield Run(name, OURS, partial(_study, name), timing="once")
-
-
 PARTS: dict[str, Callable[[], Iterator[Run]]] = {
     "research": research_programs,
     "published": published,
@@ -165,8 +148,6 @@ PARTS: dict[str, Callable[[], Iterator[Run]]] = {
     "modes": slow_modes,
     "steady": steady_states,
     "symmetries": symmetries,
-    "trade-off": trade_off,
-    "costs": costs,
 }
 
 #: How each entry of exact.npz is computed.

@@ -1,14 +1,10 @@
-"""Turn results.json into the tables and the plot of docs/benchmarks.md, and the README's table."""
+"""Turn results.json into the tables of docs/benchmarks.md, and the README's table."""
 
 import re
 from collections.abc import Callable
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
-
-import pandas as pd
-
-from paper import style
 
 from .measure import ROUGH, Row
 from .parts import OURS
@@ -188,52 +184,6 @@ def _modes(rows: list[Row]) -> str:
     return _table(header, lines)
 
 
-def _costs(rows: list[Row]) -> str:
-    done, lines = {row["problem"]: row["figures"] for row in rows if "figures" in row}, []
-    if rates := done.get("efficiency"):
-        for n, threads in ((1, "one thread"), (2, "two threads")):
-            rate, peak = rates[f"gflops_{n}"], rates[f"zgemm_gflops_{n}"]
-            result = f"{rate:.0f} GFlop/s, {rate / peak:.0%} of `zgemm`"
-            lines.append([f"An evaluation at 14 spins and rank 128, {threads}", result])
-    for name, count in done.get("arrays", {}).items():
-        lines.append([f"Peak memory, {name} stepper", f"{count:.1f} arrays of N×M"])
-    if start := done.get("start_up"):
-        result = f"{start['lrtdvp']:.2f} s, against QuTiP's {start['qutip']:.2f} s"
-        lines.append(["With an empty cache: import and four calls in dimension 24", result])
-        lines.append(
-            [
-                "With an empty cache: compiling for the README's example",
-                f"{start['compiling']:.1f} s",
-            ]
-        )
-    return _table(["measurement", "result"], lines)
-
-
-def _plot(trade_off: list[Row], scaling: pd.DataFrame) -> None:
-    fig, (trade, by_size, by_rank) = style.figure(1, 3, height=2.9)
-    for i, (solver, rows) in enumerate(pd.DataFrame(trade_off).groupby("solver", sort=False)):
-        trade.loglog(rows.seconds, rows.error, label=solver, **style.series(i))
-    trade.axhline(ACCURACY, **style.GUIDE)
-    trade.set(xlabel="seconds", ylabel="relative error of $P_Z$")
-    fig.legend(loc="outside upper left", ncols=4)
-    for ax, varied, fixed, power in ((by_size, "N", "M", 1), (by_rank, "M", "N", 2)):
-        value = scaling[fixed].mode()[0]
-        rows = scaling[scaling[fixed] == value].sort_values(varied)
-        ax.loglog(rows[varied], rows.seconds, **style.series(0))
-        guide = rows.seconds.iloc[-1] * (rows[varied] / rows[varied].iloc[-1]) ** power
-        label = rf"$\propto {varied}^{power}$".replace("^1", "")
-        ax.loglog(rows[varied], guide, label=label, **style.GUIDE)
-        ax.set(xlabel=f"${varied}$, at ${fixed}$ = {value}", ylabel="seconds per evaluation")
-        ax.set_xticks(ends := rows[varied].iloc[[0, len(rows) // 2, -1]], map("{:,}".format, ends))
-        ax.tick_params(which="minor", labelbottom=False)
-        ax.legend()
-    caption = (
-        "(a) The ZZ gate, after compilation. (b, c) Three cavities with one jump operator each."
-    )
-    style.finish(fig, None, caption)
-    fig.savefig(ROOT / "docs" / "benchmarks.png", dpi=200)
-
-
 def _machine(machine: dict[str, Any]) -> str:
     versions = ", ".join(f"{k} {v}" for k, v in (machine["versions"] | machine["peers"]).items())
     return f"Measured on {machine['cpu']}, with {machine['blas']}; {versions}."
@@ -268,7 +218,6 @@ _TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
     "spectra": ("spectra", lambda rows: _comparison(rows, error=_error, MB=_optional("memory_mb"))),
     "modes": ("modes", _modes),
     "symmetries": ("symmetries", _symmetries),
-    "costs": ("costs", _costs),
 }
 
 
@@ -282,7 +231,3 @@ def write(results: dict[str, Any]) -> None:
                 between = f"(<!-- {marker} -->).*?(<!-- end -->)"
                 text = re.sub(between, f"\\1\n{form(results[part])}\n\\2", text, flags=re.S)
         page.write_text(text, encoding="utf-8")
-    trade_off = [row for row in results.get("trade-off", []) if row["outcome"] == "done"]
-    scaling = _by_problem(results.get("costs", [])).get("scaling", [{}])[0].get("figures")
-    if trade_off and scaling:
-        _plot(trade_off, pd.DataFrame(scaling))

@@ -6,7 +6,7 @@ Only the names in `__all__` are public.
 
 from . import ensemble, models, old_pickles  # noqa: F401
 from .results.measures import entropy, factors, fidelity, overlap, state, tracedist
-from .results.warning import AccuracyWarning
+from .results.result import AccuracyWarning
 from .solvers.channel import channel
 from .solvers.correlations import (
     coherence_function_g1,

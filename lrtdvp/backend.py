@@ -99,7 +99,7 @@ class Sparse(NamedTuple):
 
     def times(self, x: Complex, factors: Complex, phases: Complex = _NO_PHASES) -> Complex:
         """Return out[i, c] = Σ value factors[term] phases[element, c] x[column, c] over row i."""
-        out = np.empty((len(self.start) - 1, x.shape[1]), complex)
+        out = np.zeros((len(self.start) - 1, x.shape[1]), complex)
         arrays = *self, factors, phases, np.ascontiguousarray(x), out
         count = _thread_count() if len(self.value) * x.shape[1] > _WORTH_THREADS else 1
         helpers = [Thread(None, _multiply, None, (*arrays, i, count)) for i in range(1, count)]
@@ -127,8 +127,6 @@ def _multiply(
 ) -> None:
     # Views of the rows would each be counted, which takes longer than a narrow row's arithmetic.
     for i in range(share * len(out) // shares, (share + 1) * len(out) // shares):
-        for c in range(x.shape[1]):
-            out[i, c] = 0
         for entry in range(start[i], start[i + 1]):
             weight = value[entry] * factors[term[entry]]
             j = np.uint64(column[entry])
@@ -169,6 +167,5 @@ def require_memory(size: float, what: str, advice: str) -> None:
         )
 
 
-def column_products(x: Complex, y: Complex) -> Complex:
-    """Return the diagonal of x†y."""
-    return np.vecdot(x.T, y.T)
+#: It returns the diagonal of x†y.
+column_products = partial(np.vecdot, axis=0)

@@ -27,7 +27,6 @@ A decaying photon needs two of ten states, and at the end only the vacuum:
 0.3679 0.3679
 """
 
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -36,7 +35,7 @@ from scipy.integrate import RK45
 
 Matrix = np.ndarray
 Operator = Any  # An N x N array, dense or SciPy's sparse.
-Jumps = Sequence[Operator]
+Jumps = list[Operator]
 State = tuple[Matrix, Matrix]  # z and B.
 
 #: Singular values below the absolute or the relative cut-off are not inverted: the paper's values.
@@ -151,7 +150,7 @@ def evolve(
     jumps: Jumps,
     z: Matrix,
     B: Matrix,
-    times: Sequence[float],
+    times: Any,
     eps_max: float = 1e-4,
     eps_min: float = 0.0,
 ) -> list[State]:

@@ -80,7 +80,7 @@ class Growth:
             R[block] = R[block] @ dagger(inverse)
         sizes = R.map(norm, None, 0)
         columns = Factors(state.basis, R, sizes)
-        chosen = columns.places(count) & (columns.weights > _ROUNDING * abs(k.flat()).max())
+        chosen = (columns.places() < count) & (columns.weights > _ROUNDING * abs(k.flat()).max())
         if not (source := columns.select(chosen)):
             return source
         X = self._solve(

@@ -217,4 +217,4 @@ class Search:
         if widths @ (_PER_ENTRY * heights + _PER_SQUARE * widths) > free_memory():
             cap, reason = min(cap, self.state.rank), "there is no memory for more"
         self.obstacle = reason if wanted > cap else ""
-        return computed.places(min(wanted, cap))
+        return computed.places() < min(wanted, cap)

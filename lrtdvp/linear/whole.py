@@ -20,6 +20,8 @@ _DRIVEN_TOL, _CONSTANT_TOL = 1e-5, 1e-9
 _STABLE = 3.0
 #: Where noise in the coefficients hides the error of a step, that is so many times shorter.
 _NOISY = 30
+#: The longest step in units of `max_step`. Its looks are repeated whenever it has to be shortened.
+_LOOKS = 8
 #: A stiff problem is searched for so many steps' time without any pulse, once in so many steps.
 _IDLE, _PAUSE = 50, 20
 #: The time of one multiply-add in a dense product, and of one call, in sparse multiply-adds.
@@ -151,7 +153,9 @@ class Whole(Integrator):
         start = budget.t
         # The large weights of the eighth order would amplify noise.
         self.stepper = FIFTH_ORDER if self.noisy else EIGHTH_ORDER
-        self.h = min(self.h, self.longest / (_NOISY if self.noisy else 1))
+        self.h = min(
+            self.h, self.longest / (_NOISY if self.noisy else 1), _LOOKS * budget.schedule.max_step
+        )
         step, error = self.step(budget, stop)
         budget.untruncated += error
         return lambda taus: map(step.inside, taus / (budget.t - start))

@@ -7,7 +7,7 @@ J = ΣΓρΓ†. The leakage χ = Tr(QJQ) is Eq. (10).
 import numpy as np
 from numpy.linalg import inv
 
-from ..backend import Complex, Mask, Real, column_weights, dagger, eigh, inf, norm, overlap
+from ..backend import Complex, Real, column_weights, dagger, eigh, inf, norm, overlap
 from ..problem import Blocks, Factors, Generator, Operators, Settings
 from ..stepping import Slope
 
@@ -42,10 +42,9 @@ class FactorFlow:
     part of χ.
     """
 
-    def __init__(self, generator: Generator, state: Factors, jumping: Mask = True):
+    def __init__(self, generator: Generator, state: Factors):
         """The state has orthonormal columns. `start` is its y."""
-        masks = state.p.like(np.full(state.rank, jumping))
-        self.jumping = {block: own for block, own in masks.items() if own.any()}
+        self.jumping = state.p.map(np.ones_like)
         self.basis = generator.basis
         self.at = generator.at
         self.rank = state.rank
@@ -76,7 +75,9 @@ class FactorFlow:
         G_inv = G.map(_inverse)
         k = m.map(overlap, dm)
         A = 0 * G
-        sources = {block: m[block].compress(own, 1) for block, own in self.jumping.items()}
+        sources = {
+            block: m[block].compress(own, 1) for block, own in self.jumping.items() if own.any()
+        }
         for block, rows, jumped in now.jumps(sources, m):
             a = G_inv[block] @ overlap(m[block][rows], jumped)
             dm[block][rows] += jumped @ dagger(a)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Real, inf, norm, require_memory
+from ..backend import Real, norm, require_memory
 from ..problem import UNDERFLOW, Factors, Generator, Operators, Settings, impurity
 from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, Budget, Integrator
 from .accuracy import FINEST, allowed_loss
@@ -21,6 +21,9 @@ _MOST_SKEW = 1.3
 _CALM = 12
 #: A step of the eighth order is about this many times as long as one of a lower order.
 _LONGER = 3
+#: The share of the allowed leakage for jumps that are not followed. Under weak noise most states are
+#: that light, and the dense products shrink with them.
+_UNFOLLOWED = 0.15
 #: The weight with which the user's empty states start, as a share of the accuracy.
 _EMPTY_SEED = 1e-3
 #: A leak below this share of the fastest rate cannot be told from rounding.
@@ -68,13 +71,10 @@ class MovingBasis(Integrator):
         state = state.scaled(1 / state.weights.sum())
         self.steps_at_rank *= state.rank == self.rank
         self.rank = state.rank
-        losses = outflows(now, state)
+        self.losses = outflows(now, state)
+        self.followed = False
         if self.rule.seeded:
-            rates = losses * state.weights
-            order = rates.argsort()
-            spare = self.first and self.rule.spare_rate(budget, self.first.chi)
-            jumping = rates[order].cumsum()[order.argsort()] >= (spare or -inf)
-            self.system = FactorFlow(self.generator, state, jumping)
+            self.system = FactorFlow(self.generator, state)
             self.stepper = self._choose(now, budget.t)
         else:
             self.system = PrintedFlow(self.generator, state, self.settings)
@@ -85,7 +85,7 @@ class MovingBasis(Integrator):
         self.noise_rate = 0.0
         if self.settings.default_accuracy:  # Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²) counts the jumps that matter.
             means = state.expect(self.equation.matrices(budget.t)[1:])
-            self.noise_rate = max(losses @ state.weights - norm(means) ** 2, 0)
+            self.noise_rate = max(self.losses @ state.weights - norm(means) ** 2, 0)
 
     @property
     def state(self) -> Factors:
@@ -115,6 +115,18 @@ class MovingBasis(Integrator):
                 self.h = min(self.h, 4 * (budget.lost - lost) / (point.chi + UNDERFLOW))
             self._adopt(point.now, state, budget)
             self._aim(budget, ceiling)
+        if isinstance(self.rule, WithinBudget) and self.rule.seeded:
+            self._follow(min(_UNFOLLOWED * budget.leak_rate, point.chi / 2))
+
+    def _follow(self, spare: float) -> None:
+        """Follow the jumps of all columns but the lightest, whose rates add up to `spare`."""
+        rates = self.losses * self.system.weights(self.y)
+        order = rates.argsort()
+        followed = self.followed | (rates[order].cumsum()[order.argsort()] >= spare)
+        if any(followed != self.system.jumping.flat()):
+            self.system.jumping = self.system.jumping.like(followed)
+            self.first = None
+        self.followed = followed
 
     def inflate(self, budget: Budget) -> None:
         """Add a state, after the paper's rule has rewound the run to the budget's time."""

@@ -120,10 +120,6 @@ class FixedRank:
         fewer = point.without(order[:count])
         return self.add(point, fewer, new.heaviest(count)) or fewer
 
-    def spare_rate(self, budget: Budget, chi: float) -> float:
-        """Return the rate of jumps from the lightest states that need not be followed."""
-        return 0
-
 
 class WithinBudget(FixedRank):
     """Holds χ to the rate at which the budget that is left would last exactly to the end."""
@@ -169,9 +165,6 @@ class WithinBudget(FixedRank):
         self.review_after = steps + _PAUSE + steps // (4 * _PAUSE)
         return None
 
-    def spare_rate(self, budget: Budget, chi: float) -> float:
-        return min(_UNFOLLOWED * budget.leak_rate, chi / 2)
-
 
 def _population_ratio(point: Point) -> float:
     """A pure state has the ratio 1 and must gain a second state, but only where one would fill."""
@@ -192,9 +185,6 @@ _BURST = 0.015
 _GROWTH_AIM, _SHRINKING_AIM = 0.7, 0.4
 #: The share of the budget left that one shrinking may cost.
 _DROPPED = 0.03
-#: The share of the allowed rate for jumps that are not followed. Under weak noise most states are
-#: that light, and the dense products shrink with them.
-_UNFOLLOWED = 0.15
 
 
 class BetweenThresholds(FixedRank):

@@ -1,6 +1,6 @@
 """Quadratically driven cavities, and gates on dissipative cat qubits."""
 
-import math
+from math import ceil, hypot, pi, prod
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ def cavities(
     """
     require_rate(gamma=gamma, eta=eta)
     if cutoff is None:
-        cutoff = max(10, math.ceil(5 * abs(G) / math.hypot(U, eta)))
+        cutoff = max(10, ceil(5 * abs(G) / hypot(U, eta)))
     require_count(n=n, cutoff=cutoff)
     modes = _annihilators(n, cutoff)
     H = sum(
@@ -70,7 +70,7 @@ def _sign_of_x(cutoff: int) -> Any:
     even, odd = np.arange(0, cutoff, 2), np.arange(1, cutoff, 2)
     slope = (2 * odd) ** 0.5 * at_zero[: len(odd)]
     sign = np.zeros((cutoff, cutoff))
-    sign[::2, 1::2] = np.outer(at_zero, slope) / (odd - even[:, None]) / np.sqrt(np.pi)
+    sign[::2, 1::2] = np.outer(at_zero, slope) / (odd - even[:, None]) / np.sqrt(pi)
     return sign + sign.T
 
 
@@ -79,7 +79,7 @@ def _conserved_sign(cutoff: int, alpha2: float) -> Any:
 
     def log_ratio(n: Any) -> Any:
         """Return the logarithm of n!!/(n - 1)!!, but for a term that cancels."""
-        return gammaln(n / 2 + 1) - gammaln(n / 2 + 0.5) + n % 2 * np.log(2 / np.pi)
+        return gammaln(n / 2 + 1) - gammaln(n / 2 + 0.5) + n % 2 * np.log(2 / pi)
 
     even, odd = np.arange(0, cutoff, 2)[:, None], np.arange(1, cutoff, 2)
     q = (odd - even - 1) // 2
@@ -122,10 +122,10 @@ def cat_gate(
             "modes must be 1, 2 or 3, start '+' or '0', and alpha2 and epsilon positive."
         )
     require_rate(kappa1=kappa1, kappa2=kappa2)
-    cutoff = max(20, math.ceil(4.5 * alpha2)) if cutoff is None else cutoff
+    cutoff = max(20, ceil(4.5 * alpha2)) if cutoff is None else cutoff
     require_count(cutoff=cutoff)
     a = _annihilators(modes, cutoff)
-    drive = a[0] if modes == 1 else math.prod(a[:-1]) * a[-1].dag()
+    drive = a[0] if modes == 1 else prod(a[:-1]) * a[-1].dag()
     coherent = qutip.coherent(cutoff, alpha2**0.5, method="analytic")
     even = qutip.qdiags(1.0 - np.arange(cutoff) % 2, dtype="CSR")
     plus, minus = (even * coherent).unit(), (coherent - even * coherent).unit()
@@ -143,5 +143,5 @@ def cat_gate(
         psi0=qutip.tensor([qubit] * modes),
         observables=observables,
         symmetries=[site_permutation(cutoff, [1, 0, 2][:modes])] if modes > 1 else [],
-        gate_time=math.pi / (4 * alpha2 ** (modes / 2) * epsilon),
+        gate_time=pi / (4 * alpha2 ** (modes / 2) * epsilon),
     )

@@ -77,11 +77,11 @@ class Factors:
 
     def heaviest(self, count: float) -> "Factors":
         """Return the columns with the largest weights."""
-        return self.select(self.places(count))
+        return self.select(self.places() < count)
 
-    def places(self, count: float) -> Mask:
-        """Return which columns have the largest weights."""
-        return (-self.weights).argsort(kind="stable").argsort() < count
+    def places(self) -> Index:
+        """Return the place of each column in the order of falling weights."""
+        return (-self.weights).argsort(kind="stable").argsort()
 
     def joined(self, other: "Factors") -> "Factors":
         """Return the sum of two operators in the same basis."""
@@ -149,7 +149,7 @@ class Factors:
         return self.rank > 0
 
     def __truediv__(self, number: float) -> "Factors":
-        return self.scaled(1 / number)
+        return self.weighted(self.weights / number)
 
     def on(self, states: Index) -> Any:
         """Return the dense matrix on these basis states."""

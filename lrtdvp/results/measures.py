@@ -103,7 +103,7 @@ def factors(state: Qobj) -> tuple[Complex, Complex]:
     diagonalised, and the populations that are zero within rounding are left out.
     """
     found = _eigenstates(*_checked(state))
-    order = np.argsort(-found.weights, kind="stable")
+    order = found.places().argsort()
     return found.columns()[:, order], np.diag(found.weights[order] + 0j)
 
 

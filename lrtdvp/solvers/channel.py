@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 from scipy.sparse import kron
 
-from ..backend import Complex, dagger, require_finite
+from ..backend import Complex, Mask, dagger, require_finite
 from ..problem import NeedsQutip, evolving, read_equation, require_dims, sites_of, sparse
 from ..results import multiplied
 from .mesolve import checked_times, mesolve
@@ -117,7 +117,8 @@ def _columns(kets: Any, name: str, dims: Any) -> Complex:
         require_dims(f"The {name} have dims that do not fit: {name}[{i}]", ket, dims)
     require_finite(name, columns := np.hstack([ket.full() for ket in kets]))
     overlaps = dagger(columns) @ columns
-    for i, j in zip(*np.where(abs(overlaps - np.eye(len(kets))) > _ORTHONORMAL)):
+    wrong: Mask = abs(overlaps - np.eye(len(kets))) > _ORTHONORMAL
+    for i, j in zip(*wrong.nonzero()):
         raise ValueError(
             f"{name} must be orthonormal, but the overlap of {name}[{i}] with {name}[{j}] is "
             f"{abs(overlaps[i, j]):.7g}. Normalise each with unit(), and orthogonalise them: for "

@@ -54,7 +54,7 @@ def _of_equation(equation: Equation, outputs: Any, max_step: float = 0) -> Compl
         samples.append(np.linspace(first, outputs[-1], min(10**5, int(span / max_step)) + 2))
     times = np.concatenate(samples)[: 1 if equation.constant else None]
     left, right = _probes(equation.size)
-    terms = equation.mapped(lambda matrix: np.vdot(left, matrix @ right)).operators
+    terms = [{i: np.vdot(left, own[i] @ right) for i in own} for own in equation.operators]
     found = np.zeros(len(terms), complex)
     for weight, t in zip(fixed_rng().random(len(times)), times):
         with suppress(Exception):  # That failure belongs to the run, which keeps what it has.

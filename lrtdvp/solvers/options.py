@@ -143,8 +143,8 @@ def settings_of(options: Mapping | None, function: str = "", *refused: str) -> S
     """Check the options of a `function`, to which those `refused` do not apply."""
     options = checked_options(options)
     given = asked(options)
-    for name in refused:
-        if given.get(name) and given[name] != "factor":
+    for name in filter(given.get, refused):
+        if given[name] != "factor":
             raise ValueError(f"options[{name!r}] = {given[name]!r} does not apply to {function}.")
     settings = Settings(options)
     for name in given.keys() & Settings.__annotations__:

@@ -65,7 +65,7 @@ class Progress(Bar):
         if self.told:
             warn(
                 f"At its present pace this run needs about {left / 60:.0f} minutes more, at rank "
-                f"{self.run.way.rank}. expect_tol, a looser tol or max_rank would keep fewer states. "
-                "A rotating frame, a lower cut-off or steadystate would take fewer steps.",
+                f"{self.run.way.rank}. expect_tol, a looser tol or max_rank would keep fewer "
+                "states. A rotating frame, a lower cut-off or steadystate would take fewer steps.",
                 category=UserWarning,
             )

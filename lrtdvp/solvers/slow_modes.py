@@ -119,12 +119,8 @@ def slow_modes(H: Any, c_ops: Any = None, k: int = 1, options: Mapping | None = 
         raise ValueError(f"k must be a whole number from 1 to {most}, not {k!r}.")
     if evos:
         search = ModeSearch(Stationary(equation := read_equation(evos), settings), k)
-        found, rounding, stats, obstacle = (
-            search.found,
-            search.rounding,
-            search.stats,
-            search.obstacle,
-        )
+        found, rounding = search.found, search.rounding
+        stats, obstacle = search.stats, search.obstacle
         fastest = -2 * equation.K.diagonal().real.min()
     else:
         allow(NeedsQutip("The Liouvillian is not of Lindblad form."), given, settings.options)

@@ -299,8 +299,8 @@ class SteadyState:
     def _describe(self, rho: Qobj, error: float, **more: Any) -> None:
         """Give the state its `stats`."""
         rho.stats = more | {
-            "error_estimate": float(error),
-            "tol": self.options.get("tol", float(error)),
+            "error_estimate": error,
+            "tol": self.options.get("tol", error),
             "converged": bool(error <= self.settings.tol),
             "run time": perf_counter() - self.began,
         }

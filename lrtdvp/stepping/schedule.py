@@ -45,7 +45,7 @@ class Schedule:
     """The output `times` of one call, and the times at which the operators must be looked at."""
 
     def __init__(self, equation: Equation, origin: float, times: Real, max_step: float):
-        self.equation, self.origin, self.times = equation, origin, times
+        self.equation, self.origin, self.times, self.max_step = equation, origin, times, max_step
         self.end = times[-1].item()
         self.breaks = np.r_[-inf, equation.drive.breaks, inf]
         self.looks = np.union1d(times, equation.drive.knots)

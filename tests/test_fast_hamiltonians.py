@@ -1,4 +1,4 @@
-"""The split method, for fast Hamiltonians with weak damping, against exact solutions."""
+"""Steps of the eighth order, which `stepper="split"` asks for, against exact solutions."""
 
 import copy
 
@@ -37,18 +37,18 @@ def test_random_lindbladians(seed, tol, blocks):
     H, rho, c_ops = random_system(seed, 1 + seed, driven=seed % 2, parity=seed > 1)
     options = SPLIT | {"blocks": blocks}
     result = assert_like_qutip(H, rho, np.linspace(0, 1, 4), c_ops, tol, options)
-    assert result.stats["method"] == "split"
+    assert result.stats["method"] == "explicit"
 
 
 @pytest.mark.parametrize("outputs", [2, 151])
-def test_outputs_between_kicks(outputs):
+def test_outputs_inside_steps(outputs):
     H, psi, c_ops = driven_spins()
     result = assert_like_qutip(H, psi, np.linspace(0, 15, outputs), c_ops, 1e-3, SPLIT)
     assert (np.diff(result.error_bound) >= 0).all()
 
 
 @pytest.mark.parametrize("turns", [8, 16, 32, 47.3, 64])
-def test_no_frequency_is_in_step_with_the_kicks(turns):
+def test_no_frequency_is_in_step_with_the_stages(turns):
     """Noise along x, on a spin that turns about z many times from one output to the next."""
     H, c_ops = np.pi * turns * qutip.sigmaz(), [0.05 * qutip.sigmax()]
     rho = 0.9 * (qutip.basis(2, 0) + qutip.basis(2, 1)).unit().proj() + 0.05 * qutip.qeye(2)
