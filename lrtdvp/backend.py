@@ -1,4 +1,4 @@
-"""The operations on large arrays. No other module needs to know where those are kept.
+"""The operations on large arrays, and the memory and the threads for them.
 
 A large array has a row for each basis state and a column for each kept state. The small matrices
 that come out of `overlap` are ordinary NumPy arrays.

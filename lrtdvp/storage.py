@@ -263,7 +263,8 @@ def read(path: Any) -> Any:
 def save(result: Result | Qobj, path: str | PathLike) -> None:
     """Write a result, or one state, to exactly this path. An older file is replaced atomically.
 
-    Everything is kept except ``progress_kwargs`` and the e_ops themselves. Their values are kept.
+    Everything is kept except ``progress_kwargs``, the samples of where weight has leaked to, and
+    the e_ops themselves. Their values are kept.
     """
     if not isinstance(result, Result | Qobj):
         raise TypeError(f"save takes a result of lrtdvp.mesolve or a state, not {type(result)}.")

@@ -33,6 +33,7 @@ LATER += [521483926]  # Weak jumps in a function that also holds a strong consta
 LATER += [521484425]  # The wings of a spectrum, for operators that are adjoint up to rounding.
 LATER += [697041692]  # A dim source whose impurity is near the rounding of the largest weight.
 LATER += [5534]  # A correlation whose model is right at one shift too early.
+LATER += [415895210]  # A step of the eighth order across the faint kinks of a table.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

@@ -14,7 +14,7 @@ from numpy.linalg import eig, inv, lstsq, solve
 from ..backend import Complex, Real, dagger, fixed_rng, inf, norm, probe
 from ..problem import Blocks
 
-#: The least and the most Krylov vectors. Between these, they hold the third figure's numbers.
+#: The least and the most Krylov vectors. Between these, they hold so many numbers in all.
 _FEWEST_VECTORS, _MOST_VECTORS, _BASIS_SIZE = 60, 1000, 2**26
 #: A solve lets the trace decay at this share of the typical rate, which makes L regular.
 TRACE_DECAY = 0.01
@@ -22,6 +22,7 @@ TRACE_DECAY = 0.01
 _CONDITION = 1e4
 #: The share of its source that a rough solve leaves.
 ROUGH = 0.03
+#: Relative sizes below this are rounding.
 _ROUNDING = 1e-14
 #: A vector that adds less than this share of itself adds only rounding.
 _DEPENDENT = 1e-12

@@ -20,6 +20,7 @@ _REDUCTION, _ITERATIONS = 0.25, 200
 _FLOOR = 0.1
 #: Each extension adds at least so many states, so that a small basis does not crawl.
 FEWEST = 8
+#: Relative sizes below this are rounding.
 _ROUNDING = 1e-14
 #: The factor on the states kept, from one basis to the next. It moves any unsettled answer.
 _GROWTH = 1.35
@@ -120,7 +121,9 @@ def mixture(columns: Complex, trace: float = 1) -> Factors:
 
 
 class Bases:
-    """Each is a single block, since what disturbs a steady state may break any symmetry.
+    """A sequence of growing bases around a steady state, for slow modes and spectra.
+
+    Each is a single block, since what disturbs a steady state may break any symmetry.
 
     Attributes
     ----------

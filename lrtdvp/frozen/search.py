@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import Mask, Real, free_memory, inf, norm
-from ..lowrank import LIGHTEST, allowed_loss
+from ..lowrank import LIGHTEST
 from ..problem import Factors, Settings, impurity
+from ..stepping import allowed_loss
 from .equation import ROUGH
 from .growth import FEWEST, Growth
 from .subspace import Subspace, trace_norm

@@ -17,7 +17,7 @@ EPSILON = ulp(1)
 _TAYLOR_TERMS = 19
 #: Coupled parts below this size are joined, as their overhead would outweigh their arithmetic.
 _SMALLEST_PART = 64
-#: The least and the most Krylov vectors. Between these, the basis holds the third figure's numbers.
+#: The least and the most Krylov vectors. Between these, they hold so many numbers in all.
 _FEWEST_VECTORS, _MOST_VECTORS, _BASIS_SIZE = 16, 60, 2**25
 #: A new Krylov vector is made orthogonal to this many before it. The residual's formula holds for
 #: any basis, and a fully orthogonal one takes twice the time for steps a tenth longer.

@@ -75,7 +75,7 @@ class Whole(Integrator):
         return Packed(self.packing, self.packing.normalised(y))
 
     def advance(self, budget: Budget, stop: float) -> Callable:
-        """Take one step towards `stop`. Return a generator of the state and χ at times in it."""
+        """Step towards `stop`. Return a function that yields the state and χ at times into it."""
         start = budget.t
         stepped = self.equation.drive.stepped
         budget.step_ceiling = _CONSTANT_TOL if stepped else _DRIVEN_TOL

@@ -1,6 +1,5 @@
-"""LR-TDVP itself: the flow, the steppers that are particular to it, and the rank rules."""
+"""LR-TDVP itself: the flow, its steppers and the rank rules."""
 
-from .accuracy import FINEST, allowed_loss, cut, own_share
 from .exponential import find_stiff_part
 from .flow import LIGHTEST
 from .leakage import SAMPLE, destination, extended, jumped_on, leading, outflows, padded

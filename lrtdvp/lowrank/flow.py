@@ -1,7 +1,7 @@
 """The variational equations of motion, Eq. (6) of the paper, in two sets of variables.
 
 Both describe dρ/dt = L(ρ) - QJQ + (χ/M) P. Here P projects on the M kept states, Q = 1 - P and
-J = ΣΓρΓ†. The leakage χ = Tr(QJQ) is Eq. (10).
+J = ΣΓρΓ†. The leakage χ = Tr(QJQ) is Eq. (10). `FactorFlow` adds the jumps that it does not follow.
 """
 
 import numpy as np

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..backend import Real, norm, require_memory
 from ..problem import UNDERFLOW, Factors, Generator, Operators, Settings, impurity
-from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, Budget, Integrator
-from .accuracy import FINEST, allowed_loss
+from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, FINEST, Budget, Integrator, allowed_loss
 from .exponential import Krogstad, StiffPart, find_stiff_part
 from .flow import LIGHTEST, FactorFlow, PrintedFlow
 from .leakage import outflows, padded
@@ -21,8 +20,8 @@ _MOST_SKEW = 1.3
 _CALM = 12
 #: A step of the eighth order is about this many times as long as one of a lower order.
 _LONGER = 3
-#: The share of the allowed leakage for jumps that are not followed. Under weak noise most states are
-#: that light, and the dense products shrink with them.
+#: The share of the allowed leakage for jumps that are not followed. Under weak noise, most states
+#: are that light, and the dense products shrink with them.
 _UNFOLLOWED = 0.15
 #: The weight with which the user's empty states start, as a share of the accuracy.
 _EMPTY_SEED = 1e-3
@@ -59,7 +58,7 @@ class MovingBasis(Integrator):
             state = state.weighted(state.weights + seed * empty / empty.sum())
             budget.lost += seed
         #: The generator, or for operator-valued functions its first value.
-        self.constant = now.generator
+        self.snapshot = now.generator
         self.h = 0.1 / (self.equation.fastest + UNDERFLOW)
         self._adopt(now, state, budget)
 
@@ -71,7 +70,6 @@ class MovingBasis(Integrator):
         state = state.scaled(1 / state.weights.sum())
         self.steps_at_rank *= state.rank == self.rank
         self.rank = state.rank
-        self.losses = outflows(now, state)
         self.followed = False
         if self.rule.seeded:
             self.system = FactorFlow(self.generator, state)
@@ -85,7 +83,7 @@ class MovingBasis(Integrator):
         self.noise_rate = 0.0
         if self.settings.default_accuracy:  # Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²) counts the jumps that matter.
             means = state.expect(self.equation.matrices(budget.t)[1:])
-            self.noise_rate = max(self.losses @ state.weights - norm(means) ** 2, 0)
+            self.noise_rate = max(outflows(now, state) @ state.weights - norm(means) ** 2, 0)
 
     @property
     def state(self) -> Factors:
@@ -116,11 +114,15 @@ class MovingBasis(Integrator):
             self._adopt(point.now, state, budget)
             self._aim(budget, ceiling)
         if isinstance(self.rule, WithinBudget) and self.rule.seeded:
-            self._follow(min(_UNFOLLOWED * budget.leak_rate, point.chi / 2))
+            self._follow(point)
 
-    def _follow(self, spare: float) -> None:
-        """Follow the jumps of all columns but the lightest, whose rates add up to `spare`."""
-        rates = self.losses * self.system.weights(self.y)
+    def _follow(self, point: Point) -> None:
+        """Leave out the jumps of the columns that jump least, as far as χ can take them.
+
+        A column that is followed stays so until the next `_adopt`.
+        """
+        spare = min(_UNFOLLOWED * point.budget.leak_rate, point.chi / 2)
+        rates = outflows(point.now, self.state)
         order = rates.argsort()
         followed = self.followed | (rates[order].cumsum()[order.argsort()] >= spare)
         if any(followed != self.system.jumping.flat()):
@@ -138,7 +140,7 @@ class MovingBasis(Integrator):
         self._adopt(point.now, state or point.state, budget)
 
     def advance(self, budget: Budget, stop: float) -> Callable:
-        """Take one step towards `stop`. Return a generator of the state and χ at times in it."""
+        """Step towards `stop`. Return a function that yields the state and χ at times into it."""
         self.steps_at_rank += 1
         if self.steps_at_rank % (4 * _CALM) == _CALM or self.system.skew(self.y) > _MOST_SKEW:
             self._adopt(self.operators(budget), self.state.diagonalised(), budget)
@@ -162,7 +164,7 @@ class MovingBasis(Integrator):
 
     @cached_property
     def _stiff(self) -> StiffPart:
-        return find_stiff_part(self.constant)
+        return find_stiff_part(self.snapshot)
 
     def _choose(self, now: Operators, t: float) -> Any:
         """Return the stepper for the flow's start at time t, by a rule on the operators' norms."""
@@ -170,8 +172,8 @@ class MovingBasis(Integrator):
         flow = self.system
         drifted = now.drift(flow.m).flat()
         mean: Any = np.vdot(flow.start, drifted)
-        self.radius = self.radius or StiffPart(self.constant, 1j * mean.imag).remainder
-        drive = abs(self.constant.equation.signal([t])).sum()
+        self.radius = self.radius or StiffPart(self.snapshot, 1j * mean.imag).remainder
+        drive = abs(self.snapshot.equation.signal([t])).sum()
         if asked != "exponential":
             h = self.h / _LONGER if self.stepper.order == 8 else self.h
             accurate = self.steps_at_rank >= _CALM and self.radius + drive < _ACCURATE / h

@@ -19,8 +19,15 @@ _WAIT = 3
 _PAUSE = 8
 #: A state whose net growth is above this share of its inflow is filling, and so is not spare.
 _FILLING = 0.1
-#: The least number of candidates for new states. Fewer would miss some blocks.
+#: The least number of candidates for new states, since fewer would miss some blocks. At a large
+#: rank, there is one for so many states.
 _CANDIDATES = 4
+#: A step may leak this share of the budget left in any case, so that a pulse does not stall it.
+_BURST = 0.015
+#: Growth and shrinking aim at these shares of the allowed rate. The gap prevents a see-saw.
+_GROWTH_AIM, _SHRINKING_AIM = 0.7, 0.4
+#: The share of the budget left that one shrinking may cost.
+_DROPPED = 0.03
 #: The bytes for each entry of a factor: a step holds some twenty arrays like it.
 WORKSPACE = 20 * 16
 
@@ -179,12 +186,6 @@ CONTROLS = {
     "residual": lambda point: residual_norm(point.now, point.state, point.chi),
     "population_ratio": _population_ratio,
 }
-#: A step may leak this share of the budget left in any case, so that a pulse does not stall it.
-_BURST = 0.015
-#: Growth and shrinking aim at these shares of the allowed rate. The gap prevents a see-saw.
-_GROWTH_AIM, _SHRINKING_AIM = 0.7, 0.4
-#: The share of the budget left that one shrinking may cost.
-_DROPPED = 0.03
 
 
 class BetweenThresholds(FixedRank):

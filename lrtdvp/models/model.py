@@ -1,6 +1,6 @@
 """What every model returns, and the site permutations that lattices share."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Integral
 
 import numpy as np
@@ -16,8 +16,8 @@ class Model:
     c_ops: list[Qobj]
     psi0: Qobj
     observables: dict[str, Qobj]
-    #: Translations of the lattice, for ``options["symmetries"]``.
-    symmetries: list[Qobj] = field(default_factory=list)
+    #: Permutations of the sites, for ``options["symmetries"]``.
+    symmetries: list[Qobj]
     #: The duration of a gate; None for other models.
     gate_time: float | None = None
 

@@ -1,6 +1,17 @@
 """The problem: checked operators, their blocks and sectors, and states as factors."""
 
-from .basis import Basis, Block, Blocks, Orbits, places_by_key
+from .basis import (
+    Basis,
+    Block,
+    Blocks,
+    Orbits,
+    coarse,
+    components,
+    graph,
+    places_by_key,
+    reachable,
+    spread,
+)
 from .coefficients import Contents
 from .columns import Columns
 from .equation import (
@@ -16,7 +27,6 @@ from .equation import (
 )
 from .factors import Factors, impurity
 from .generator import Generator, Operators
-from .groups import coarse, components, graph, reachable, spread
 from .problem import Problem
 from .reading import DimensionError, as_list, evolving, read_equation, require_dims, require_linear
 from .settings import COARSEST, Settings

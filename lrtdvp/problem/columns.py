@@ -18,9 +18,8 @@ from ..backend import (
     require_memory,
     selection,
 )
-from .basis import Basis, Orbits, places_by_key
+from .basis import Basis, Orbits, components, places_by_key
 from .factors import Factors
-from .groups import components
 
 #: Weights and amplitudes this far below the largest are rounding.
 _ROUNDING = 1e-14

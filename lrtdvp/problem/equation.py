@@ -24,7 +24,7 @@ Operator = dict[int, csr_array]
 
 #: H counts as Hermitian if H - H† is this small beside its terms: what rounding leaves in a sum.
 _HERMITIAN = 1e-12
-#: In the far tail of a pulse, numbers lose their relative accuracy.
+#: Smaller numbers count as zero, as in a pulse's far tail. It also keeps divisors from being zero.
 UNDERFLOW = 1e-250
 
 
@@ -71,6 +71,13 @@ class Equation:
 
     #: How far arrays on jump operators are from QuTiP's reading of them, and their noise.
     mismatch: Any = 0, 0
+
+    def __init__(self, operators: list, drive: Drive | None = None, dims: Any = None):
+        self.operators, self.dims = operators, dims
+        self.drive = drive or Drive()
+        self.H, *self.jumps = operators
+        self.size = self.H[0].shape[0]
+        self.constant = not (self.drive.coefficients or self.drive.functions)
 
     @cached_property
     def sites(self) -> list:
@@ -181,13 +188,6 @@ class Equation:
         return Equation(
             [{i: function(m) for i, m in own.items()} for own in self.operators], self.drive
         )
-
-    def __init__(self, operators: list, drive: Drive | None = None, dims: Any = None):
-        self.operators, self.dims = operators, dims
-        self.drive = drive or Drive()
-        self.H, *self.jumps = operators
-        self.size = self.H[0].shape[0]
-        self.constant = not (self.drive.coefficients or self.drive.functions)
 
 
 def _require_hermitian(mismatch: Complex, size: Real, times: Any) -> None:

@@ -8,12 +8,11 @@ import numpy as np
 from qutip import Qobj
 
 from ..backend import Real, norm, probe
-from .basis import Basis
+from .basis import Basis, finest_groups, merged
 from .columns import Columns
 from .equation import Equation, NeedsQutip, sparse
 from .factors import Factors
 from .generator import Generator
-from .groups import finest_groups, merged
 from .reading import require_dims
 from .settings import Settings
 from .symmetry import ROUNDED, Permutation, find_lattice, orbits_of, partners, representatives

@@ -10,9 +10,8 @@ from scipy.linalg import dft
 from scipy.sparse import csc_array, csr_array
 
 from ..backend import Complex, Index, Real, dagger, norm, probe
-from .basis import Orbits
+from .basis import Orbits, components, graph
 from .equation import Equation, Operator
-from .groups import components, graph
 
 #: The most sectors that symmetries may make. The table of characters has the square of it.
 _MOST_SECTORS = 512

@@ -1,4 +1,4 @@
-"""What the solvers return: states as QuTiP objects, their algebra, and files."""
+"""What the solvers return: states as QuTiP objects, their algebra, and their errors."""
 
 from .data import EXACT, LowRank, Siblings, multiplied
 from .measures import hermitian

@@ -25,6 +25,7 @@ _UNSEEN = 0.3
 _DYNAMIC = 0.5
 #: A value of both signs counts as zero by symmetry below this share of its root mean square.
 _CANCELLED = 0.1
+#: Relative sizes below this are rounding.
 _ROUNDING = 1e-12
 
 
@@ -34,7 +35,7 @@ class Sensitivity(NamedTuple):
     to_loss: float = 0.0  # Its error for each unit of weight lost, with caution.
     to_steps: float = 0.0  # Its error for each unit of error in the steps.
     seen: float = 0.0  # The part of `to_loss` to which the leak itself points.
-    cut: float = 0.0  # Its error from the cut of the initial state.
+    cut: float = 0.0  # Its error from the cut of the initial state, or of a search's last round.
     zero: float = 0.0  # The size below which it is zero by cancellation, and not rare.
 
 
@@ -43,7 +44,7 @@ class Leak(NamedTuple):
 
     state: Factors
     leaking: Factors | None = None  # A sample of QJQ, of unit trace.
-    cut: Factors | None = None  # A sample of what was cut from the initial state, with its weight.
+    cut: Factors | None = None  # A sample of what such a cut has taken, with its weight.
     within_reach: Any = ...  # The basis states that the exact state can reach.
 
     def refilled(self) -> Factors:

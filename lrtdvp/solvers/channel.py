@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
 from scipy.sparse import kron
 
-from ..backend import Complex, Mask, dagger, require_finite
+from ..backend import Complex, Real, dagger, require_finite
 from ..problem import NeedsQutip, evolving, read_equation, require_dims, sites_of, sparse
 from ..results import multiplied
 from .mesolve import checked_times, mesolve
@@ -76,7 +76,7 @@ def channel(
     dims = H._dims[0].oper if H.issuper else H._dims
     inputs = _columns(states, "states", dims)
     finals = inputs if outputs is None else _columns(outputs, "outputs", dims)
-    grid = np.union1d(
+    grid: Real = np.union1d(
         np.linspace(0, times[-1], 1 + _BAR_STEPS * bool(options["progress_bar"])), times
     )
     d = len(states)
@@ -117,7 +117,7 @@ def _columns(kets: Any, name: str, dims: Any) -> Complex:
         require_dims(f"The {name} have dims that do not fit: {name}[{i}]", ket, dims)
     require_finite(name, columns := np.hstack([ket.full() for ket in kets]))
     overlaps = dagger(columns) @ columns
-    wrong: Mask = abs(overlaps - np.eye(len(kets))) > _ORTHONORMAL
+    wrong = abs(overlaps - np.eye(len(kets))) > _ORTHONORMAL
     for i, j in zip(*wrong.nonzero()):
         raise ValueError(
             f"{name} must be orthonormal, but the overlap of {name}[{i}] with {name}[{j}] is "

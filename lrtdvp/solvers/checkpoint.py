@@ -1,7 +1,8 @@
 """The `checkpoint_file` option: let a killed run go on, and only the same run.
 
 A file holds `so_far`, which is what `load` returns, fingerprints of the `problem`, and a
-`position`. That is a state with the errors made so far, from which a new run sets out.
+`position`. That is a state with the errors made so far, from which a new run sets out. For
+`steadystate` it is only the number of rounds.
 """
 
 from collections.abc import Callable, Mapping
@@ -154,9 +155,9 @@ def _of_evolution(start: Start, observables: list) -> dict:
 
 
 class Checkpoint(File):
-    """That of a time evolution."""
+    """The checkpoint file of a time evolution."""
 
-    anchor: Any = None
+    anchor: Any
 
     def __init__(self, start: Start, observables: list):
         super().__init__(

@@ -19,7 +19,7 @@ from .options import LEAST_TOL
 
 #: If so many states hold all but 1e-3 of the weight, what users want to know is in the rest.
 _FEW = 8
-#: This is added to each population, so that none counts against much less than 1e-7.
+#: This is added to each population, so that the default aim asks for no error below 4e-8.
 _RARE = 2e-6
 #: The lifetimes for which misplaced weight counts, since more arrives from higher levels.
 _LINGERING = 4
@@ -90,7 +90,7 @@ def marginals(populations: Real, dims: list) -> list:
 
 
 def top_level_weight(populations: Real, dims: list) -> dict:
-    """Return that of each large subsystem, by its place in `dims`."""
+    """Return the top level's population in each large subsystem, by its place in `dims`."""
     own = marginals(populations, dims)
     return {site: levels[-1].item() for site, levels in enumerate(own) if len(levels) >= LARGE}
 

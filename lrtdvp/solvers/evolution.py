@@ -10,10 +10,10 @@ import numpy as np
 from ..backend import Real, inf, probe
 from ..frozen import Growth, longest
 from ..linear import Packed, Whole, packed
-from ..lowrank import FINEST, SAMPLE, MovingBasis, cut, destination, extended
+from ..lowrank import SAMPLE, MovingBasis, destination, extended
 from ..problem import Columns, Factors, Settings
 from ..results import Leak
-from ..stepping import Budget, Schedule, StepError, margin
+from ..stepping import FINEST, Budget, Schedule, StepError, cut, margin
 
 #: A matrix with up to this many independent entries is solved whole from the start. A product with
 #: it takes about as long as Python needs for one evaluation of the flow at any rank.
@@ -38,6 +38,8 @@ class Output(NamedTuple):
 
 class Evolution:
     """One run from a `Start`. It is whole from there if the matrix has up to `small` entries.
+
+    Its bound starts with the `mismatch` of the equation.
 
     Attributes
     ----------

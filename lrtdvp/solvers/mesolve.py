@@ -226,7 +226,7 @@ class MESolver:
             if self._reason:
                 raise NeedsQutip(self._reason)
             output = run.step(t)
-        except NeedsQutip as reason:  # Or else H has turned out not to be Hermitian.
+        except NeedsQutip as reason:  # From feedback, or an H that proves not Hermitian.
             run.restore(position)
             state = run.qobj(run.present())
             self._hand_over(reason, state).theirs.start(state.to("Dense"), run.budget.t)

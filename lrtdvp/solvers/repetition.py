@@ -20,8 +20,8 @@ from .run import Run, Start
 #: Under `expect_tol` the first run has this many times that as its tol, but at most the second
 #: figure. The bound is often a hundred times the error of one observable.
 _BOUND_PER_ERROR, _LOOSEST = 100, 0.1
-#: Low rank is dearer in a repeated run. That starts whole up to `SMALL` entries times the rank of
-#: the last, or at most times this.
+#: Low rank is dearer in a repeated run. That starts whole up to `SMALL` entries times the last
+#: run's peak rank, which is counted up to this.
 _DEARER = 10
 #: Where no truncated run can resolve a value, so many entries are solved whole, in a minute.
 _LAST_RESORT = 100 * SMALL
@@ -89,6 +89,7 @@ class Call:
         run = recording.run
         result = recording.result
         checkpoint = self.checkpoint
+        checkpoint.anchor = None  # That of an earlier run does not go with these outputs.
         times = self.start.times[len(result.times) :]
         try:
             with Progress(run, max(len(times) - 1, 1)) as progress:

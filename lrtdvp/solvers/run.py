@@ -9,14 +9,15 @@ from scipy.sparse import csr_array
 
 from ..backend import Real, inf
 from ..linear import Packed
-from ..lowrank import MovingBasis, own_share
+from ..lowrank import MovingBasis
 from ..problem import Equation, Factors, NeedsQutip, Problem, Settings, impurity, require_dims
 from ..results import LowRank, Siblings, State, hermitian, warn
+from ..stepping import own_share
 from .estimates import DEFAULT_AIM, Values, of_levels
 from .evolution import Evolution, Output, as_factors
 
 #: Up to this dimension an untruncated state is an ordinary dense one.
-_LARGEST_DENSE = 1024
+LARGEST_DENSE = 1024
 
 
 class Start(Problem):
@@ -66,7 +67,7 @@ class Start(Problem):
 
 
 class Run(Evolution):
-    """An evolution whose outputs become QuTiP's objects. It starts with the error `mismatch`."""
+    """An evolution whose outputs become QuTiP's objects."""
 
     #: Whether a missed tolerance has been warned about, or is not to be.
     quiet = False
@@ -88,7 +89,7 @@ class Run(Evolution):
         start = self.start
         state = output.state
         errors = (output.errors + start.errors) * start.trace
-        small = start.is_ket or (self.equation.size <= _LARGEST_DENSE and not errors[0])
+        small = start.is_ket or (self.equation.size <= LARGEST_DENSE and not errors[0])
         if isinstance(state, Packed) and small:
             scale = start.trace**0.5 if start.is_ket else start.trace
             rho = Qobj(state.packing.dense(scale * state.y), start.dims, copy=False)

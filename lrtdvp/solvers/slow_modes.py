@@ -40,6 +40,7 @@ from .stationary import Stationary
 _LARGEST_PART = 4096
 #: Where rounding hides more than this share of the fastest decay, a zero is not trusted.
 _ZERO = 1e-9
+#: The most rounds, unless `nsteps` says otherwise.
 _ROUNDS = 40
 #: L is diagonalised if the cubes of its parts' sizes add up to less, which takes some seconds.
 _DENSE = 6e8

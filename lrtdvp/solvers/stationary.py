@@ -9,9 +9,9 @@ import numpy as np
 from ..backend import Mask, Real, inf, selection
 from ..frozen import Entries, Growth, Search, effort, starts
 from ..linear import reachable_states
-from ..lowrank import cut
 from ..problem import COARSEST, Basis, Columns, Equation, Factors, Problem, Settings, require_dims
 from ..results import State, hermitian
+from ..stepping import cut
 
 #: Past this many states, the dense matrix of a whole solve is itself a burden.
 _MOST_STATES = 4096
@@ -29,7 +29,7 @@ class Stationary:
     cap : int
         The highest rank allowed.
     effort, direct
-        As from `entries.effort`. The effort is infinite if the options ask for low rank.
+        As from `frozen.effort`. It is infinite for too many states, or if low rank is asked for.
     """
 
     guess: Any = None
@@ -64,7 +64,7 @@ class Stationary:
             self.effort = inf
 
     def structure(self, seek: bool, declared: bool = True) -> Problem:
-        """Return the blocks, with the symmetries `declared`, or else any that it may `seek`."""
+        """Return the problem, with the symmetries `declared`, or else any that it may `seek`."""
         reach = selection(self.equation.size, self.states)
         settings = self.settings if declared else Settings({})
         return Problem(

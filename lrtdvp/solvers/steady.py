@@ -16,6 +16,7 @@ from ..frozen import AFFORDABLE, CHEAP, NotUniqueError, Search, closed_sectors, 
 from ..lowrank import destination
 from ..problem import (
     COARSEST,
+    Columns,
     Factors,
     NeedsQutip,
     as_list,
@@ -39,10 +40,12 @@ from .handover import allow, liouvillian
 from .options import asked, checked_options, require_choice, settings_of
 from .progress import Bar
 from .recording import Observable
+from .run import LARGEST_DENSE
 from .stationary import Stationary
 
 _METHODS = "direct", "iterative", "eigen", "svd", "power", "propagator"
-#: These keywords tune QuTiP's linear algebra, so they matter only if its solver takes over.
+#: QuTiP's keywords. `rho` stands for `rho0`, and `atol`, `rtol` and `tol` tighten ours. The rest
+#: matter only if its solver takes over.
 _QUTIP_KEYWORDS = """
     method rho atol rtol tol solver sparse use_rcm use_wbm use_precond weight power_tol
     power_maxiter power_eps mtol propagator_T propagator_tol propagator_max_iter return_info
@@ -50,6 +53,7 @@ _QUTIP_KEYWORDS = """
     drop_tol fill_factor diag_pivot_thresh ILU_MILU max_iter_refine scaling_vectors
     weighted_matching
 """
+#: The most rounds, unless `nsteps` says otherwise.
 _ROUNDS = 100
 #: A search costs as much as a whole solve whose effort is this many times its rank.
 _EFFORT_PER_RANK = 3
@@ -59,7 +63,7 @@ _ROUNDING = 1e-13
 _CANCELLED = 1e-10
 #: A population, or a difference of two, below this many error estimates is not resolved.
 _UNRESOLVED = 10
-#: A relaxation of more typical decay times is no artefact of a poor basis.
+#: A relaxation longer than so many typical decay times is no artefact of a poor basis.
 _DEEP = 1e6
 
 
@@ -314,7 +318,11 @@ class SteadyState:
         y, error, floor, stats = whole.steady(
             whole.packing.pack(guess.on(states)) if guess else whole.refill
         )
-        rho = Qobj(matrix := whole.packing.dense(y), self.equation.dims, isherm=True, copy=False)
+        matrix = whole.packing.sparse(y)
+        if len(states) < self.equation.size > LARGEST_DENSE:
+            rho = State.of(LowRank(Columns.of(matrix).plain()), self.equation.dims)
+        else:
+            rho = Qobj(matrix.toarray(), self.equation.dims, isherm=True)
         self._describe(rho, error + floor, way="whole", rank=len(states), rounds=rounds, **stats)
         errors, unresolved = [], []
         for name, A in self.e_ops.items():

@@ -17,7 +17,8 @@ from .schedule import margin
 
 #: The defect amplifies the noise of the coefficients up to this many times.
 _DEFECT_PER_NOISE = 40
-#: A step that passes only for that reason errs by at most this share of its defect.
+#: A step that passes only for that reason errs by at most this share of its defect. That does not
+#: hold at the eighth order, whose large weights amplify the noise in the step itself.
 _ERROR_PER_DEFECT = 0.25
 #: A step aims this far below its limit, since rejections are costly.
 _SAFETY = 0.9
@@ -34,7 +35,7 @@ class StepError(RuntimeError):
 class Integrator:
     """A differential equation at one point of its solution. Both ways of evolving are one.
 
-    No array is ever changed in place, so a shallow copy goes on by itself.
+    `y` is never changed in place, so a shallow copy can rewind a run. Copies share the system.
 
     Attributes
     ----------
@@ -93,7 +94,7 @@ class Integrator:
         while True:
             longest = max(self.h, shortest)
             end = stop if t + longest >= stop else t + min(longest, 0.501 * (stop - t))
-            end, missed, noise = budget.schedule.stretch(t, end, budget.step_allowance)
+            end, missed, noise = budget.schedule.stretch(t, end, budget.step_allowance, order)
             h = end - t
             first = self.slope(budget)
             with np.errstate(all="ignore"):  # A step that overflows is rejected like any other.
@@ -120,6 +121,6 @@ class Integrator:
         self.first = step.slope
         self.last_ratio = max(ratio, 0.01)
         self.noisy = allowed > 2 * planned
-        share = _ERROR_PER_DEFECT if planned < error <= allowed else 1
+        share = _ERROR_PER_DEFECT if planned < error <= allowed and order < 8 else 1
         budget.advance(end, share * error + missed)
         return step, share * step.errors.sum() + missed + noise

@@ -71,7 +71,7 @@ class Schedule:
         last = after - margin(self.origin, after) if after < inf else self.end
         return min(first, self.end), min(max(last, self.origin), self.end)
 
-    def stretch(self, t: float, end: float, allowance: Callable) -> tuple:
+    def stretch(self, t: float, end: float, allowance: Callable, order: int) -> tuple:
         """Shorten a step from t to `end` until it misses little of its `allowance`.
 
         Return its end and two trace distances: from features that are too faint to shorten the
@@ -84,7 +84,7 @@ class Schedule:
         shifted = first > t and 2 * (first - t) * abs(self.equation.signal([first])).sum()
         # In a step that the clock hardly resolves, the defect has to tell.
         while (end := min(end, self.around(t)[1])) - t > 4 * margin(self.origin, self.end):
-            times, signal, missed, noise = self.examine(t, end)
+            times, signal, missed, noise = self.examine(t, end, order)
             if missed <= _MISSED_SHARE * allowance(end - t):
                 return end, missed, noise + shifted
             knots = between(self.equation.drive.knots, t, end)
@@ -94,8 +94,11 @@ class Schedule:
                 end = knots[len(knots) // 2] if len(knots) else t + 0.499 * (end - t)
         return end, 0, shifted
 
-    def examine(self, t: float, end: float) -> tuple:
-        """Compare the operators with a polynomial. Return the times, the signal and both errors."""
+    def examine(self, t: float, end: float, order: int = 8) -> tuple:
+        """Compare the operators with a polynomial. Return the times, the signal and both errors.
+
+        A stepper of a lower order has fewer stages, and so misses terms of a lower degree.
+        """
         h = end - t
         looks = between(self.looks, t, end)
         if self.spacing:
@@ -105,13 +108,15 @@ class Schedule:
         times = np.append(t + h * (_NODES + 1) / 2, looks + margin(t, end)).clip(*self.window(t))
         signal = self.equation.signal(times)
         series = _TO_SERIES @ signal[:_POINTS]
-        tail = abs(series[-3:]).sum(0)
+        triples = abs(series).reshape(6, 3, -1).sum(1)
+        tail = triples[min(order - 2, 5)]
         self.peaks = np.maximum(self.peaks, abs(signal).min(0))
-        noise = _ERROR_PER_TAIL * np.minimum(tail, _NOISE * self.peaks)
+        level = 5 * triples[-1] > triples[-2]  # The terms of noise do not fall.
+        noise = _ERROR_PER_TAIL * level * np.minimum(tail, _NOISE * self.peaks)
         missed = h * (_ERROR_PER_TAIL * tail - noise).sum()
         angles = np.arccos((2 * (times[_POINTS:, None] - t) / h - 1).clip(-1, 1))
         gaps = abs(signal[_POINTS:] - np.cos(angles * range(_POINTS)) @ series)
-        gaps -= noise + 1e-14 * abs(series).sum(0)
+        gaps -= noise + 1e-14 * triples.sum(0)
         edges = np.concatenate([t, looks, end], None)
         missed += gaps.clip(0).sum(1) @ (edges[2:] - edges[:-2]) / 2
         return times, signal, missed, h * noise.sum()
