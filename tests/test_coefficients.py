@@ -192,7 +192,7 @@ def test_a_long_train_of_kicks_is_not_looked_through_again_at_each():
     assert len(calls) < 400 * 1000
 
 
-@pytest.mark.parametrize("shape", ["square", "gaussian"])
+@pytest.mark.parametrize("shape", ["square", pytest.param("gaussian", marks=pytest.mark.slow)])
 def test_a_thousand_narrow_kicks_stay_within_tol(shape):
     def kicks(t):
         x = (t % 1 - 0.5) / 0.01

@@ -34,6 +34,7 @@ LATER += [521484425]  # The wings of a spectrum, for operators that are adjoint 
 LATER += [697041692]  # A dim source whose impurity is near the rounding of the largest weight.
 LATER += [5534]  # A correlation whose model is right at one shift too early.
 LATER += [415895210]  # A step of the eighth order across the faint kinks of a table.
+LATER += [415895400]  # A faint burst between the stages of an exponential step.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

@@ -244,3 +244,20 @@ def test_a_dense_state_keeps_the_doubt_of_a_truncated_start():
         qutip.expect(pairs, state)
     assert (H * state + state).tr() == pytest.approx(1 + np.trace(H.full() @ state.full()))
     assert pickle.loads(pickle.dumps(state)) == state
+
+
+def test_a_checkpoint_survives_an_interruption_as_a_second_run_begins(tmp_path):
+    H, psi, c_ops, pairs = dim_source(1, 10)
+    options = {"expect_tol": 1e-2, "equations": "factor", "checkpoint_file": tmp_path / "run"}
+    seen = []
+
+    def interrupt(t, rho):
+        seen.append(t)
+        if len(seen) == len(TIMES) + 1:
+            raise KeyboardInterrupt
+        return 0.0
+
+    with pytest.raises(KeyboardInterrupt):
+        lrtdvp.mesolve(H, psi, TIMES, c_ops, [pairs, interrupt], options=options)
+    resumed = lrtdvp.mesolve(H, psi, TIMES, c_ops, [pairs, interrupt], options=options)
+    np.testing.assert_allclose(resumed.expect[0], true_pairs(1), rtol=1e-2)

@@ -646,3 +646,12 @@ def test_a_sweep_keeps_only_its_last_state():
         tracemalloc.stop()
         gc.enable()
     assert held[-1] - held[0] < operator
+
+
+def test_a_few_states_within_reach_of_a_large_space():
+    """A dense matrix of this dimension would take 160 GB."""
+    size = 100_000
+    lower = qutip.projection(size, 0, 1, dtype="CSR")
+    H, excited = 0.5 * (lower + lower.dag()), lower.dag() * lower
+    rho = lrtdvp.steadystate(H, [lower], qutip.basis(size, 1), e_ops=[excited])
+    assert qutip.expect(excited, rho) == pytest.approx(1 / 3)

@@ -204,7 +204,10 @@ class Davidson:
             source = self.space.traceless(self.rng.normal(size=len(mode.y)))
             x = self.space.solve(shift, source, _UNLUCKY / size)
             along = step * abs(np.vdot(mode.y, x)) / size**0.5 / _USUAL
-            if norm(source - shift * x + self.space.apply(x)) > _USUAL * _UNLUCKY:
+            if (
+                norm(source - shift * x + self.space.apply(x))
+                > _USUAL * _UNLUCKY + self.rounding * size / step
+            ):
                 along = 1 / EPSILON  # To rounding, the shift is an eigenvalue too.
             self.condition = max(self.condition, along**power)
         return self.condition

@@ -212,7 +212,9 @@ class Search:
         tails = np.append(0, rising[:-1].clip(0).cumsum())[::-1]
         last = (tails <= np.maximum(self.share * aims, LIGHTEST)).argmax()
         self.aim = aims[last]
-        wanted = computed.rank if settings.rank else 1 + last
+        # A few light states cost nothing, and a rare branch is refined only if it is kept.
+        few = min(sum(rising > self.aim / 1000), FEWEST // 2, settings.cap)
+        wanted = computed.rank if settings.rank else max(1 + last, few)
         cap, reason = settings.cap, "the cap on the rank"
         heights, widths = np.transpose([z.shape for z in self.state.z.values()])
         if widths @ (_PER_ENTRY * heights + _PER_SQUARE * widths) > free_memory():

@@ -36,9 +36,7 @@ def starts(generator: Generator, sectors: Any, quantiles: Any) -> Factors:
     basis = generator.basis
     order = np.argsort(-generator.equation.K.diagonal().real[basis.orbits.leaders])
     parts = []
-    for quantile, sector in zip(
-        quantiles, cycle(np.flatnonzero(sectors & basis.dimensions.any(0)))
-    ):
+    for quantile, sector in zip(quantiles, cycle(np.flatnonzero(sectors))):
         allowed = order[basis.orbits.allowed[order, sector]]
         orbit = allowed[round(quantile * (len(allowed) - 1))]
         group = basis.labels[orbit]

@@ -50,6 +50,7 @@ class Whole(Integrator):
 
     name = "whole"
     method = "none"
+    missed_share = 0.01  # No second run checks the small values that a faint pulse makes.
     #: The multiply-adds of the Krylov steps so far.
     work = 0.0
 

@@ -113,7 +113,7 @@ class MovingBasis(Integrator):
                 self.h = min(self.h, 4 * (budget.lost - lost) / (point.chi + UNDERFLOW))
             self._adopt(point.now, state, budget)
             self._aim(budget, ceiling)
-        if isinstance(self.rule, WithinBudget) and self.rule.seeded:
+        if self.rule.budgeted and self.rule.seeded:
             self._follow(point)
 
     def _follow(self, point: Point) -> None:

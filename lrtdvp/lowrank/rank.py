@@ -75,6 +75,7 @@ class FixedRank:
     A method that returns a state has entered its cost in the budget. None means no change.
     """
 
+    budgeted = False  # Whether it holds χ to the budget.
     least_rank = 1
     review_after = 0  # There is no search for spare states before this step.
     stalled = False  # The last attempt to grow came to nothing.
@@ -85,10 +86,6 @@ class FixedRank:
         self.cap = min(settings.cap, size)
         #: Whether new states need some weight, or may be empty.
         self.seeded = settings.equations != "printed"
-
-    def leak_allowance(self, budget: Budget, rank: int, h: float) -> float:
-        """Return the leak above which a step h is taken again, shorter."""
-        return inf
 
     def add(self, point: Point, state: Factors, new: Factors) -> Factors | None:
         """Join new states, whose weights are their inflows, to the state."""
@@ -127,14 +124,17 @@ class FixedRank:
         fewer = point.without(order[:count])
         return self.add(point, fewer, new.heaviest(count)) or fewer
 
+    def leak_allowance(self, budget: Budget, rank: int, h: float) -> float:
+        """Return the leak above which a step h is taken again, shorter."""
+        if self.stalled or rank >= self.cap or not self.budgeted:
+            return inf
+        return min(_BURST * budget.loss_left + 1.5 * budget.leak_rate * h, 0.9 * budget.loss_left)
+
 
 class WithinBudget(FixedRank):
     """Holds χ to the rate at which the budget that is left would last exactly to the end."""
 
-    def leak_allowance(self, budget: Budget, rank: int, h: float) -> float:
-        if self.stalled or rank >= self.cap:
-            return inf
-        return min(_BURST * budget.loss_left + 1.5 * budget.leak_rate * h, 0.9 * budget.loss_left)
+    budgeted = True
 
     def review(self, point: Point) -> Factors | None:
         """Shrink if χ is within its rate, or else add enough states to catch the excess."""

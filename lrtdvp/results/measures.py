@@ -109,7 +109,7 @@ def factors(state: Qobj) -> tuple[Complex, Complex]:
 
 def entropy(state: Qobj) -> float:
     """Return the von Neumann entropy -Tr(ρ ln ρ)."""
-    return float(entr(_eigenstates(*_checked(state)).weights.clip(0)).sum()) + 0
+    return float(sum(entr(_eigenstates(*_checked(state)).weights.clip(0))))
 
 
 def _inner(a: Qobj, b: Qobj) -> float:

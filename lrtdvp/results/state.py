@@ -146,7 +146,7 @@ class State(Qobj):
         if not self.isherm or sort not in ("low", "high"):
             return self.to("Dense").eigenenergies(sparse, sort, eigvals, *more, **named)
         values = self.data.factors.diagonalised().weights
-        values = np.sort(np.append(values, np.zeros(self.shape[0] - len(values))))
+        values = np.sort(np.pad(values, (0, self.shape[0] - len(values))))
         return (values if sort == "low" else values[::-1])[: eigvals or None]
 
     def __str__(self) -> str:

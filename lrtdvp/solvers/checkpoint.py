@@ -25,7 +25,7 @@ from .estimates import numbers_in
 from .evolution import as_factors
 from .options import asked
 from .recording import Recording
-from .run import Run, Start
+from .run import Start
 
 #: The least seconds between two writes, and the least in units of what a write takes.
 _PAUSE, _PAUSE_PER_WRITE = 1.0, 20
@@ -157,6 +157,7 @@ def _of_evolution(start: Start, observables: list) -> dict:
 class Checkpoint(File):
     """The checkpoint file of a time evolution."""
 
+    #: The last position from which the run can go on. All outputs up to it have been recorded.
     anchor: Any
 
     def __init__(self, start: Start, observables: list):
@@ -178,13 +179,8 @@ class Checkpoint(File):
                         self.require_same("e_ops", once, numbers_in(column[-1]))
         _migrate(self.position, start)
 
-    def mark(self, run: Run) -> None:
-        """Note a point from which the run can go on. All outputs up to it have been recorded."""
-        if self.path:
-            self.anchor = run.position()
-
     def store(self, recording: Recording) -> None:
-        """Write the last point that was marked."""
+        """Write the `anchor`, and what is recorded so far."""
         way, budget = self.anchor
         run = recording.run
         if isinstance(state := way.state, Packed):

@@ -9,6 +9,7 @@ import numpy as np
 import qutip
 from numpy.typing import ArrayLike
 from qutip import Qobj, QobjEvo
+from qutip.solver.parallel import _maps
 
 from ..backend import Complex, Real, inf
 from ..problem import NeedsQutip, evolving, read_equation, require_dims, sparse
@@ -21,12 +22,6 @@ from .stationary import Stationary
 from .steady import SteadyState
 from .two_times import TwoTimes
 
-_MAPS = {
-    "serial": qutip.serial_map,
-    "parallel": qutip.parallel_map,
-    "loky": qutip.loky_pmap,
-    "mpi": qutip.mpi_pmap,
-}
 #: The least weight in a steady state that kicks which depend on time may select.
 _FAINTEST = 1e-6
 _IDENTITY = {"": 1}
@@ -288,7 +283,7 @@ class _Call:
         map_kw: Any = None,
     ) -> Complex:
         """Return ⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ]."""
-        require_choice("map", map, *_MAPS)
+        require_choice("map", map, *_maps)
         delays = checked_times(taulist, "taulist")
         times = checked_times([0] if tlist is None else tlist)
         if delays[0]:
@@ -309,7 +304,7 @@ class _Call:
                     settings, tol=max(_FAINTEST * tol, LEAST_TOL), default_accuracy=False
                 )
                 state0 = SteadyState(Stationary(equation, tight), {}).solve()
-            mapping = partial(_MAPS[map], map_kw=map_kw)
+            mapping = partial(_maps[map], map_kw=map_kw)
             if len(times) > 1:  # Or else the one evolution shows its own progress.
                 bar = options["progress_bar"]
                 mapping = partial(

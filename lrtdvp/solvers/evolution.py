@@ -13,7 +13,7 @@ from ..linear import Packed, Whole, packed
 from ..lowrank import SAMPLE, MovingBasis, destination, extended
 from ..problem import Columns, Factors, Settings
 from ..results import Leak
-from ..stepping import FINEST, Budget, Schedule, StepError, cut, margin
+from ..stepping import FINEST, Budget, Schedule, cut, margin
 
 #: A matrix with up to this many independent entries is solved whole from the start. A product with
 #: it takes about as long as Python needs for one evaluation of the flow at any rank.
@@ -143,7 +143,7 @@ class Evolution:
         last_output = self.counts["steps"]
         while self.budget.t < end:
             if self.counts["steps"] - last_output >= self.settings.nsteps:
-                raise StepError(
+                raise RuntimeError(
                     f"nsteps = {self.settings.nsteps} steps led only to t = {self.budget.t:g}, "
                     "short of an output time."
                 )
@@ -223,7 +223,7 @@ class Evolution:
         last = t - (t - self.budget.origin) % interval
         stop = last + interval * (1 + (last + interval <= t + margin(t)))
         if stop <= t:
-            raise StepError(f"checkpoint_interval is too short to resolve at t = {t:g}.")
+            raise RuntimeError(f"checkpoint_interval is too short to resolve at t = {t:g}.")
         position = self.position()
         outputs: list = []
         while self.budget.t < min(stop, end):

@@ -20,9 +20,6 @@ from .run import Run, Start
 #: Under `expect_tol` the first run has this many times that as its tol, but at most the second
 #: figure. The bound is often a hundred times the error of one observable.
 _BOUND_PER_ERROR, _LOOSEST = 100, 0.1
-#: Low rank is dearer in a repeated run. That starts whole up to `SMALL` entries times the last
-#: run's peak rank, which is counted up to this.
-_DEARER = 10
 #: Where no truncated run can resolve a value, so many entries are solved whole, in a minute.
 _LAST_RESORT = 100 * SMALL
 
@@ -100,11 +97,11 @@ class Call:
                         if output.t > times[0]:
                             progress.update(output.state.rank)
                     else:
-                        checkpoint.mark(run)
+                        checkpoint.anchor = run.position()
                         if checkpoint.due:
                             checkpoint.store(recording)
                         progress.step()
-            checkpoint.mark(run)
+            checkpoint.anchor = run.position()
         except BaseException as error:
             attach(
                 error, result, f"This exception's `partial_result` has {len(result.times)} outputs."
@@ -113,8 +110,8 @@ class Call:
         finally:
             run.stats["run time"] = perf_counter() - began
             result.stats |= run.stats
-            if checkpoint.anchor:  # A failure must hide neither the result nor an earlier error.
-                with suppress(OSError, TypeError):
+            if checkpoint.path and checkpoint.anchor:
+                with suppress(OSError, TypeError):  # It must not hide the result or an error.
                     checkpoint.store(recording)
 
     def _next_run(self, recording: Recording, small: float) -> float:
@@ -143,9 +140,7 @@ class Call:
         if not np.any(unsettled):
             return 0
         if not run.obstacle and plan.tighten(found, unsettled, spent):
-            return (
-                inf if "whole" in run.ways else SMALL * np.clip(run.counts["peak_rank"], 1, _DEARER)
-            )
+            return inf if "whole" in run.ways else small
         if run.may_go_whole and small < run.start.entries <= _LAST_RESORT:
             return _LAST_RESORT
         names = [v.label for v, times in zip(found, unsettled) if times.any()]

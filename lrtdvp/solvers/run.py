@@ -47,7 +47,7 @@ class Start(Problem):
                 "rho0 is not Hermitian, so it is not a positive operator with a factor."
             )
         self.rho0, self.times, self.settings = rho0, times, settings
-        self.t = float(times[0])
+        self.t = times[0]
         self.trace = float(state.trace().real)
         if not self.trace > 0:
             raise NeedsQutip(f"rho0 is not a positive operator: its trace is {self.trace:g}.")

@@ -53,7 +53,7 @@ _PATIENCE, _LONGEST = 8, 1500
 _LAST_ROUNDS = 3
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class SlowModes:
     """The result of `slow_modes`.
 

@@ -189,7 +189,6 @@ class SteadyState:
         self.equation = problem.equation
         self.aim = self.settings.expect_tol or DEFAULT_AIM
         self.began = perf_counter()
-        self.complaints: list = []
         #: The state is enough to go on from, since a few rounds measure all else again.
         self.checkpoint = File(self.options, partial(of_search, self.equation, problem.rho0))
 

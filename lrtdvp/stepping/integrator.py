@@ -28,10 +28,6 @@ _LEAST_FACTOR, _MOST_FACTOR = 0.1, 5.0
 _PRESENT, _PAST = 0.9, 0.25
 
 
-class StepError(RuntimeError):
-    """The time stepping cannot go on."""
-
-
 class Integrator:
     """A differential equation at one point of its solution. Both ways of evolving are one.
 
@@ -58,6 +54,8 @@ class Integrator:
     y: Complex
     h: float
     first: Any = None
+    #: The share of a step's allowance for what it may miss of the operators.
+    missed_share = 0.3
     last_ratio = 1.0
     noisy = False
     window = -inf, inf
@@ -94,7 +92,9 @@ class Integrator:
         while True:
             longest = max(self.h, shortest)
             end = stop if t + longest >= stop else t + min(longest, 0.501 * (stop - t))
-            end, missed, noise = budget.schedule.stretch(t, end, budget.step_allowance, order)
+            end, missed, noise = budget.schedule.stretch(
+                t, end, lambda h: self.missed_share * budget.step_allowance(h), order
+            )
             h = end - t
             first = self.slope(budget)
             with np.errstate(all="ignore"):  # A step that overflows is rejected like any other.
@@ -109,7 +109,9 @@ class Integrator:
             if max(ratio, leak_ratio) <= 1 or (h <= 2 * shortest and error < budget.accuracy):
                 break
             if h <= 2 * shortest or h < LEAST_ERROR**2 * (stop - t):
-                raise StepError(f"The step size vanished at t = {t:g}. Is a coefficient singular?")
+                raise RuntimeError(
+                    f"The step size vanished at t = {t:g}. Is a coefficient singular?"
+                )
             for_error = _SAFETY * max(ratio, 1) ** (1 / (1 - order))
             self.h = h * max(min(for_error, for_leak), _LEAST_FACTOR)
             most = 1

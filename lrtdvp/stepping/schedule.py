@@ -32,8 +32,6 @@ _EARLY = np.geomspace(1e-7, 1e-2, 100)
 _QUTIP_STEP = 0.2
 #: ... up to this many times in a run.
 _MOST_LOOKS = 1e6
-#: The share of a step's allowance for what it may miss of the operators.
-_MISSED_SHARE = 0.3
 
 
 def margin(*times: float) -> float:
@@ -72,7 +70,7 @@ class Schedule:
         return min(first, self.end), min(max(last, self.origin), self.end)
 
     def stretch(self, t: float, end: float, allowance: Callable, order: int) -> tuple:
-        """Shorten a step from t to `end` until it misses little of its `allowance`.
+        """Shorten a step from t to `end` until what it misses is within `allowance(h)`.
 
         Return its end and two trace distances: from features that are too faint to shorten the
         step, and from noise in the coefficients, which no shorter step would lower.
@@ -85,12 +83,15 @@ class Schedule:
         # In a step that the clock hardly resolves, the defect has to tell.
         while (end := min(end, self.around(t)[1])) - t > 4 * margin(self.origin, self.end):
             times, signal, missed, noise = self.examine(t, end, order)
-            if missed <= _MISSED_SHARE * allowance(end - t):
-                return end, missed, noise + shifted
-            knots = between(self.equation.drive.knots, t, end)
-            if t < (jump := self._discontinuity(times, signal)) and jump not in self.breaks:
+            allowed = allowance(end - t)
+            # A faint jump beside a strong term looks like noise, until it is located.
+            jump = self._discontinuity(times, signal) if missed + noise > allowed else t
+            if t < jump and jump not in self.breaks:
                 self.breaks = np.union1d(self.breaks, jump)
+            elif missed <= allowed:
+                return end, missed, noise + shifted
             else:
+                knots = between(self.equation.drive.knots, t, end)
                 end = knots[len(knots) // 2] if len(knots) else t + 0.499 * (end - t)
         return end, 0, shifted
 
