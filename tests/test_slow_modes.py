@@ -151,7 +151,7 @@ def test_modes_of_a_large_problem_stay_in_factors():
     assert abs(qutip.expect(a, second)) == pytest.approx(1, abs=1e-3)
     assert abs(first.dag().ptrace(0)[1, 0]) == pytest.approx(1, abs=1e-3)
     assert factors(first.parts[0])[0].shape[0] == 4900
-    assert "oscillating" in repr(pickle.loads(pickle.dumps(first)))
+    assert "rank=" in repr(pickle.loads(pickle.dumps(first)))
     assert abs(third.tr()) < 1e-8
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -255,7 +255,7 @@ def test_a_checkpoint_survives_an_interruption_as_a_second_run_begins(tmp_path):
         seen.append(t)
         if len(seen) == len(TIMES) + 1:
             raise KeyboardInterrupt
-        return 0.0
+        return 1.0
 
     with pytest.raises(KeyboardInterrupt):
         lrtdvp.mesolve(H, psi, TIMES, c_ops, [pairs, interrupt], options=options)

@@ -81,8 +81,9 @@ def longest(growth: Growth, state: Factors, span: float, aim: float, cap: float)
     while True:
         step = LongStep(growth, basis, span, max(aim, errors[-1]))
         best = best if best and best.error <= step.error else step
-        errors.append(best.error)
-        stalled = len(errors) > _STALLS + 1 and 2 * best.error > errors[-1 - _STALLS]
+        errors.append(step.error)
+        # The first basis is so poor that its error says little.
+        stalled = len(errors) > _STALLS + 2 and 2 * step.error > errors[-1 - _STALLS]
         if best.error <= aim or stalled or 2e4 * basis.rank**2 > free_memory():
             return best
         # Singular vectors find the states in use. A light one may have large coherences.

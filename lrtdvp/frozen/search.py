@@ -28,7 +28,7 @@ _FAST, _LOCAL, _SLOW = 3, 100, 300
 _PATIENCE = 15
 #: The least share of the leak that feeds the slowest mode. It makes the estimate about twice the
 #: error for the lattices and cavities that are known exactly. For an exchange, all of it does.
-_FEEDING = 0.25
+_FEEDING = 0.3
 #: The most rounds for which the states are taken to go on turning as they did in the last.
 _MOST_TURNS = 16
 #: The share of the aim that a round discards at first.

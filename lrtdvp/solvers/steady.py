@@ -252,7 +252,7 @@ class SteadyState:
         errors = np.array([found.stats["error_estimate"], 0, 0])
         rho = State.of(LowRank(Factors.plain(W @ z, weights), None, errors), self.equation.dims)
         rho.stats = found.stats
-        self.complaints = smaller.complaints
+        self.complaints: list = smaller.complaints
         return rho
 
     def _solved(self, seek: bool) -> Qobj:
