@@ -15,7 +15,7 @@ from ..backend import Complex, Real, dagger, fixed_rng, inf, norm, probe
 from ..problem import Blocks
 
 #: The least and the most Krylov vectors. Between these, they hold so many numbers in all.
-_FEWEST_VECTORS, _MOST_VECTORS, _BASIS_SIZE = 60, 1000, 2**26
+_FEWEST_VECTORS, _MOST_VECTORS, _BASIS_SIZE = 60, 800, 2**26
 #: A solve lets the trace decay at this share of the typical rate, which makes L regular.
 TRACE_DECAY = 0.01
 #: Eigenvectors of k that are worse conditioned than this would cost half the digits.
