@@ -125,6 +125,7 @@ class MovingBasis(Integrator):
         rates = outflows(point.now, self.state)
         order = rates.argsort()
         followed = self.followed | (rates[order].cumsum()[order.argsort()] >= spare)
+        followed |= followed.mean() > 0.8  # Leaving out so few would save next to nothing.
         if any(followed != self.system.jumping.flat()):
             self.system.jumping = self.system.jumping.like(followed)
             self.first = None
