@@ -63,8 +63,8 @@ _ROUNDING = 1e-13
 _CANCELLED = 1e-10
 #: A population, or a difference of two, below this many error estimates is not resolved.
 _UNRESOLVED = 10
-#: A relaxation longer than so many typical decay times is no artefact of a poor basis.
-_DEEP = 1e6
+#: A relaxation longer than so many typical decay times is surely one between metastable states.
+_DEEP = 3e3
 
 
 def steadystate(
