@@ -350,3 +350,9 @@ def test_a_search_of_the_third_release_goes_on(name, tmp_path):
     rho = lrtdvp.steadystate(model.H, model.c_ops, options=options | {"checkpoint_file": path})
     assert rho.stats["converged"]
     assert qutip.liouvillian(model.H, model.c_ops)(rho).norm() < 1e-2
+
+
+def test_a_callable_can_watch_the_solvers_stats():
+    solver = lrtdvp.MESolver(H, C_OPS, options={"rank": 3})
+    result = solver.run(PSI, TIMES, e_ops=lambda t, rho: solver.stats["steps"])
+    assert result.expect[0][0] == 0 < result.expect[0][-1] == result.stats["steps"]

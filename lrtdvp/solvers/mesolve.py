@@ -183,16 +183,14 @@ class MESolver:
         quiet = self._ceiling < inf
         try:
             call = Call(self._begin(state0, times), e_ops)
-            recording = call.solve(quiet)
+            result = call.solve(quiet, self._go_on_with)
         except NeedsQutip as reason:
             if quiet:
                 raise
             theirs = self._hand_over(reason, state0)
         else:
-            self._go_on_with(recording.run)
-            recording.result.stats |= self._init_time
             warn(*[] if quiet else call.complaints)
-            return recording.result
+            return result
         return theirs.run(state0, times, e_ops)
 
     def start(self, state0: Qobj, t0: float) -> None:

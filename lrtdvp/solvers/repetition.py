@@ -1,5 +1,6 @@
 """One call of `mesolve`: as many runs as it takes to resolve the values. That is mostly one."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
 from time import perf_counter
@@ -51,8 +52,11 @@ class Call:
         loose = tol == COARSEST and all(o.is_operator for o in self.observables)
         return Refinement(aim, min(_LOOSEST if loose else tol, _BOUND_PER_ERROR * aim), not loose)
 
-    def solve(self, quiet: bool) -> Recording:
-        """Return the recording of the last run. A `quiet` one does not warn of a missed `tol`."""
+    def solve(self, quiet: bool, on_start: Callable) -> Result:
+        """Return the result of the last run. A `quiet` one does not warn of a missed `tol`.
+
+        Each `Run` is given to `on_start`, so that its `stats` can be watched.
+        """
         plan = self._refinement()
         small = SMALL
         start = self.start
@@ -69,6 +73,7 @@ class Call:
                 settings.tol = plan.tol
                 settings.default_accuracy &= plan.adaptive
             run = Run(start, settings, plan.limits if plan else inf, small)
+            on_start(run)
             run.quiet = any([quiet, settings.expect_tol, plan and plan.previous])
             result = Result(self.e_ops, settings.options, solver="lrtdvp")
             recording = Recording(result, self.observables, run, plan)
@@ -78,7 +83,7 @@ class Call:
             self._record(recording)
             small = self._next_run(recording, small)
         self._inherit(result)
-        return recording
+        return result
 
     def _record(self, recording: Recording) -> None:
         """Go through the times that are left. On a failure, the exception gets what there is."""
