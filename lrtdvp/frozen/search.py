@@ -26,9 +26,6 @@ _DRAINED = 3e-3
 _FAST, _LOCAL, _SLOW = 3, 100, 300
 #: The relaxation times within which a trajectory must arrive.
 _PATIENCE = 15
-#: The least share of the leak that feeds the slowest mode. It makes the estimate about twice the
-#: error for the lattices and cavities that are known exactly. For an exchange, all of it does.
-_FEEDING = 0.3
 #: The most rounds for which the states are taken to go on turning as they did in the last.
 _MOST_TURNS = 16
 #: The share of the aim that a round discards at first.
@@ -87,9 +84,7 @@ class Search:
     @property
     def leak_error(self) -> float:
         """The weight that is misplaced, which lingers for up to the relaxation time."""
-        depth = max(self.depth, _FAST)
-        feeding = np.clip((depth / _SLOW) ** 0.5, _FEEDING, 1)
-        return (feeding * self.leak + self.unsolved) * depth / self.rate
+        return (self.leak + self.unsolved) * max(self.time, _FAST / self.rate)
 
     @property
     def drift(self) -> float:
