@@ -1,4 +1,4 @@
-"""The rows of each table. Their limits keep the whole run to about three quarters of an hour."""
+"""The rows of each table, with limits on their times."""
 
 import json
 from collections.abc import Callable, Iterator
