@@ -167,5 +167,6 @@ def require_memory(size: float, what: str, advice: str) -> None:
         )
 
 
-#: It returns the diagonal of x†y.
-column_products = partial(np.vecdot, axis=0)
+def column_products(x: Complex, y: Complex) -> Complex:
+    """Return the diagonal of x†y."""
+    return np.einsum("xj,xj->j", x.conj(), y)

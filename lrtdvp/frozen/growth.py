@@ -5,10 +5,11 @@ vanishes for z + X/p, where QKQX + Xk† = -R. In the eigenvectors of k† the c
 They are needed only roughly, since they merely extend the basis.
 """
 
-import numpy as np
-from scipy.sparse.linalg import LinearOperator, lsqr
+from typing import Any
 
-from ..backend import Complex, column_weights, dagger, norm, overlap, require_memory
+import numpy as np
+
+from ..backend import Complex, column_weights, dagger, inf, norm, overlap, require_memory
 from ..lowrank import LIGHTEST, extended, find_stiff_part, jumped_on, leading, padded
 from ..problem import UNDERFLOW, Basis, Blocks, Equation, Factors, Generator, Operators
 from .equation import eigenstates
@@ -91,27 +92,30 @@ class Growth:
         return Factors(state.basis, X, source.p).joined(source.heaviest(FEWEST // 2))
 
     def _solve(self, state: Factors, source: Blocks, shifts: Blocks) -> Blocks:
-        """Solve (QKQ + shift)x = column by least squares, for each column and its shift.
+        """Solve (QKQ + shift)x = column for each unit column and its shift, by least squares.
 
-        The spectrum stretches both ways along the imaginary axis, where GMRES does no better.
+        The spectrum stretches both ways along the imaginary axis, where GMRES does no better than
+        these conjugate gradients on the normal equations.
         """
         part = self.part
         floor = _FLOOR * part.remainder + _ROUNDING**0.5 * abs(part.rates).max()
         gaps = (shifts + state.basis.on_rows(part.rates)).map(abs).map(np.hypot, floor)
-
-        def unscaled(u: Complex) -> Blocks:
-            return part.rotated(source.like(u) / gaps, False).each(state.outside)
-
-        def forward(u: Complex) -> Complex:
-            return (self.now.drift(x := unscaled(u)) + shifts * x).each(state.outside).flat()
-
-        def backward(v: Complex) -> Complex:
-            image = self.adjoint.drift(x := source.like(v)) + shifts.map(np.conj) * x
-            return (part.rotated(image.each(state.outside), True) / gaps).flat()
-
-        units = source.flat()
-        operator = LinearOperator(units.shape * 2, forward, backward, dtype=complex)
-        return unscaled(lsqr(operator, units, atol=0, btol=_REDUCTION, iter_lim=_ITERATIONS)[0])
+        x = direction = 0 * source
+        before: Any = inf
+        for _ in range(_ITERATIONS):
+            image = self.adjoint.drift(source) + shifts.map(np.conj) * source
+            gradient = part.rotated(image.each(state.outside), True) / gaps
+            size = gradient.map(column_weights) + UNDERFLOW
+            gradient = part.rotated(gradient / gaps, False).each(state.outside)
+            direction = gradient + direction * (size / before)
+            image = (self.now.drift(direction) + shifts * direction).each(state.outside)
+            length = size / (image.map(column_weights) + UNDERFLOW)
+            x += direction * length
+            source -= image * length
+            before = size
+            if source.map(column_weights).flat().mean() < _REDUCTION**2:
+                break
+        return x
 
 
 def mixture(columns: Complex, trace: float = 1) -> Factors:

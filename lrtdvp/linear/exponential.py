@@ -41,10 +41,15 @@ def propagate(A: Real, y: Real, taus: Real) -> Real:
     terms = accumulate(range(1, _TAYLOR_TERMS), lambda term, n: term @ B / n, initial=y)
     out = polyvander(fractions, _TAYLOR_TERMS - 1) @ list(terms)
     change = _series(B) if counts.any() else B
+    # exp(B) is diag(ones) + change. Where an entry decays, its 1 would cancel, and is taken in.
+    ones = np.ones(len(B))
     while counts.any():
         counts, odd = np.divmod(counts, 2)
-        out[odd > 0] += out[odd > 0] @ change
-        change = 2 * change + change @ change
+        out[odd > 0] = out[odd > 0] * ones + out[odd > 0] @ change
+        decayed = ones * (change.diagonal() < -0.5)
+        change += np.diag(decayed)
+        ones -= decayed
+        change = change * (ones + ones[:, None]) + change @ change
     return out
 
 

@@ -1,7 +1,7 @@
 """The variational equations of motion, Eq. (6) of the paper, in two sets of variables.
 
 Both describe dρ/dt = L(ρ) - QJQ + (χ/M) P. Here P projects on the M kept states, Q = 1 - P and
-J = ΣΓρΓ†. The leakage χ = Tr(QJQ) is Eq. (10). `FactorFlow` adds the jumps that it does not follow.
+J = ΣΓρΓ†. The leakage χ = Tr(QJQ) is Eq. (10).
 """
 
 import numpy as np
@@ -37,14 +37,10 @@ class FactorFlow:
     Here G = m†m, a = G⁻¹m†Γm for each jump operator, and A = Σaa†. Then Γma†m† = ΓρΓ†P and
     mAm† = PJP, so (dm/dt)m† + h.c. is the flow above. An anti-Hermitian Ω leaves ρ alone. Ours
     makes m rest when ρ does.
-
-    Only the columns marked as `jumping` enter J. The jumps of the others are lost whole, and so are
-    part of χ.
     """
 
     def __init__(self, generator: Generator, state: Factors):
         """The state has orthonormal columns. `start` is its y."""
-        self.jumping = state.p.map(np.ones_like)
         self.basis = generator.basis
         self.at = generator.at
         self.rank = state.rank
@@ -75,10 +71,7 @@ class FactorFlow:
         G_inv = G.map(_inverse)
         k = m.map(overlap, dm)
         A = 0 * G
-        sources = {
-            block: m[block].compress(own, 1) for block, own in self.jumping.items() if own.any()
-        }
-        for block, rows, jumped in now.jumps(sources, m):
+        for block, rows, jumped in now.jumps(m, m):
             a = G_inv[block] @ overlap(m[block][rows], jumped)
             dm[block][rows] += jumped @ dagger(a)
             A[block] += a @ dagger(a)

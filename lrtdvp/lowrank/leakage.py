@@ -49,18 +49,20 @@ def extended(state: Factors, blocks: Blocks) -> Factors:
 
 
 def sample(now: Operators, state: Factors, widths: Index, seed: int) -> Blocks:
-    """Return random columns x, so many in each block, for which xx† is a multiple of QJQ."""
+    """Return random columns x, so many in each block, for which xx† is on average a multiple of J."""
     rng = np.random.default_rng(seed)
     x = Blocks({b: state.basis.zeros(b, widths[b]) for b in state.basis.blocks if widths[b]})
     for block, rows, jumped in now.jumps(state.root(), x):
-        x[block][rows] += jumped @ noise(rng, jumped.shape[1], widths[block])
-    return x.each(state.outside)
+        x[block][rows] += jumped @ np.sign(noise(rng, jumped.shape[1], widths[block]))
+    return x
 
 
 def destination(now: Operators, state: Factors) -> Factors | None:
     """Return a sample of QJQ of unit trace, or None if that is only rounding."""
     width = -(-SAMPLE // len(state.basis.orbits.characters))
-    leaking = Factors(state.basis, sample(now, state, 0 * state.ranks + width, 0))
+    leaking = Factors(
+        state.basis, sample(now, state, 0 * state.ranks + width, 0).each(state.outside)
+    )
     real = leaking.trace() / width > _DEPENDENT**2 * now.generator.equation.fastest
     return leaking.normalised() if real else None
 
@@ -78,19 +80,10 @@ def leading(now: Operators, state: Factors, count: int, seed: int) -> Factors:
 
     This is a randomised range finder, closed by a Nyström approximation.
     """
-    room = state.basis.dimensions - state.ranks
-    shares = 1 / (np.count_nonzero(room) or 1) + state.ranks / state.rank
-    widths = room.clip(max=np.ceil(count * shares.clip(max=1)).astype(int) + _OVERSAMPLING)
-    trial = complement(state, sample(now, state, widths, seed)).z
+    trial = complement(state, sample(now, state, widths(state, count), seed).each(state.outside))
     floor = _DEPENDENT**1.5 * outflows(now, state) @ state.weights
-
-    def factor(x: Complex, leaked: Complex) -> Complex:
-        rates, vectors = eigh(overlap(x, leaked))
-        real = rates > max(100 * _DEPENDENT * rates[-1], floor)
-        return leaked @ (vectors[:, real] / rates[real] ** 0.5)
-
-    z = trial.map(factor, jumped_on(now, state, trial).each(state.outside))
-    found = Factors(state.basis, z).diagonalised().heaviest(count)
+    found = nystrom(trial, jumped_on(now, state, trial.z).each(state.outside), floor)
+    found = found.diagonalised().heaviest(count)
     # Rounding leaves a trace of the kept states in the weakest directions.
     return Factors(state.basis, found.z.each(state.outside), found.p)
 
@@ -135,3 +128,26 @@ def residual_norm(now: Operators, state: Factors, chi: float) -> float:
         x = state.outside(block, jumped)
         square += sum(norm(overlap(y, x[rows])) ** 2 for _, rows, y in now.jumps(m, [block]))
     return square**0.5
+
+
+def widths(state: Factors, count: int) -> Index:
+    """Return how many random columns each block needs, to find so many new states in all."""
+    room = state.basis.dimensions - state.ranks
+    shares = 1 / (np.count_nonzero(room) or 1) + state.ranks / state.rank
+    return room.clip(max=np.ceil(count * shares.clip(max=1)).astype(int) + _OVERSAMPLING)
+
+
+def nystrom(
+    trial: Factors, image: Blocks, floor: float, share: float = 100 * _DEPENDENT
+) -> Factors:
+    """Return Az (z†Az)⁻¹ z†A, from the `image` Az of trial states under a positive operator.
+
+    Eigenvalues of z†Az below the `floor`, or below this `share` of the largest, are left out.
+    """
+
+    def factor(z: Complex, Az: Complex) -> Complex:
+        values, vectors = eigh(overlap(z, Az))
+        real = values > max(share * values[-1], floor)
+        return Az @ (vectors[:, real] / values[real] ** 0.5)
+
+    return Factors(trial.basis, trial.z.map(factor, image))

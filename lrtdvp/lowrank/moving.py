@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Real, norm, require_memory
+from ..backend import Real, free_memory, inf, norm, require_memory
 from ..problem import UNDERFLOW, Factors, Generator, Operators, Settings, impurity
 from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, FINEST, Budget, Integrator, allowed_loss
 from .exponential import Krogstad, StiffPart, find_stiff_part
 from .flow import LIGHTEST, FactorFlow, PrintedFlow
 from .leakage import outflows, padded
 from .rank import WORKSPACE, BetweenThresholds, FixedRank, Point, WithinBudget
+from .split import Split
 
 #: Columns that are more skew than this make the flow stiffer, and are made orthogonal again.
 _MOST_SKEW = 1.3
@@ -20,9 +21,8 @@ _MOST_SKEW = 1.3
 _CALM = 12
 #: A step of the eighth order is about this many times as long as one of a lower order.
 _LONGER = 3
-#: The share of the allowed leakage for jumps that are not followed. Under weak noise, most states
-#: are that light, and the dense products shrink with them.
-_UNFOLLOWED = 0.15
+#: Noise is weak if this share of all jumps may leak. Second jumps then take few split steps.
+_WEAK = 0.004
 #: The weight with which the user's empty states start, as a share of the accuracy.
 _EMPTY_SEED = 1e-3
 #: A leak below this share of the fastest rate cannot be told from rounding.
@@ -40,6 +40,7 @@ class MovingBasis(Integrator):
     rank = steps_at_rank = 0
     stepper: Any = FIFTH_ORDER
     radius = 0.0  # Of the constant K, counted from the state's energy.
+    outflow = inf  # The rate of all jumps, when the stepper was chosen.
 
     def __init__(self, generator: Generator, state: Factors, settings: Settings, budget: Budget):
         self.generator, self.settings = generator, settings
@@ -59,7 +60,7 @@ class MovingBasis(Integrator):
             budget.lost += seed
         #: The generator, or for operator-valued functions its first value.
         self.snapshot = now.generator
-        self.h = 0.1 / (self.equation.fastest + UNDERFLOW)
+        self.h = 1 / (self.equation.fastest + UNDERFLOW)
         self._adopt(now, state, budget)
 
     def _adopt(self, now: Operators, state: Factors, budget: Budget) -> None:
@@ -70,7 +71,6 @@ class MovingBasis(Integrator):
         state = state.scaled(1 / state.weights.sum())
         self.steps_at_rank *= state.rank == self.rank
         self.rank = state.rank
-        self.followed = False
         if self.rule.seeded:
             self.system = FactorFlow(self.generator, state)
             self.stepper = self._choose(now, budget.t)
@@ -113,23 +113,6 @@ class MovingBasis(Integrator):
                 self.h = min(self.h, 4 * (budget.lost - lost) / (point.chi + UNDERFLOW))
             self._adopt(point.now, state, budget)
             self._aim(budget, ceiling)
-        if self.rule.budgeted and self.rule.seeded:
-            self._follow(point)
-
-    def _follow(self, point: Point) -> None:
-        """Leave out the jumps of the columns that jump least, as far as χ can take them.
-
-        A column that is followed stays so until the next `_adopt`.
-        """
-        spare = min(_UNFOLLOWED * point.budget.leak_rate, point.chi / 2)
-        rates = outflows(point.now, self.state)
-        order = rates.argsort()
-        followed = self.followed | (rates[order].cumsum()[order.argsort()] >= spare)
-        followed |= followed.mean() > 0.8  # Leaving out so few would save next to nothing.
-        if any(followed != self.system.jumping.flat()):
-            self.system.jumping = self.system.jumping.like(followed)
-            self.first = None
-        self.followed = followed
 
     def inflate(self, budget: Budget) -> None:
         """Add a state, after the paper's rule has rewound the run to the budget's time."""
@@ -143,14 +126,25 @@ class MovingBasis(Integrator):
     def advance(self, budget: Budget, stop: float) -> Callable:
         """Step towards `stop`. Return a function that yields the state and χ at times into it."""
         self.steps_at_rank += 1
-        if self.steps_at_rank % (4 * _CALM) == _CALM or self.system.skew(self.y) > _MOST_SKEW:
+        cap = min(self.rule.cap, free_memory() / WORKSPACE * self.rank // len(self.y))
+        splits = self.rank < cap and self._is_weak(budget)
+        due = self.steps_at_rank % (4 * _CALM) == _CALM or self.method == Split.name
+        if not splits and (due or self.system.skew(self.y) > _MOST_SKEW):
             self._adopt(self.operators(budget), self.state.diagonalised(), budget)
         self.h = min(self.h, self.settings.max_step)
         start = budget.t
         chi = self.slope(budget).chi
         flow = self.system
-        may_leak = partial(self.rule.leak_allowance, budget, self.rank)
-        step, error = self.step(budget, stop, budget.emphasis(flow.weights(self.y)), may_leak)
+        if splits:
+            self.stepper = Split(budget, int(cap))
+            step, error = self.step(budget, budget.schedule.outputs(start, stop)[0])
+            self._adopt(self.operators(budget), step.y, budget)
+            self.method = Split.name
+            self.first = step.slope
+            budget.donate()
+        else:
+            may_leak = partial(self.rule.leak_allowance, budget, self.rank)
+            step, error = self.step(budget, stop, budget.emphasis(flow.weights(self.y)), may_leak)
         h = budget.t - start
         budget.lost += step.leak
         budget.stepping += error
@@ -158,8 +152,10 @@ class MovingBasis(Integrator):
 
         def outputs(taus: Real) -> Iterator:
             for fraction in taus / h:
-                state = flow.state(step.inside(fraction) if fraction < 1 else step.y)
-                yield state.normalised(), chi + fraction * (step.slope.chi - chi)
+                state = (
+                    flow.state(step.inside(fraction)).normalised() if fraction < 1 else self.state
+                )
+                yield state, chi + fraction * (step.slope.chi - chi)
 
         return outputs
 
@@ -173,6 +169,7 @@ class MovingBasis(Integrator):
         flow = self.system
         drifted = now.drift(flow.m).flat()
         mean: Any = np.vdot(flow.start, drifted)
+        self.outflow = -2 * mean.real
         self.radius = self.radius or StiffPart(self.snapshot, 1j * mean.imag).remainder
         drive = abs(self.snapshot.equation.signal([t])).sum()
         if asked != "exponential":
@@ -185,3 +182,16 @@ class MovingBasis(Integrator):
             if asked != "auto" or self._stiff.remainder + resolved >= _STIFF * self.radius:
                 return FIFTH_ORDER
         return Krogstad(self._stiff, flow.m, -mean.imag)
+
+    def _is_weak(self, budget: Budget) -> bool:
+        """Return whether the noise is weak enough for split steps.
+
+        Each ends at the next output, so those must not be closer than other steps would be.
+        """
+        return (
+            self.rule.budgeted
+            and self.rule.seeded
+            and self.stepper.name == "explicit" != self.settings.stepper
+            and budget.leak_rate > _WEAK * self.outflow > 0
+            and len(budget.schedule.times) < _CALM + 2 * self.equation.fastest * budget.span
+        )

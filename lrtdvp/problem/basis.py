@@ -7,7 +7,7 @@ each orbit. The operators' sparsity gathers orbits into *groups*, such as even a
 
 from collections.abc import Callable
 from functools import partialmethod
-from operator import add, matmul, mul, sub, truediv
+from operator import add, iadd, matmul, mul, sub, truediv
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,14 +35,16 @@ class Blocks(dict):
         )
 
     __add__ = partialmethod(map, add)
+    __iadd__ = partialmethod(map, iadd)
     __sub__ = partialmethod(map, sub)
     __mul__ = __rmul__ = partialmethod(map, mul)
     __truediv__ = partialmethod(map, truediv)
     __matmul__ = partialmethod(map, matmul)
 
     def flat(self) -> Complex:
-        """Return all entries as one flat array, which is what a stepper works on."""
-        return np.concatenate([[], *self.values()], None)
+        """Return all entries as one flat array, for a stepper. It may be a view of a lone block."""
+        parts = list(self.values())
+        return np.ravel(*parts) if len(parts) == 1 else np.concatenate([np.empty(0), *parts], None)
 
     def like(self, y: Complex) -> "Blocks":
         """Undo `flat`: return views of y's last axis that have the shapes of these blocks."""
@@ -204,7 +206,7 @@ def finest_groups(equation: Equation, orbits: Orbits, start: csc_array) -> Index
     first_rows = start.indices[start.indptr[:-1]].repeat(np.diff(start.indptr))
     drift, *jumps = (orbits.orbit[np.array(own.nonzero())] for own in equation.patterns)
     labels = components(graph(count, drift, [start.indices, first_rows]))
-    while True:
+    while labels.max():
         # An operator that leads one group into several joins those, through one chosen target.
         pairs = []
         for targets, sources in (labels[jump] for jump in jumps):

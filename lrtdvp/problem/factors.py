@@ -5,9 +5,15 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from numpy.linalg import cholesky, eigvalsh, inv
 
 from ..backend import Complex, Index, Mask, Real, column_weights, dagger, eigh, overlap, qr, svd
 from .basis import Basis, Block, Blocks
+from .equation import UNDERFLOW
+
+#: Unit columns whose Gram matrix has no lower eigenvalue lose no digits by its Cholesky factor,
+#: which takes a fifth of the time of Householder's.
+_INDEPENDENT = 0.05
 
 
 def impurity(weights: Real) -> float:
@@ -96,15 +102,22 @@ class Factors:
         """Return the same operator with orthonormal columns, whose weights are its eigenvalues."""
         vectors, values = {}, {}
         for block, p in self.p.items():
-            rows = self.basis.allowed(block)
-            q, r = qr(self.z[block][rows])
+            z = self.z[block]
+            gram = overlap(z, z)
+            lengths = gram.diagonal().real ** 0.5 + UNDERFLOW
+            if eigvalsh(gram / lengths / lengths[:, None])[0] > _INDEPENDENT:
+                back = inv(r := dagger(cholesky(gram)))
+            else:
+                q, r = qr(z[rows := self.basis.allowed(block)])
+                z = np.zeros_like(z[:, : len(r)])
+                z[rows] = q
+                back = np.eye(len(r))
             if p.min() >= 0:  # Singular values resolve far smaller weights.
                 rotation, roots, _ = svd(r * p**0.5, False)
                 values[block] = roots**2
             else:
                 values[block], rotation = eigh(r * p @ dagger(r))
-            vectors[block] = self.basis.zeros(block, len(r))
-            vectors[block][rows] = q @ rotation
+            vectors[block] = z @ (back @ rotation)
         return Factors(self.basis, vectors, values)
 
     def lifted(self) -> Iterator:
@@ -154,3 +167,8 @@ class Factors:
     def on(self, states: Index) -> Any:
         """Return the dense matrix on these basis states."""
         return sum(z[states] * p @ dagger(z[states]) for z, p in self.lifted())
+
+    def tails(self) -> Real:
+        """Return, for each column, the sum of its weight and all smaller ones."""
+        order = self.weights.argsort()
+        return self.weights[order].cumsum()[order.argsort()]

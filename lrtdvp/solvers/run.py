@@ -55,7 +55,9 @@ class Start(Problem):
         self.dims = rho0._dims if self.is_ket else equation.dims
         bound = np.nan_to_num(getattr(rho0, "stats", {}).get("error_bound", 0))
         self.errors = getattr(rho0.data, "errors", np.array([0, 0, bound])) / self.trace
-        seek = not (settings.low_rank_only or self.is_ket)
+        # A truncation that did not keep to sectors has broken any symmetry.
+        broken = self.errors[0] and not state.basis.orbits.element.any()
+        seek = not (settings.low_rank_only or self.is_ket or broken)
         super().__init__(equation, state / self.trace, settings, times, seek)
 
     def moved_to(self, state: Qobj, t: float) -> "Start":

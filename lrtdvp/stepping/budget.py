@@ -150,6 +150,11 @@ class Budget:
         # The sum of the steps' estimates lies some ten times above the error of any one amplitude.
         return np.maximum(1, tolerance / 10 / (loss * (weights + loss)) ** 0.5)
 
+    def donate(self) -> None:
+        """Let weight be lost in place of the errors that the steps have not made."""
+        self.loss_limit += max(self.reserve - _RESERVE, 0) * self._step_budget
+        self.reserve = min(self.reserve, _RESERVE)
+
 
 def own_share(impurity: float, noise: float) -> float:
     """Return the part of a state's `impurity` that is due to a call with this much `noise`."""

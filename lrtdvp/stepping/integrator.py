@@ -103,7 +103,7 @@ class Integrator:
             error = (step.errors * emphasis).sum().item()
             planned = budget.step_allowance(h)
             allowed = planned - missed + _DEFECT_PER_NOISE * noise
-            ratio = max(error / allowed, LEAST_ERROR) if error + step.leak < inf else inf
+            ratio = max(error / allowed, step.strain) if error + step.leak < inf else inf
             leak_ratio = step.leak / may_leak(h) if ratio < inf else 0
             for_leak = _SAFETY / max(leak_ratio, LEAST_ERROR)
             if max(ratio, leak_ratio) <= 1 or (h <= 2 * shortest and error < budget.accuracy):

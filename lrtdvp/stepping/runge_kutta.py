@@ -12,6 +12,7 @@ from numpy.polynomial.polynomial import polyder, polyfromroots, polyval
 from scipy.integrate import DOP853, RK45
 
 from ..backend import Complex, Real, combine
+from .budget import LEAST_ERROR
 
 
 class Slope(NamedTuple):
@@ -30,7 +31,8 @@ class Step(NamedTuple):
     errors: Real  # As in `Integrator.system`.
     leak: float  # The integral of `Slope.leak`.
     evaluations: int
-    inside: Callable[[float], Complex]  # It returns y at a fraction of the step.
+    inside: Callable  # It returns y at a fraction of the step.
+    strain: float = LEAST_ERROR  # Any further error that limits the step, over its allowance.
 
 
 class RungeKutta:
