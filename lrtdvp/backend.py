@@ -88,7 +88,8 @@ class Sparse(NamedTuple):
     """A matrix in compressed rows, whose entries take a factor and a phase from two tables.
 
     The factors carry the time dependence. The phases differ from column to column of the operand,
-    so that one product serves all symmetry sectors.
+    so that one product serves all symmetry sectors. The indices are unsigned, which spares the
+    compiled loop its tests for negative ones.
     """
 
     start: Index
@@ -129,8 +130,8 @@ def _multiply(
     for i in range(share * len(out) // shares, (share + 1) * len(out) // shares):
         for entry in range(start[i], start[i + 1]):
             weight = value[entry] * factors[term[entry]]
-            j = np.uint64(column[entry])
-            g = np.uint64(element[entry])
+            j = column[entry]
+            g = element[entry]
             if g:
                 for c in range(x.shape[1]):
                     out[i, c] += weight * phases[g, c] * x[j, c]

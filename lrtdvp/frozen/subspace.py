@@ -26,9 +26,7 @@ class Subspace(Frozen):
         self.k = z.map(overlap, now.drift(z))
         self.refill = state.p.map(np.diag).flat()
         self.trace = self.k.map(len).map(np.eye).flat()
-        self._transposed = (
-            self.k.like(np.arange(len(self.trace))).map(np.transpose).flat().astype(int)
-        )
+        self._transposed = self.k.like(np.arange(len(self.trace))).map(np.transpose).flat()
         #: For each channel: c with its columns split by block, and c† split likewise.
         self.couplings = []
         for channel in now.generator.channels:

@@ -1,24 +1,24 @@
 """The whole equation dy/dt = A(t) y: as assembled real matrices, or as products with ρ."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from ..backend import Index, Mask, Real, dagger, norm
+from ..backend import Index, Mask, Real, dagger, norm, probe
 from ..problem import (
     Basis,
-    Blocks,
     Equation,
     Generator,
     Operators,
+    Orbits,
     coarse,
     components,
     graph,
+    merged,
     reachable,
     spread,
     total,
@@ -76,13 +76,15 @@ def _sandwiches(equation: Equation) -> Iterator:
 
 
 class Linear:
-    """The equation on the states of a packing. Its operators at one time are a function y → Ay.
+    """The equation on the states of a packing. `apply` takes what `at` returns for one time.
 
     This form multiplies ρ by the matrices of each time, and so takes operator-valued functions.
     """
 
     #: The multiply-adds in one such product, roughly.
     work = _MOST_ENTRIES
+    #: The terms as dense matrices, if they are tiny.
+    dense: Any = ()
 
     def __init__(self, equation: Equation, packing: Packing):
         self.equation, self.packing = equation, packing
@@ -90,9 +92,9 @@ class Linear:
         self.to_distance = 1 if packing.is_ket else equation.size**0.5 / 2
 
     def at(self, times: Any) -> list:
-        return [partial(self._apply, self.equation.matrices(t)) for t in times]
+        return list(map(self.equation.matrices, times))
 
-    def _apply(self, operators: Any, y: Real) -> Real:
+    def apply(self, operators: Any, y: Real) -> Real:
         H, *jumps = operators
         rho = self.packing.unpack(y)
         half = -1j * (H @ rho)  # For a matrix, dρ/dt is this plus its adjoint.
@@ -101,8 +103,8 @@ class Linear:
             half += (jump @ dagger(jumped) - dagger(jump) @ jumped) / 2
         return (2 - self.packing.is_ket) * self.packing.pack(half)
 
-    def slope(self, now: Callable, y: Real) -> Slope:
-        return Slope(now(y))
+    def slope(self, now: Any, y: Real) -> Slope:
+        return Slope(self.apply(now, y))
 
     def distances(self, change: Real, y: Real) -> Any:
         return self.to_distance * norm(change)
@@ -127,18 +129,17 @@ class Assembled(Linear):
         sums = (total(parts[pair]) for pair in sorted(parts))
         self.terms = [part.multiply(part != 0) for term in sums for part in (term.real, -term.imag)]
         self.work = self.terms[0].nnz
-        self.size = self.terms[0].shape[0]
-        if self.size <= _TINY:
-            self._dense = np.array([term.toarray().ravel() for term in self.terms])
+        if self.terms[0].shape[0] <= _TINY:
+            self.dense = np.array([term.toarray() for term in self.terms])
 
-    def at(self, times: Any) -> list:
+    def at(self, times: Any) -> Any:
         a, b = self.equation.sample(times).T[self.pairs]
         c = (a.conj() * b).T.copy().view(float)
-        if self.size <= _TINY:
-            return [A.dot for A in c.dot(self._dense).reshape(-1, self.size, self.size)]
-        return [partial(self._apply, row) for row in c]
+        return np.tensordot(c, self.dense, 1) if len(self.dense) else c
 
-    def _apply(self, coefficients: Real, y: Real) -> Real:
+    def apply(self, coefficients: Real, y: Real) -> Real:
+        if len(self.dense):
+            return coefficients @ y
         out = self.terms[0] @ y
         for coefficient, term in zip(coefficients[1:], self.terms[1:]):
             if coefficient:  # Most imaginary parts vanish, and so do pulses that are off.
@@ -147,22 +148,29 @@ class Assembled(Linear):
 
 
 class Threaded(Linear):
-    """The equation as products with ρ on all cores, where it has too many entries to assemble."""
+    """The equation as products with the blocks of ρ, where it has too many entries to assemble."""
 
-    @cached_property
-    def generator(self) -> Generator:
-        return Generator(self.equation, Basis.plain(self.equation.size), self.equation.jumps)
+    def __init__(self, equation: Equation, packing: Packing):
+        super().__init__(equation, packing)
+        n = equation.size
+        filled = packing.unpack(probe(packing.unpacking.shape[1]))
+        labels = merged(components(csr_array(filled != 0) + equation.patterns[0]))
+        basis = Basis(Orbits.trivial(n), labels)
+        self.generator = Generator(equation, basis, equation.jumps)
+        self.places = basis.on_rows(np.arange(n)).map(lambda rows: n * rows + rows.T)
+        self.unpacking = packing.unpacking[self.places.flat()]
 
     def at(self, times: Any) -> list:
-        return [partial(self._apply, now) for now in self.generator.at(times)]
+        return self.generator.at(times)
 
-    def _apply(self, now: Operators, y: Real) -> Real:
-        rho = self.packing.unpack(y)
-        half = now.drift(Blocks({(0, 0): rho}))[0, 0]  # dρ/dt is this plus its adjoint.
-        for *_, rows, jump in self.generator.channels:
-            rows = np.arange(len(rho))[rows]
-            half[rows[:, None], rows] += jump.times(dagger(jump.times(rho, now.f)), now.f / 2)
-        return 2 * self.packing.pack(half)
+    def apply(self, now: Operators, y: Real) -> Real:
+        rho = self.places.like(self.unpacking @ y)
+        half = now.drift(rho)  # dρ/dt is this plus its adjoint.
+        for source, target, rows, jump in self.generator.channels:
+            band = half[target, 0][rows]
+            band[:, rows] += jump.times(dagger(jump.times(rho[source, 0], now.f)), now.f / 2)
+            half[target, 0][rows] = band
+        return 2 * (self.unpacking.T @ half.flat().conj()).real
 
 
 def linear(equation: Equation, packing: Packing) -> Linear:

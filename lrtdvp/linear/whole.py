@@ -1,6 +1,7 @@
 """The whole way: every entry of ρ that can become non-zero, with no truncation."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from ..backend import Real, dagger, eigh, probe, spectral_radius
 from ..problem import UNDERFLOW, Equation, Factors
 from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, Budget, Integrator
+from .collocation import Collocation
 from .exponential import EPSILON, coupled_parts, krylov_step, propagate
 from .liouvillian import Assembled, linear, reachable_states, support
 from .packing import KetPacking, Packed, Packing
@@ -21,7 +23,10 @@ _STABLE = 3.0
 #: Where noise in the coefficients hides the error of a step, that is so many times shorter.
 _NOISY = 30
 #: The longest step in units of `max_step`. Its looks are repeated whenever it has to be shortened.
-_LOOKS = 8
+_LOOKS = 50
+#: A formula with so many jumps is a table or rounded. Smaller jumps may then count as noise, which
+#: takes this share of the tolerance.
+_ROUGH, _ROUGH_SHARE = 100, 0.03
 #: A stiff problem is searched for so many steps' time without any pulse, once in so many steps.
 _IDLE, _PAUSE = 50, 20
 #: The time of one multiply-add in a dense product, and of one call, in sparse multiply-adds.
@@ -59,7 +64,7 @@ class Whole(Integrator):
         self.packing, self.y = state
         self.rank = state.rank
         self.system = linear(equation, self.packing)
-        self.radius = spectral_radius(self.system.at([t])[0], probe(len(self.y)).real)
+        self.radius = spectral_radius(self._operator(t), probe(len(self.y)).real)
         self.longest = _STABLE / (self.radius + UNDERFLOW)
         self.h = self.longest / 10
         #: Whether a matrix only turns, under a constant H.
@@ -71,6 +76,9 @@ class Whole(Integrator):
     @property
     def state(self) -> Packed:
         return self._packed(self.y)
+
+    def _operator(self, t: float) -> Callable:
+        return partial(self.system.apply, *self.system.at([t]))
 
     def _packed(self, y: Real) -> Packed:
         return Packed(self.packing, self.packing.normalised(y))
@@ -136,7 +144,7 @@ class Whole(Integrator):
         stop = min(stop, budget.schedule.around(start)[1])
         span = stop - start
         rate = budget.step_allowance(span) / span / self.system.to_distance
-        (apply,) = self.system.at([start + span / 2])
+        apply = self._operator(start + span / 2)
         step = krylov_step(apply, self.y, span, rate, self.packing.envelope)
         end = stop if step.span >= span else start + step.span
         (self.y,) = step.at(np.array([end - start]))
@@ -152,11 +160,19 @@ class Whole(Integrator):
     def _runge_kutta(self, budget: Budget, stop: float) -> Callable:
         self.method = "Runge-Kutta"
         start = budget.t
-        # The large weights of the eighth order would amplify noise.
-        self.stepper = FIFTH_ORDER if self.noisy else EIGHTH_ORDER
-        self.h = min(
-            self.h, self.longest / (_NOISY if self.noisy else 1), _LOOKS * budget.schedule.max_step
-        )
+        schedule = budget.schedule
+        if len(self.system.dense):
+            self.stepper, longest = Collocation, 2 * self.longest
+        elif self.noisy:  # The large weights of the eighth order would amplify that.
+            self.stepper, longest = FIFTH_ORDER, self.longest / _NOISY
+        else:
+            self.stepper, longest = EIGHTH_ORDER, self.longest
+        self.h = min(self.h, longest, _LOOKS * schedule.max_step)
+        if len(schedule.breaks) > _ROUGH + len(self.equation.drive.breaks):
+            schedule.roughness = _ROUGH_SHARE * budget.amount / budget.span**0.5
         step, error = self.step(budget, stop)
+        if schedule.roughness and self.noisy:
+            # The steps resolve every frequency of the system, so these errors add up at random.
+            error *= ((budget.t - start) / budget.span) ** 0.5
         budget.untruncated += error
         return lambda taus: map(step.inside, taus / (budget.t - start))

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import schur
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from ..backend import Complex, dagger, norm, probe, spectral_radius
 from ..problem import Blocks, Generator, components, places_by_key
@@ -37,38 +37,48 @@ class StiffPart:
 
     Attributes
     ----------
-    unitaries : pairs
-        The number of states of the sites before each one that is rotated, and its unitary.
+    unitaries : arrays
+        There is one for each site, or none at all.
     remainder : float
         The spectral radius of K - K₀.
     """
 
-    def __init__(self, generator: Generator, rates: Any, *unitaries: tuple):
+    def __init__(self, generator: Generator, rates: Any, *unitaries: Complex):
         self.basis, self.rates, self.unitaries = generator.basis, rates, unitaries
         K = generator.equation.K
         self.remainder = spectral_radius(
-            lambda x: self._rotated(K @ self._rotated(x, False), True) - rates * x,
+            lambda x: self._rotated(K @ self._rotated(x, False).ravel(), True).ravel() - rates * x,
             probe(self.basis.size),
         )
+        if unitaries:
+            self.projectors = vstack(list(map(self.basis.projector, self.basis.blocks)), "csr")
+            self.lifts = dagger(self.projectors).tocsr()
+            self.rows = self.basis.on_rows(rates).map(np.ravel)
 
     def _rotated(self, x: Complex, inverse: bool) -> Complex:
-        for before, V in self.unitaries:
-            x = ((dagger(V) if inverse else V) @ x.reshape(before, len(V), -1)).reshape(x.shape)
-        return x
+        """Each product moves a site from the first axis to the last, so rows come out."""
+        for V in self.unitaries:
+            x = x.reshape(len(V), -1).T @ (V.conj() if inverse else V.T)
+        return x.reshape(-1, self.basis.size)
 
     def rotated(self, x: Blocks, inverse: bool) -> Blocks:
-        """Return Vx, or V†x."""
+        """Return Vx, or V†x. V keeps the blocks apart, so their columns are rotated as sums."""
         if not self.unitaries:
             return x
-        return x.each(
-            lambda b, own: self.basis.restrict(b, self._rotated(self.basis.lift(b, own), inverse))
-        )
+        width = max(own.shape[1] for own in x.values())
+        stack = np.zeros_like(x.flat(), shape=(self.lifts.shape[1], width))
+        views = self.rows.like(stack.T)
+        for block, own in x.items():
+            views[block][: own.shape[1]] = own.T
+        stack[:] = self.projectors @ self._rotated(self.lifts @ stack, inverse).T
+        return x.map(lambda own, view: view[: own.shape[1]].T, views)
 
     def keeps_blocks(self) -> bool:
-        """Return whether V keeps every block. What it moved out would be lost on a round trip."""
+        """Return whether V keeps every block, and so commutes with any factors on them."""
         x = self.basis.on_rows(probe(self.basis.size)).each(self.basis.cleared)
-        back = self.rotated(self.rotated(x, False), True)
-        return norm((back - x).flat()) <= _ROUNDING * norm(x.flat())
+        factors = Blocks(zip(x, probe(len(x))))
+        change = self.rotated(x * factors, False) - self.rotated(x, False) * factors
+        return norm(change.flat()) <= _ROUNDING * norm(x.flat())
 
 
 def _schur(operator: Complex) -> tuple:
@@ -100,8 +110,7 @@ def _on_site(generator: Generator) -> StiffPart:
         solved.append(operator)
         twin = next(s for s in solved if len(s) == levels and abs(s - operator).max() <= gap)
         values, vectors = _schur(twin)
-        if (vectors != np.eye(levels)).any():
-            unitaries.append((len(rates), vectors))
+        unitaries.append(vectors)
         rates = (rates[:, None] + values).ravel()
     return StiffPart(generator, rates - rates.real.clip(0), *unitaries)
 
@@ -112,7 +121,7 @@ def find_stiff_part(generator: Generator) -> StiffPart:
     if 2 < max(generator.equation.sites) <= _LARGEST_SITE:
         part = _on_site(generator)
         # Rotating costs about as much again as an evaluation, so it has to gain that much.
-        if part.unitaries and part.remainder < diagonal.remainder / 2 and part.keeps_blocks():
+        if part.remainder < diagonal.remainder / 2 and part.keeps_blocks():
             return part
     return diagonal
 

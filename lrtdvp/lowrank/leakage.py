@@ -49,7 +49,7 @@ def extended(state: Factors, blocks: Blocks) -> Factors:
 
 
 def sample(now: Operators, state: Factors, widths: Index, seed: int) -> Blocks:
-    """Return random columns x, so many in each block, for which xx† is on average a multiple of J."""
+    """Return random columns x, so many in each block, for which xx† averages to a multiple of J."""
     rng = np.random.default_rng(seed)
     x = Blocks({b: state.basis.zeros(b, widths[b]) for b in state.basis.blocks if widths[b]})
     for block, rows, jumped in now.jumps(state.root(), x):

@@ -8,6 +8,7 @@ from .basis import (
     coarse,
     components,
     graph,
+    merged,
     places_by_key,
     reachable,
     spread,

@@ -44,7 +44,11 @@ class Blocks(dict):
     def flat(self) -> Complex:
         """Return all entries as one flat array, for a stepper. It may be a view of a lone block."""
         parts = list(self.values())
-        return np.ravel(*parts) if len(parts) == 1 else np.concatenate([np.empty(0), *parts], None)
+        return (
+            np.ravel(*parts)
+            if len(parts) == 1
+            else np.concatenate([np.empty(0, int), *parts], None)
+        )
 
     def like(self, y: Complex) -> "Blocks":
         """Undo `flat`: return views of y's last axis that have the shapes of these blocks."""
@@ -157,11 +161,9 @@ class Basis:
         lifted[states] = (orbits.amplitude[states] * phases)[:, None] * x[self.row[states]]
         return lifted
 
-    def restrict(self, block: Block, x: Complex) -> Complex:
-        """Undo `lift`, for columns that lie within the block."""
-        if len(leaders := self.leaders[block[0]]) == self.size:
-            return x
-        return self.cleared(block, x[leaders] / self.orbits.amplitude[leaders, None])
+    def projector(self, block: Block) -> csr_array:
+        """Return the matrix that takes columns in the user's basis to their parts in a block."""
+        return self.orbits.projector(block[1])[self.members[block[0]]]
 
 
 def graph(count: int, *links: Any) -> csr_array:

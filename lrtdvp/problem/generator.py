@@ -65,11 +65,11 @@ class Generator:
         orbits = self.basis.orbits
         column = column[order]
         return Sparse(
-            row[order].searchsorted(np.arange(count + 1)),
-            self.basis.row[column].astype("i4"),
+            row[order].searchsorted(np.arange(count + 1)).astype("u8"),
+            self.basis.row[column].astype("u4"),
             value[order] * orbits.amplitude[column],
-            term[order].astype("i4"),
-            orbits.element[column].astype("i4"),
+            term[order].astype("u4"),
+            orbits.element[column].astype("u4"),
         )
 
     def at(self, times: Any) -> list["Operators"]:

@@ -94,8 +94,7 @@ def _projected(state: Factors, basis: Basis) -> Factors:
     """Return the eigenstates of a state without its coherences between the blocks."""
     parts = []
     for z, weights in state.above(0).lifted():
-        for group, sector in basis.blocks:
-            x = basis.orbits.projector(sector)[basis.members[group]] @ z
-            part = Factors(basis, {(group, sector): x}).weighted(weights)
+        for block in basis.blocks:
+            part = Factors(basis, {block: basis.projector(block) @ z}).weighted(weights)
             parts.append(part.select(part.squares() > _ROUNDING))
     return reduce(Factors.joined, parts).diagonalised()

@@ -1,6 +1,15 @@
 """Adaptive time steps, and the error budget that they and the truncation share."""
 
-from .budget import FINEST, STEPPING_SHARE, TRUNCATION_SHARE, Budget, allowed_loss, cut, own_share
+from .budget import (
+    FINEST,
+    LEAST_ERROR,
+    STEPPING_SHARE,
+    TRUNCATION_SHARE,
+    Budget,
+    allowed_loss,
+    cut,
+    own_share,
+)
 from .integrator import Integrator
 from .runge_kutta import EIGHTH_ORDER, FIFTH_ORDER, Slope, Step
-from .schedule import Schedule, between, margin
+from .schedule import NODES, TO_SERIES, Schedule, between, margin

@@ -100,7 +100,10 @@ def _eighth_order() -> RungeKutta:
     step = np.pad(DOP853.B, (0, 4))
     start, end = np.eye(16)[[0, 12]]
     dense = np.vstack([step, start - step, 2 * step - start - end, DOP853.D])
-    return RungeKutta(8, rows, 12, shapes, dense, 0.4, 0.92)
+    method = RungeKutta(8, rows, 12, shapes, dense, 0.4, 0.92)
+    # It changes sign so often that the errors, within the step too, are below a quarter of it.
+    method.defects /= 4
+    return method
 
 
 #: Dormand and Prince's methods, with the tableaus and the interpolants that SciPy has.

@@ -18,12 +18,13 @@ from ..problem import UNDERFLOW, Equation
 #: A polynomial through so many points fits to rounding whatever a Runge-Kutta step can follow.
 #: The number is even, since a formula may be 0/0 in the very middle.
 _POINTS = 18
-_NODES = chebpts2(_POINTS)
-_TO_SERIES = inv(chebvander(_NODES, _POINTS - 1))
+NODES = chebpts2(_POINTS)
+TO_SERIES = inv(chebvander(NODES, _POINTS - 1))
 #: A step across a kink errs by about this many times the last terms of that series.
 _ERROR_PER_TAIL = 4
 #: Roughness below this share of a coefficient's peak is noise, as in a table of six digits.
-_NOISE = 1e-6
+#: Up to the second share it may be, where `Schedule.roughness` says so.
+_NOISE, _ROUGHEST = 1e-6, 1e-2
 #: The least number of looks in a run. The odd figure keeps them out of step with a pulse train.
 _LOOKS = 997.3
 #: Further looks where a run begins, in parts of its duration.
@@ -41,6 +42,9 @@ def margin(*times: float) -> float:
 
 class Schedule:
     """The output `times` of one call, and the times at which the operators must be looked at."""
+
+    #: In a step h, noise may be as large as this over √h.
+    roughness = 0.0
 
     def __init__(self, equation: Equation, origin: float, times: Real, max_step: float):
         self.equation, self.origin, self.times, self.max_step = equation, origin, times, max_step
@@ -85,7 +89,11 @@ class Schedule:
             times, signal, missed, noise = self.examine(t, end, order)
             allowed = allowance(end - t)
             # A faint jump beside a strong term looks like noise, until it is located.
-            jump = self._discontinuity(times, signal) if missed + noise > allowed else t
+            jump = (
+                self._discontinuity(times, signal)
+                if missed + noise * (not self.roughness) > allowed
+                else t
+            )
             if t < jump and jump not in self.breaks:
                 self.breaks = np.union1d(self.breaks, jump)
             elif missed <= allowed:
@@ -106,14 +114,15 @@ class Schedule:
             first = t - (t - self.origin) % self.spacing
             looks = np.union1d(looks, between(np.arange(first, end, self.spacing), t, end))
         # The looks fall just past their times, since a formula may be 0/0 at a round one.
-        times = np.append(t + h * (_NODES + 1) / 2, looks + margin(t, end)).clip(*self.window(t))
+        times = np.append(t + h * (NODES + 1) / 2, looks + margin(t, end)).clip(*self.window(t))
         signal = self.equation.signal(times)
-        series = _TO_SERIES @ signal[:_POINTS]
+        series = TO_SERIES @ signal[:_POINTS]
         triples = abs(series).reshape(6, 3, -1).sum(1)
         tail = triples[min(order - 2, 5)]
         self.peaks = np.maximum(self.peaks, abs(signal).min(0))
         level = 5 * triples[-1] > triples[-2]  # The terms of noise do not fall.
-        noise = _ERROR_PER_TAIL * level * np.minimum(tail, _NOISE * self.peaks)
+        most = (_ROUGHEST * self.peaks).clip(max=self.roughness / h**0.5).clip(_NOISE * self.peaks)
+        noise = _ERROR_PER_TAIL * level * np.minimum(tail, most)
         missed = h * (_ERROR_PER_TAIL * tail - noise).sum()
         angles = np.arccos((2 * (times[_POINTS:, None] - t) / h - 1).clip(-1, 1))
         gaps = abs(signal[_POINTS:] - np.cos(angles * range(_POINTS)) @ series)
