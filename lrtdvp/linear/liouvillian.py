@@ -1,7 +1,7 @@
 """The whole equation dy/dt = A(t) y: as assembled real matrices, or as products with ρ."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import product
 from typing import Any
 
@@ -17,9 +17,7 @@ from ..problem import (
     Orbits,
     coarse,
     components,
-    graph,
     merged,
-    reachable,
     spread,
     total,
 )
@@ -30,15 +28,6 @@ from .packing import Packing
 _TINY = 100
 #: The most entries that are assembled. Beyond, the product is bound by memory and gains nothing.
 _MOST_ENTRIES = 3e7
-
-
-def reachable_states(equation: Equation, starts: Index, permutations: Sequence = ()) -> Index:
-    """Return the basis states to which the operators and the permutations lead from `starts`."""
-    states = np.arange(equation.size)
-    if equation.drive.functions:
-        return states
-    moves = graph(equation.size, *((image, states) for image in permutations))
-    return states[reachable(total([moves, *equation.patterns]), starts)]
 
 
 def support(equation: Equation, states: Index, start: Mask) -> Mask:

@@ -1,17 +1,17 @@
 """The whole way: every entry of ρ that can become non-zero, with no truncation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..backend import Real, dagger, eigh, probe, spectral_radius
-from ..problem import UNDERFLOW, Equation, Factors
+from ..problem import UNDERFLOW, Equation, Factors, Problem
 from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, Budget, Integrator
 from .collocation import Collocation
 from .exponential import EPSILON, coupled_parts, krylov_step, propagate
-from .liouvillian import Assembled, linear, reachable_states, support
+from .liouvillian import Assembled, linear, support
 from .packing import KetPacking, Packed, Packing
 
 #: The `tol` of a run under a drive, and of one with constant operators, unless the user's is lower.
@@ -37,15 +37,15 @@ _AT_ONCE = 1e8
 _MOST_HELD = 2**23
 
 
-def packed(equation: Equation, state: Any, permutations: Sequence) -> Packed:
+def packed(problem: Problem, state: Any) -> Packed:
     """Return factors, a sparse matrix or a dense ket in the shortest form that the run keeps."""
-    filled = state.populations() if isinstance(state, Factors) else state
-    states = reachable_states(equation, filled.nonzero()[0], permutations)
+    equation = problem.equation
+    states = np.flatnonzero(problem.within_reach)
     if isinstance(state, np.ndarray):
         packing: Packing = KetPacking(equation.size, states)
         return Packed(packing, packing.pack(state[states]))
     rho = state.on(states) if isinstance(state, Factors) else state[states][:, states].toarray()
-    local = [states.searchsorted(image[states]) for image in permutations]
+    local = [states.searchsorted(image[states]) for image in problem.permutations]
     packing = Packing(equation.size, states, support(equation, states, rho != 0), local)
     return Packed(packing, packing.pack(rho))
 

@@ -7,7 +7,6 @@ from .basis import (
     Orbits,
     coarse,
     components,
-    graph,
     merged,
     places_by_key,
     reachable,

@@ -55,15 +55,10 @@ def _of_equation(equation: Equation, outputs: Any, max_step: float = 0) -> Compl
         samples.append(np.linspace(first, outputs[-1], min(10**5, int(span / max_step)) + 2))
     times = np.concatenate(samples)[: 1 if equation.constant else None]
     left, right = _probes(equation.size)
-    terms = [{i: np.vdot(left, own[i] @ right) for i in own} for own in equation.operators]
-    found = np.zeros(len(terms), complex)
+    found = np.zeros(len(equation.operators), complex)
     for weight, t in zip(fixed_rng().random(len(times)), times):
         with suppress(Exception):  # That failure belongs to the run, which keeps what it has.
-            (f,) = equation.sample([t])
-            prints = np.array([sum(f[i] * own[i] for i in own) for own in terms])
-            for place in equation.drive.functions:
-                prints[place] = np.vdot(left, equation.function(place, t) @ right)
-            found += weight * prints
+            found += [weight * np.vdot(left, matrix @ right) for matrix in equation.matrices(t)]
     return found
 
 

@@ -37,6 +37,14 @@ _RESOLVED, _BLIND = 30, 0.1
 _SLOWEST, _FASTEST = 1 / 4, 1e-3
 #: An error this many times its limit is rounding, which no lower limit removes.
 _OVERSPENT = 10
+#: Under `expect_tol` the first run has this many times that as its tol, but at most the second
+#: figure. The bound is often a hundred times the error of one observable.
+_BOUND_PER_ERROR, _LOOSEST = 100, 0.1
+
+
+def first_tol(expect_tol: float) -> float:
+    """Return the tolerance with which a call under `expect_tol` begins."""
+    return min(_LOOSEST, _BOUND_PER_ERROR * expect_tol)
 
 
 class Values(NamedTuple):

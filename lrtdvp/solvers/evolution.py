@@ -77,9 +77,7 @@ class Evolution:
         self._attempted = start.t
 
     def _whole(self, state: Any) -> Whole:
-        return Whole(
-            self.equation, packed(self.equation, state, self.start.permutations), self.budget.t
-        )
+        return Whole(self.equation, packed(self.start, state), self.budget.t)
 
     def _ceilings(self) -> Real:
         """Return the `limits` that hold from the present time to the next output."""

@@ -1,71 +1,58 @@
-"""What a run tells the user while it lasts. None of it changes what is computed."""
+"""What a call tells the user while it lasts. None of it changes what is computed."""
 
-from collections.abc import Mapping
-from contextlib import redirect_stdout
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
 from io import StringIO
 from time import perf_counter
-from typing import Self
 
 from qutip.ui.progressbar import progress_bars
 
-from ..problem import UNDERFLOW
-from ..results import warn
-from .evolution import Evolution
-
-#: The seconds over which the pace is measured. The first steps are always short, so the pace counts
-#: only from the second such window on.
-_WINDOW = 10.0
-#: A run without a progress bar says so if it has this many seconds left.
-_LONG = 240.0
+#: The seconds that pass before the pace counts, and the seconds left that are worth a notice.
+_PATIENCE, _LONG = 10, 15
 
 
-class Bar:
-    """One of QuTiP's progress bars, for so many updates, with the rank added."""
+class Progress:
+    """Shows QuTiP's progress bar if the options ask for one, or else one notice of a long wait."""
 
-    def __init__(self, options: Mapping, count: int):
-        self.bar = progress_bars[options["progress_bar"]](count, **options["progress_kwargs"])
+    def __init__(self, options: Mapping):
+        self.options = options
+        self.told = options["progress_bar"]
+        self.began = perf_counter()
 
-    def __enter__(self) -> Self:
-        return self
+    @contextmanager
+    def bar(self, count: int) -> Iterator:
+        """Show a new bar, for so many calls of `update`."""
+        self._bar = progress_bars[self.options["progress_bar"]](
+            count, **self.options["progress_kwargs"]
+        )
+        try:
+            yield
+        finally:
+            self._bar.finished()
 
-    def __exit__(self, *_: object) -> None:
-        self.bar.finished()
-
-    def update(self, rank: int) -> None:
-        if hasattr(self.bar, "pbar"):
-            self.bar.pbar.set_postfix(rank=rank, refresh=False)
-        if "Text" not in type(self.bar).__name__:
-            return self.bar.update()
+    def update(self, rank: int, times: float = 2) -> None:
+        """Move the bar on, with the rank in its text. `times` is as for `foresee`."""
+        self.foresee(rank, times)
+        bar = self._bar
+        if hasattr(bar, "pbar"):
+            bar.pbar.set_postfix(rank=rank, refresh=False)
+        if "Text" not in type(bar).__name__:
+            return bar.update()
         with redirect_stdout(StringIO()) as captured:
-            self.bar.update()
+            bar.update()
         if line := (text := captured.getvalue()).rstrip("\n"):
             print(f"{line} Rank: {rank}{text[len(line) :]}", end="", flush=True)
 
-
-class Progress(Bar):
-    """The bar of a run, or else one warning of a long wait."""
-
-    def __init__(self, run: Evolution, count: int):
-        super().__init__(run.settings.options, count)
-        self.run = run
-        self.told = run.settings.options["progress_bar"]
-        self.clock = perf_counter()
-        self.t = run.budget.t
-
-    def step(self) -> None:
-        """Warn once if the run is going to take minutes."""
-        waited = perf_counter() - self.clock
-        t = self.run.budget.t
-        if self.told or waited < _WINDOW:
-            return
-        left = waited * (self.run.budget.schedule.end - t) / (t - self.t + UNDERFLOW)
-        self.told = left > _LONG and self.t > self.run.start.t
-        self.clock += waited
-        self.t = t
-        if self.told:
-            warn(
-                f"At its present pace this run needs about {left / 60:.0f} minutes more, at rank "
-                f"{self.run.way.rank}. expect_tol, a looser tol or max_rank would keep fewer "
-                "states. A rotating frame, a lower cut-off or steadystate would take fewer steps.",
-                category=UserWarning,
+    def foresee(self, rank: int, times: float, seconds: float = 0) -> None:
+        """Give notice if the work left, so many `times` that done plus `seconds`, takes long."""
+        waited = perf_counter() - self.began
+        seconds += times * waited * (waited > _PATIENCE)
+        if seconds > _LONG and not self.told:
+            self.told = True
+            print(
+                f"lrtdvp: at rank {rank}, this call needs roughly {seconds:,.0f} s more, or longer "
+                "if the rank grows. options={'expect_tol': 1e-2}, a looser 'tol' or 'max_rank' "
+                "would keep fewer states. A rotating frame or a lower cut-off would save steps.",
+                file=sys.stderr,
             )

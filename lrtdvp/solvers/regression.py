@@ -10,7 +10,6 @@ from ..frozen import AFFORDABLE, FEWEST, NOISE, Bases, Question, Response, first
 from ..problem import Factors, coarse, norm_bound, parallel, sparse, spread
 from ..results import State, has_one_sign, warn
 from .estimates import DEFAULT_AIM
-from .progress import Bar
 from .stationary import Stationary
 from .steady import SteadyState
 
@@ -94,7 +93,7 @@ def _in_bases(
     values: Any = inf
     excesses = [inf]
     lost = False
-    with Bar(problem.settings.options, 2 * _DOUBTS) as bar:
+    with problem.progress.bar(2 * _DOUBTS):
         while not (lost or bases.at_cap):
             space = bases.next(first_guide(bases.rho, chain, bases.count).joined(visited), 1e-8)
             if space.state.rank == problem.equation.size:
@@ -102,7 +101,7 @@ def _in_bases(
             z = space.state.columns()
             found = Response(space, space.refill, [dagger(z) @ (op @ z) for op in chain], question)
             visited, leak = found.visited()
-            bar.update(space.state.rank)
+            problem.progress.update(space.state.rank)
             changes = abs(found.values - values)
             values = found.values
             excesses.append(max(changes / (question.allowed(values) + 10 * found.noise)))

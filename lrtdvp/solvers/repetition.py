@@ -12,15 +12,12 @@ from ..backend import inf
 from ..problem import COARSEST
 from ..results import SPOILT, Result, attach
 from .checkpoint import Checkpoint
-from .estimates import DEFAULT_AIM, Refinement, complaints
+from .estimates import DEFAULT_AIM, Refinement, complaints, first_tol
 from .evolution import SMALL
 from .progress import Progress
 from .recording import Observable, Recording
 from .run import Run, Start
 
-#: Under `expect_tol` the first run has this many times that as its tol, but at most the second
-#: figure. The bound is often a hundred times the error of one observable.
-_BOUND_PER_ERROR, _LOOSEST = 100, 0.1
 #: Where no truncated run can resolve a value, so many entries are solved whole, in a minute.
 _LAST_RESORT = 100 * SMALL
 
@@ -31,6 +28,7 @@ class Call:
     def __init__(self, start: Start, e_ops: Any):
         self.start, self.e_ops = start, e_ops
         self.settings = start.settings
+        self.progress = Progress(self.settings.options)
         #: The warnings that are due for the values.
         self.complaints: list = []
         try:
@@ -49,8 +47,9 @@ class Call:
         if not self.observables:
             raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
         # A loose run is of no use if atol or rtol are tight, or for a callable, which it may break.
-        loose = tol == COARSEST and all(o.is_operator for o in self.observables)
-        return Refinement(aim, min(_LOOSEST if loose else tol, _BOUND_PER_ERROR * aim), not loose)
+        if tol == COARSEST and all(o.is_operator for o in self.observables):
+            return Refinement(aim, first_tol(aim), False)
+        return Refinement(aim, min(tol, first_tol(aim)), True)
 
     def solve(self, quiet: bool, on_start: Callable) -> Result:
         """Return the result of the last run. A `quiet` one does not warn of a missed `tol`.
@@ -91,21 +90,23 @@ class Call:
         run = recording.run
         result = recording.result
         checkpoint = self.checkpoint
+        progress = self.progress
         checkpoint.anchor = None  # That of an earlier run does not go with these outputs.
         times = self.start.times[len(result.times) :]
         try:
-            with Progress(run, max(len(times) - 1, 1)) as progress:
+            with progress.bar(max(len(times) - 1, 1)):
                 for output in run.through(times, True) if len(times) else ():
                     if output:
                         run.report(output)
                         recording.add(output, len(result.times) + 1 == len(self.start.times))
                         if output.t > times[0]:
-                            progress.update(output.state.rank)
+                            progress.update(output.state.rank, 0)
                     else:
                         checkpoint.anchor = run.position()
                         if checkpoint.due:
                             checkpoint.store(recording)
-                        progress.step()
+                        if done := run.budget.t - run.start.t:
+                            progress.foresee(run.way.rank, (times[-1] - run.budget.t) / done)
             checkpoint.anchor = run.position()
         except BaseException as error:
             attach(

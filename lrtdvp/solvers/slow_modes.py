@@ -33,7 +33,6 @@ from ..results import LowRank, State, settled, warn
 from .estimates import top_level_weight
 from .handover import allow, liouvillian
 from .options import asked, settings_of
-from .progress import Bar
 from .stationary import Stationary
 
 #: Diagonalising a part of a Liouvillian that has this size takes minutes.
@@ -234,7 +233,6 @@ class ModeSearch:
     def _in_bases(self, rho: Factors) -> bool:
         """Grow a basis until the modes settle. Return False if the whole space would be cheaper."""
         problem = self.problem
-        options = problem.settings.options
         size = rho.basis.size
         count = rho.rank + 2 * (FEWEST + self.count)
         bases = Bases(problem.equation, rho, count, problem.cap)
@@ -249,10 +247,10 @@ class ModeSearch:
         condition = 0.0
         explored = False
         old: Any = None  # The last basis.
-        with Bar(options, most := asked(options).get("nsteps", _ROUNDS)) as bar:
+        with problem.progress.bar(most := asked(problem.settings.options).get("nsteps", _ROUNDS)):
             while self.stats["rounds"] < most and bases.at_cap <= _LAST_ROUNDS:
                 space = bases.next(guide, 0.1)
-                bar.update(rank := space.state.rank)
+                problem.progress.update(rank := space.state.rank)
                 self.stats["rounds"] += 1
                 self.stats["rank"] = rank
                 if problem.effort <= min(AFFORDABLE, 1.5 * rank):

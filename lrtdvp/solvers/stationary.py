@@ -7,11 +7,22 @@ from typing import Any
 import numpy as np
 
 from ..backend import Mask, Real, inf, selection
-from ..frozen import Entries, Growth, Search, effort, starts
-from ..linear import reachable_states
-from ..problem import COARSEST, Basis, Columns, Equation, Factors, Problem, Settings, require_dims
+from ..frozen import CHEAP, Entries, Growth, Search, effort, starts
+from ..problem import (
+    COARSEST,
+    Basis,
+    Columns,
+    Equation,
+    Factors,
+    Problem,
+    Settings,
+    reachable,
+    require_dims,
+    total,
+)
 from ..results import State, hermitian
 from ..stepping import cut
+from .progress import Progress
 
 #: Past this many states, the dense matrix of a whole solve is itself a burden.
 _MOST_STATES = 4096
@@ -44,6 +55,7 @@ class Stationary:
             raise ValueError("c_ops must hold a jump operator: a closed system does not relax.")
         self.equation, self.rho0 = equation, rho0
         self.settings = replace(settings, tol=settings.aim)
+        self.progress = Progress(settings.options)
         self.cap = min(settings.cap, equation.size)
         self.states = np.arange(equation.size)
         if rho0 is not None:
@@ -52,7 +64,7 @@ class Stationary:
             if guess is None or not guess.trace().real > 0:
                 raise ValueError("rho0 must be a positive operator, and not zero.")
             columns = Columns.of(guess / guess.trace().real)
-            self.states = reachable_states(equation, columns.z.indices)
+            self.states = self.states[reachable(total(equation.patterns), columns.z.indices)]
             self.guess = cut(columns, equation.size, COARSEST, False).plain()
         if len(self.states) <= _MOST_STATES:
             self.plan_whole(self.structure(False, False).entries)
@@ -73,6 +85,7 @@ class Stationary:
 
     def whole(self, start: Mask) -> Entries:
         """Return the whole equation, for the entries that those marked in `start` lead to."""
+        self.progress.foresee(len(self.states), 0, min(self.effort / CHEAP, 100) ** 3)
         return Entries(self.equation, self.states, start, self.direct)
 
     def search(self, problem: Problem, saved: Any = None) -> Search:

@@ -31,6 +31,7 @@ from .estimates import (
     DEFAULT_AIM,
     Refinement,
     complaints,
+    first_tol,
     marginals,
     of_levels,
     of_operator,
@@ -38,7 +39,6 @@ from .estimates import (
 )
 from .handover import allow, liouvillian
 from .options import asked, checked_options, require_choice, settings_of
-from .progress import Bar
 from .recording import Observable
 from .run import LARGEST_DENSE
 from .stationary import Stationary
@@ -122,6 +122,8 @@ def steadystate(
     named = e_ops if isinstance(e_ops, Mapping) else dict(enumerate(as_list(e_ops)))
     if settings.expect_tol and not named:
         raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
+    if settings.expect_tol and settings.tol == COARSEST:
+        settings.tol = first_tol(settings.expect_tol)
     evos = evolving(H, c_ops)
     try:
         problem = Stationary(
@@ -188,7 +190,6 @@ class SteadyState:
         self.options = self.settings.options
         self.equation = problem.equation
         self.aim = self.settings.expect_tol or DEFAULT_AIM
-        self.began = perf_counter()
         #: The state is enough to go on from, since a few rounds measure all else again.
         self.checkpoint = File(self.options, partial(of_search, self.equation, problem.rho0))
 
@@ -275,7 +276,8 @@ class SteadyState:
         """Go round after round. None means that the whole solve is the better way."""
         effort = self.problem.effort
         plan = Refinement(self.aim, search.tol, True)
-        with Bar(self.options, most := asked(self.options).get("nsteps", _ROUNDS)) as bar:
+        progress = self.problem.progress
+        with progress.bar(most := asked(self.options).get("nsteps", _ROUNDS)):
             # The norm is the rank at which a round would take as long in a single block.
             while effort > min(AFFORDABLE, _EFFORT_PER_RANK * norm(search.state.ranks.ravel(), 3)):
                 if search.rounds >= most:
@@ -286,13 +288,15 @@ class SteadyState:
                 if self.checkpoint.due:
                     self._save(self._described(search))
                 search.advance()
-                bar.update(search.state.rank)
+                # The error falls about as the rank grows, and the work goes as its square.
+                excess = 1 if search.obstacle else search.estimate / search.aim
+                progress.update(search.state.rank, excess**2)
                 if search.mixing:
                     self._require_one_sector()
                 if search.finished:
                     rho, tighter = self._judged(search, plan)
                     doubt = tighter or self.complaints or search.damping > 1 or self._is_dim(rho)
-                    if doubt and effort <= AFFORDABLE:
+                    if doubt and effort <= AFFORDABLE and (search.tol <= COARSEST or not tighter):
                         break
                     if not tighter:
                         return rho
@@ -305,7 +309,7 @@ class SteadyState:
             "error_estimate": error,
             "tol": self.options.get("tol", error),
             "converged": bool(error <= self.settings.tol),
-            "run time": perf_counter() - self.began,
+            "run time": perf_counter() - self.problem.progress.began,
         }
 
     def whole(self, guess: Factors | None = None, rounds: int = 0) -> Qobj:

@@ -174,7 +174,7 @@ def allowed_loss(
     # Damping may undo the jumps, so the impurity counts too: what it would come to at its pace.
     expected = min(noise, impurity / elapsed) if elapsed else noise
     for_noise = _NOISE_SHARE * max(expected, impurity / _CALLS)
-    return np.minimum(for_rank, for_noise).clip(finest, COARSEST)
+    return np.minimum(for_rank, for_noise).clip(finest)
 
 
 def cut(state: Any, size: int, tol: Any, by_default: bool) -> Any:
