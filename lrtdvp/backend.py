@@ -1,7 +1,8 @@
 """The operations on large arrays, and the memory and the threads for them.
 
-A large array has a row for each basis state and a column for each kept state. The small matrices
-that come out of `overlap` are ordinary NumPy arrays.
+A large array has a row for each basis state and a column for each kept state. It lies on the
+`device` to which the operators were `put`, as do the small matrices made from it. Weights, from
+which decisions are taken, are on the host.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import psutil
-from numpy.linalg import eigh, norm, qr, svd  # noqa: F401
+from numpy import asarray as host
+from numpy.linalg import cholesky, eig, eigh, eigvalsh, inv, lstsq, norm, qr, solve, svd  # noqa: F401
 from scipy.sparse import csc_array, eye_array
 from threadpoolctl import ThreadpoolController
 
@@ -54,12 +56,12 @@ def overlap(x: Complex, y: Complex) -> Complex:
 
 def combine(weights: Real, stack: Complex) -> Complex:
     """Return Σ weights[i] stack[i], for real weights and a stack of flat arrays."""
-    return weights.dot(stack[: len(weights)].view(float)).view(stack.dtype)
+    return (weights @ stack[: len(weights)].view(float)).view(stack.dtype)
 
 
 def column_weights(x: Complex) -> Real:
     """Return the squared norm of each column."""
-    squares = np.einsum("xj,xj->j", x.view(float), x.view(float))
+    squares = host(np.einsum("xj,xj->j", x.view(float), x.view(float)))
     return squares[::2] + squares[1::2]
 
 
@@ -100,7 +102,9 @@ class Sparse(NamedTuple):
 
     def times(self, x: Complex, factors: Complex, phases: Complex = _NO_PHASES) -> Complex:
         """Return out[i, c] = Σ value factors[term] phases[element, c] x[column, c] over row i."""
-        out = np.zeros((len(self.start) - 1, x.shape[1]), complex)
+        out = np.zeros_like(self.value, shape=(len(self.start) - 1, x.shape[1]))
+        if not isinstance(out, np.ndarray):
+            return out.multiplied(*self, factors, phases, x)
         arrays = *self, factors, phases, np.ascontiguousarray(x), out
         count = _thread_count() if len(self.value) * x.shape[1] > _WORTH_THREADS else 1
         helpers = [Thread(None, _multiply, None, (*arrays, i, count)) for i in range(1, count)]
@@ -140,18 +144,29 @@ def _multiply(
                     out[i, c] += weight * x[j, c]
 
 
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
+_pools = cache(ThreadpoolController)
 
 
 def _thread_count() -> int:
     """Return the number of threads that BLAS may use, so that the user's limits bind ours too."""
-    return min((pool["num_threads"] for pool in _blas().info()), default=1)
+    return min((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
 
 
-def free_memory() -> float:
+def put(device: str, array: Any) -> Any:
+    """Return a dense or sparse array on the device "cpu" or "gpu"."""
+    return _gpu().Resident(array) if device == "gpu" else array
+
+
+def _gpu() -> Any:
+    from . import gpu  # It needs CuPy.
+
+    return gpu
+
+
+def free_memory(device: str) -> float:
     """Return the bytes that are free, within any limit that `ulimit -v` has set."""
+    if device == "gpu":
+        return _gpu().free_memory()
     process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if psutil.LINUX else -1
     return min(
@@ -159,15 +174,15 @@ def free_memory() -> float:
     )
 
 
-def require_memory(size: float, what: str, advice: str) -> None:
+def require_memory(size: float, what: str, advice: str, device: str = "cpu") -> None:
     """Refuse work that cannot fit, before the operating system kills the process."""
-    if size > free_memory():
+    if size > (free := free_memory(device)):
         raise MemoryError(
-            f"{what} needs about {size / 1e9:.3g} GB of memory, and {free_memory() / 1e9:.3g} GB "
-            f"is free. {advice}"
+            f"{what} needs about {size / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB is free on "
+            f"the {device.upper()}. {advice}"
         )
 
 
 def column_products(x: Complex, y: Complex) -> Complex:
     """Return the diagonal of x†y."""
-    return np.einsum("xj,xj->j", x.conj(), y)
+    return host(np.einsum("xj,xj->j", x.conj(), y))

@@ -1,10 +1,12 @@
 """The whole Liouvillian as a `Frozen` equation, and its steady state."""
 
+from functools import partial
+
 import numpy as np
 from scipy.sparse import csgraph, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
-from ..backend import Complex, Index, Mask, Real, fixed_rng, inf, norm
+from ..backend import Complex, Index, Mask, Real, fixed_rng, inf, norm, put
 from ..linear import EPSILON, Assembled, Packing, support
 from ..problem import Blocks, Equation, total
 from .equation import ROUGH, TRACE_DECAY, Frozen
@@ -51,12 +53,15 @@ class Entries(Frozen):
         self.direct = direct
         equation = equation.mapped(self.packing.inside)
         self.L = Assembled(equation, self.packing).terms[0]
-        self.apply = self.L.dot
-        self.k = Blocks({(0, 0): equation.K.toarray()})
         self.trace = self.packing.pack(unit)
         self.refill = 0 * self.trace
         self.refill[np.where(self.trace, self.L.diagonal(), -inf).argmax()] = 1
         self._factorised: dict = {}
+        placed = partial(put, "cpu" if direct else equation.device)
+        self.apply = placed(self.L).dot
+        self.k = Blocks({(0, 0): placed(equation.K.toarray())})
+        self.packing.unpacking = placed(self.packing.unpacking)
+        self.refill = placed(self.refill)
 
     def matrices(self, y: Complex) -> Blocks:
         return Blocks({(0, 0): self.packing.unpack(y)})

@@ -9,9 +9,21 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.linalg import eig, inv, lstsq, solve
 
-from ..backend import Complex, Real, dagger, fixed_rng, inf, norm, probe
+from ..backend import (
+    Complex,
+    Real,
+    dagger,
+    eig,
+    fixed_rng,
+    host,
+    inf,
+    inv,
+    lstsq,
+    norm,
+    probe,
+    solve,
+)
 from ..problem import Blocks
 
 #: The least and the most Krylov vectors. Between these, they hold so many numbers in all.
@@ -35,13 +47,13 @@ def orthogonalise(basis: Complex, vector: Complex) -> Any:
         parts = (basis @ vector.conj()).conj()
         vector -= parts @ basis
         total += parts
-    return total
+    return host(total)
 
 
 def gmres(apply: Callable, source: Complex, reduction: float) -> Complex:
     """Return x with apply(x) = source, but for that share of it. SciPy's is slow at this length."""
     most = np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS)
-    basis = np.empty((most + 1, len(source)), source.dtype)
+    basis = np.empty_like(source, shape=(most + 1, len(source)))
     H = np.zeros((most + 1, most), source.dtype)
     null = [1]
     basis[0] = source / (norm(source) or 1)
@@ -203,7 +215,7 @@ class Model:
     def lines(self, source: Complex) -> tuple:
         """Return the same, with eigenvectors that add up to the coordinates of `source`."""
         poles, modes = self.modes()
-        return poles, modes * solve(modes, self.V @ source)
+        return poles, modes * solve(modes, host(self.V @ source))
 
     def residuals(self, c: Complex) -> Complex:
         """Return, as rows, what the model lacks of the images of the coordinates in c's columns."""

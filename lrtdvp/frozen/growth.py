@@ -37,7 +37,9 @@ class Growth:
     def __init__(self, generator: Generator):
         self.generator = generator
         self.now = generator.now(0)
-        reverse = Equation([{0: 1j * dagger(generator.equation.K).tocsr()}])  # Its drift is K†.
+        self.device = generator.equation.device
+        # The drift of this is K†.
+        reverse = Equation([{0: 1j * dagger(generator.equation.K).tocsr()}], device=self.device)
         self.adjoint = Operators(Generator(reverse, generator.basis, []), self.now.f)
         self.part = find_stiff_part(generator)
 
@@ -154,7 +156,12 @@ class Bases:
         """
         size = self.rho.basis.size
         total = min(self.count + 2 * max(FEWEST, int(_NEW * self.count)), self.cap)
-        require_memory(300 * total * (size + 30 * total), f"A basis of {total}", "Set max_rank.")
+        require_memory(
+            300 * total * (size + 30 * total),
+            f"A basis of {total}",
+            "Set max_rank.",
+            self.growth.device,
+        )
         if self.cap == size and total > _NEARLY_ALL * size:
             basis = Factors.plain(np.eye(size))
         else:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Real, free_memory, norm, svd
+from ..backend import Real, free_memory, host, norm, svd
 from ..lowrank import extended, padded
 from ..problem import Factors
 from .equation import ROUGH, Model
@@ -46,7 +46,7 @@ class LongStep:
         while added:
             self.poles, self.modes = model.lines(source)
             residuals = model.residuals(c := self._coordinates(times))
-            shares = norm(residuals, axis=1) * widths * basis.rank**0.5
+            shares = host(norm(residuals, axis=1)) * widths * basis.rank**0.5
             unsettled = shares.sum() > _MODEL_SHARE * aim and len(c) < _LARGEST_MODEL
             i = shares.argmax()
             added = unsettled and model.add(space.solve(1 / times[i], residuals[i], ROUGH))
@@ -84,7 +84,7 @@ def longest(growth: Growth, state: Factors, span: float, aim: float, cap: float)
         errors.append(step.error)
         # The first basis is so poor that its error says little.
         stalled = len(errors) > _STALLS + 2 and 2 * step.error > errors[-1 - _STALLS]
-        if best.error <= aim or stalled or 2e4 * basis.rank**2 > free_memory():
+        if best.error <= aim or stalled or 2e4 * basis.rank**2 > free_memory(growth.device):
             return best
         # Singular vectors find the states in use. A light one may have large coherences.
         space = step.space

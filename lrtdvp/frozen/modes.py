@@ -5,7 +5,6 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
-from numpy.linalg import eig, lstsq
 from scipy.sparse import csgraph, csr_array
 
 from ..backend import (
@@ -14,8 +13,11 @@ from ..backend import (
     Real,
     column_products,
     dagger,
+    eig,
     fixed_rng,
+    host,
     inf,
+    lstsq,
     noise,
     norm,
     selection,
@@ -126,7 +128,7 @@ class Davidson:
         kept = np.array([column_products(dagger(inverse), c @ V) for c in jumps])
         rows, columns = np.tril_indices(len(V))
         #: The diagonal of L on the matrices |i⟩⟨j| of the eigenstates of k.
-        self.diagonal = (values[:, None] + values.conj() + kept.T @ kept.conj())[rows, columns]
+        self.diagonal = host(values[:, None] + values.conj() + kept.T @ kept.conj())[rows, columns]
         for n in abs(self.diagonal.real).argsort()[: count + _GUARD]:
             self.model.add(space.single(np.outer(V[:, rows[n]], V[:, columns[n]].conj())))
 
@@ -172,7 +174,7 @@ class Davidson:
             values = values[order]
             residuals = model.residuals(c := c[:, order])
             leads = self._leads(values)
-            errors = _SPREAD * norm(residuals, axis=1)
+            errors = _SPREAD * host(norm(residuals, axis=1))
             aims = _RESIDUAL * np.maximum(aim, -self.tol * values.real) / self.condition
             worst = np.flatnonzero(errors > np.maximum(aims, leads / 2).clip(self.rounding))[:3]
             added = (

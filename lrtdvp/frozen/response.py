@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Complex, Real, column_products, column_weights, dagger, norm, qr
+from ..backend import Complex, Real, column_products, column_weights, dagger, host, norm, qr
 from ..linear import krylov_step
 from ..problem import UNDERFLOW, Factors
 from .equation import ROUGH, Model
@@ -94,7 +94,7 @@ class Response:
         while len(model.V) < _MOST_LINES:
             before = self.values
             poles, modes = model.lines(self.source)
-            weights = model.V @ self.readout @ modes
+            weights = host(model.V @ self.readout) @ modes
             if is_spectrum:
                 shifts = 1j * points
             else:  # Each pole is mirrored, to as near the axis as the longest delay resolves.
@@ -115,7 +115,7 @@ class Response:
             allowed = tol * (abs(shifts) * norm(solutions, axis=0)).clip(_FAINTEST, 1)
             seen = min(sizes.sum(), abs(self.values).max() / self.unit) / self.reach
             allowed *= np.clip(seen, _FAINTEST, 1)
-            R = qr(model.residuals(np.eye(len(poles))).T, "r")
+            R = host(qr(model.residuals(np.eye(len(poles))).T, "r"))
             mirrored = (model.H @ modes - modes * poles) @ times
             residuals = norm(np.vstack([R @ solutions, mirrored]), axis=0) / allowed
             changes = abs(self.values - before)

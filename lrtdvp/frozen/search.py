@@ -163,7 +163,7 @@ class Search:
         kept = computed.weighted(keep * computed.weights.clip(0)).normalised()
         self.state = kept.select(keep)
         self.discarded = abs(computed.weights) @ ~keep
-        cut = computed.select(~keep).above(0).heaviest(FEWEST)
+        cut = computed.select(~keep).above(0).heaviest(FEWEST).on_host()
         self.cut = cut and cut.scaled(self.discarded / cut.trace())
         change = space.projected(kept) - before
         moved = space.trace @ abs(change) / 2
@@ -212,7 +212,7 @@ class Search:
         wanted = computed.rank if settings.rank else max(1 + last, few)
         cap, reason = settings.cap, "the cap on the rank"
         heights, widths = np.transpose([z.shape for z in self.state.z.values()])
-        if widths @ (_PER_ENTRY * heights + _PER_SQUARE * widths) > free_memory():
+        if widths @ (_PER_ENTRY * heights + _PER_SQUARE * widths) > free_memory(settings.device):
             cap, reason = min(cap, self.state.rank), "there is no memory for more"
         self.obstacle = reason if wanted > cap else ""
         return computed.places() < min(wanted, cap)

@@ -1,9 +1,8 @@
 """The master equation inside a frozen basis."""
 
 import numpy as np
-from numpy.linalg import eigvalsh
 
-from ..backend import Complex, Real, dagger, overlap, svd
+from ..backend import Complex, Real, dagger, eigvalsh, overlap, svd
 from ..problem import Blocks, Factors, Operators
 from .equation import Frozen
 
@@ -35,7 +34,7 @@ class Subspace(Frozen):
             ):
                 sources = [block for block in z if block[0] == channel.source]
                 edges = state.ranks[channel.source].cumsum()[[sector for _, sector in sources]]
-                columns = zip(sources, np.hsplit(np.vstack([*rows.values()]), edges))
+                columns = zip(sources, np.hsplit(np.vstack([*rows.values()]), edges.tolist()))
                 self.couplings.append((list(columns), rows.map(dagger)))
 
     def matrices(self, y: Complex) -> Blocks:

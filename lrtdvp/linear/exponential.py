@@ -94,7 +94,7 @@ def krylov_step(
     exp(Hτ) start. Its integral bounds the error. Near a steady state the steps become very long.
     """
     count = np.clip(_BASIS_SIZE // len(y), _FEWEST_VECTORS, _MOST_VECTORS)
-    basis = np.empty((count + 1, len(y)))
+    basis = np.empty_like(y, shape=(count + 1, len(y)))
     H = np.zeros((count + 1, count))
     scales = envelope(y, _LEAST_POPULATION)
     basis[0] = y / norm(y)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from ..backend import Index, Mask, Real, dagger, norm, probe
+from ..backend import Index, Mask, Real, dagger, norm, probe, put
 from ..problem import (
     Basis,
     Equation,
@@ -118,6 +118,7 @@ class Assembled(Linear):
         sums = (total(parts[pair]) for pair in sorted(parts))
         self.terms = [part.multiply(part != 0) for term in sums for part in (term.real, -term.imag)]
         self.work = self.terms[0].nnz
+        self.placed = [put(equation.device, term) for term in self.terms]
         if self.terms[0].shape[0] <= _TINY:
             self.dense = np.array([term.toarray() for term in self.terms])
 
@@ -129,8 +130,8 @@ class Assembled(Linear):
     def apply(self, coefficients: Real, y: Real) -> Real:
         if len(self.dense):
             return coefficients @ y
-        out = self.terms[0] @ y
-        for coefficient, term in zip(coefficients[1:], self.terms[1:]):
+        out = self.placed[0] @ y
+        for coefficient, term in zip(coefficients[1:], self.placed[1:]):
             if coefficient:  # Most imaginary parts vanish, and so do pulses that are off.
                 out += coefficient * (term @ y)
         return out
@@ -147,7 +148,7 @@ class Threaded(Linear):
         basis = Basis(Orbits.trivial(n), labels)
         self.generator = Generator(equation, basis, equation.jumps)
         self.places = basis.on_rows(np.arange(n)).map(lambda rows: n * rows + rows.T)
-        self.unpacking = packing.unpacking[self.places.flat()]
+        self.unpacking = put(equation.device, packing.unpacking[self.places.flat()])
 
     def at(self, times: Any) -> list:
         return self.generator.at(times)

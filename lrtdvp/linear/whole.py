@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Real, dagger, eigh, probe, spectral_radius
+from ..backend import Real, dagger, eigh, host, probe, put, spectral_radius
 from ..problem import UNDERFLOW, Equation, Factors, Problem
 from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, Budget, Integrator
 from .collocation import Collocation
@@ -69,9 +69,11 @@ class Whole(Integrator):
         self.h = self.longest / 10
         #: Whether a matrix only turns, under a constant H.
         self.closed = equation.constant and not (equation.jumps or self.packing.is_ket)
+        if not len(self.system.dense):
+            self.y = put(equation.device, self.y)
         self.parts = []
         if equation.constant and isinstance(self.system, Assembled):
-            self.parts = coupled_parts(self.system.terms[0], self.y)
+            self.parts = coupled_parts(self.system.terms[0], state.y)
 
     @property
     def state(self) -> Packed:
@@ -81,7 +83,7 @@ class Whole(Integrator):
         return partial(self.system.apply, *self.system.at([t]))
 
     def _packed(self, y: Real) -> Packed:
-        return Packed(self.packing, self.packing.normalised(y))
+        return Packed(self.packing, self.packing.normalised(host(y)))
 
     def advance(self, budget: Budget, stop: float) -> Callable:
         """Step towards `stop`. Return a function that yields the state and χ at times into it."""
@@ -132,7 +134,7 @@ class Whole(Integrator):
         else:
             for part in self.parts:
                 A = self.system.terms[0][part][:, part].toarray()
-                ys[:, part] = propagate(A, self.y[part], times - budget.t)
+                ys[:, part] = propagate(A, host(self.y)[part], times - budget.t)
         self.y = ys[-1].copy()
         budget.advance(times[-1], 0)
         # A time may be given twice.

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import schur
 from scipy.sparse import csr_array, vstack
 
-from ..backend import Complex, dagger, norm, probe, spectral_radius
+from ..backend import Complex, dagger, norm, probe, put, spectral_radius
 from ..problem import Blocks, Generator, components, places_by_key
 from ..stepping import Slope, Step
 
@@ -51,8 +51,9 @@ class StiffPart:
             probe(self.basis.size),
         )
         if unitaries:
-            self.projectors = vstack(list(map(self.basis.projector, self.basis.blocks)), "csr")
-            self.lifts = dagger(self.projectors).tocsr()
+            stack = vstack(list(map(self.basis.projector, self.basis.blocks)), "csr")
+            self.projectors = put(generator.equation.device, stack)
+            self.lifts = put(generator.equation.device, dagger(stack).tocsr())
             self.rows = self.basis.on_rows(rates).map(np.ravel)
 
     def _rotated(self, x: Complex, inverse: bool) -> Complex:

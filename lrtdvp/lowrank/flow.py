@@ -5,9 +5,8 @@ J = ΣΓρΓ†. The leakage χ = Tr(QJQ) is Eq. (10).
 """
 
 import numpy as np
-from numpy.linalg import inv
 
-from ..backend import Complex, Real, column_weights, dagger, eigh, inf, norm, overlap
+from ..backend import Complex, Real, column_weights, dagger, eigh, inf, inv, norm, overlap
 from ..problem import Blocks, Factors, Generator, Operators, Settings
 from ..stepping import Slope
 

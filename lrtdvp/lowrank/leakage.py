@@ -13,6 +13,7 @@ from ..backend import (
     column_weights,
     eigh,
     fixed_rng,
+    host,
     noise,
     norm,
     overlap,
@@ -36,7 +37,7 @@ def complement(state: Factors, blocks: Blocks) -> Factors:
         for floor in _DEPENDENT, 0.25:  # The first round drops columns, and the second polishes.
             x = state.outside(block, x)
             values, vectors = eigh(overlap(x, x))
-            kept = np.flatnonzero(values > floor)[::-1][: room[block]]
+            kept = np.flatnonzero(host(values) > floor)[::-1][: room[block]]
             x = x @ (vectors[:, kept] / values[kept] ** 0.5)
         return x
 
@@ -51,10 +52,16 @@ def extended(state: Factors, blocks: Blocks) -> Factors:
 def sample(now: Operators, state: Factors, widths: Index, seed: int) -> Blocks:
     """Return random columns x, so many in each block, for which xx† averages to a multiple of J."""
     rng = np.random.default_rng(seed)
-    x = Blocks({b: state.basis.zeros(b, widths[b]) for b in state.basis.blocks if widths[b]})
+    x = Blocks(
+        {
+            b: state.basis.zeros(b, now.generator.drift[0].value, widths[b])
+            for b in state.basis.blocks
+            if widths[b]
+        }
+    )
     for block, rows, jumped in now.jumps(state.root(), x):
         x[block][rows] += jumped @ np.sign(noise(rng, jumped.shape[1], widths[block]))
-    return x
+    return x.each(state.basis.cleared)
 
 
 def destination(now: Operators, state: Factors) -> Factors | None:
@@ -64,7 +71,7 @@ def destination(now: Operators, state: Factors) -> Factors | None:
         state.basis, sample(now, state, 0 * state.ranks + width, 0).each(state.outside)
     )
     real = leaking.trace() / width > _DEPENDENT**2 * now.generator.equation.fastest
-    return leaking.normalised() if real else None
+    return leaking.on_host().normalised() if real else None
 
 
 def jumped_on(now: Operators, state: Factors, x: Blocks) -> Blocks:
@@ -72,7 +79,7 @@ def jumped_on(now: Operators, state: Factors, x: Blocks) -> Blocks:
     image = 0 * x
     for block, rows, jumped in now.jumps(state.root(), x):
         image[block][rows] += jumped @ overlap(jumped, x[block][rows])
-    return image
+    return image.each(state.basis.cleared)
 
 
 def leading(now: Operators, state: Factors, count: int, seed: int) -> Factors:
@@ -147,7 +154,7 @@ def nystrom(
 
     def factor(z: Complex, Az: Complex) -> Complex:
         values, vectors = eigh(overlap(z, Az))
-        real = values > max(share * values[-1], floor)
+        real = host(values) > max(share * values[-1], floor)
         return Az @ (vectors[:, real] / values[real] ** 0.5)
 
     return Factors(trial.basis, trial.z.map(factor, image))

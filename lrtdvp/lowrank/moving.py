@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Real, free_memory, inf, norm, require_memory
+from ..backend import Real, column_products, free_memory, inf, norm, require_memory
 from ..problem import UNDERFLOW, Factors, Generator, Operators, Settings, impurity
 from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, FINEST, Budget, Integrator, allowed_loss
 from .exponential import Krogstad, StiffPart, find_stiff_part
 from .flow import LIGHTEST, FactorFlow, PrintedFlow
-from .leakage import outflows, padded
+from .leakage import SAMPLE, outflows, padded
 from .rank import WORKSPACE, BetweenThresholds, FixedRank, Point, WithinBudget
 from .split import Split
 
@@ -21,7 +21,7 @@ _MOST_SKEW = 1.3
 _CALM = 12
 #: A step of the eighth order is about this many times as long as one of a lower order.
 _LONGER = 3
-#: Noise is weak if this share of all jumps may leak. Second jumps then take few split steps.
+#: If this share of all jumps may leak, the midpoint rule takes no more steps than the flow.
 _WEAK = 0.004
 #: The weight with which the user's empty states start, as a share of the accuracy.
 _EMPTY_SEED = 1e-3
@@ -40,7 +40,7 @@ class MovingBasis(Integrator):
     rank = steps_at_rank = 0
     stepper: Any = FIFTH_ORDER
     radius = 0.0  # Of the constant K, counted from the state's energy.
-    outflow = inf  # The rate of all jumps, when the stepper was chosen.
+    weak = inf  # The noise counts as weak if more than this may leak in a unit of time.
 
     def __init__(self, generator: Generator, state: Factors, settings: Settings, budget: Budget):
         self.generator, self.settings = generator, settings
@@ -52,7 +52,7 @@ class MovingBasis(Integrator):
         count = self.rule.cap if settings.rank else state.rank
         entries = count * state.z.flat().size / state.rank
         what = f"A run at rank {count} in dimension {self.equation.size}"
-        require_memory(WORKSPACE * entries, what, "Lower the rank with max_rank.")
+        require_memory(WORKSPACE * entries, what, "Lower the rank with max_rank.", settings.device)
         state = padded(now := generator.now(budget.t), state, count)
         if self.rule.seeded and (empty := state.weights == 0).any():
             seed = _EMPTY_SEED * (FINEST if settings.default_accuracy else budget.accuracy)
@@ -82,8 +82,9 @@ class MovingBasis(Integrator):
         self.last_ratio = 1
         self.noise_rate = 0.0
         if self.settings.default_accuracy:  # Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²) counts the jumps that matter.
-            means = state.expect(self.equation.matrices(budget.t)[1:])
-            self.noise_rate = max(outflows(now, state) @ state.weights - norm(means) ** 2, 0)
+            heavy = state.heaviest(SAMPLE).normalised()
+            means = heavy.expect(self.equation.matrices(budget.t)[1:])
+            self.noise_rate = max(outflows(now, heavy) @ heavy.weights - norm(means) ** 2, 0)
 
     @property
     def state(self) -> Factors:
@@ -126,7 +127,9 @@ class MovingBasis(Integrator):
     def advance(self, budget: Budget, stop: float) -> Callable:
         """Step towards `stop`. Return a function that yields the state and χ at times into it."""
         self.steps_at_rank += 1
-        cap = min(self.rule.cap, free_memory() / WORKSPACE * self.rank // len(self.y))
+        cap = min(
+            self.rule.cap, free_memory(self.settings.device) / WORKSPACE * self.rank // len(self.y)
+        )
         splits = self.rank < cap and self._is_weak(budget)
         due = self.steps_at_rank % (4 * _CALM) == _CALM or self.method == Split.name
         if not splits and (due or self.system.skew(self.y) > _MOST_SKEW):
@@ -167,9 +170,14 @@ class MovingBasis(Integrator):
         """Return the stepper for the flow's start at time t, by a rule on the operators' norms."""
         asked = self.settings.stepper
         flow = self.system
-        drifted = now.drift(flow.m).flat()
-        mean: Any = np.vdot(flow.start, drifted)
-        self.outflow = -2 * mean.real
+        drifted = now.drift(flow.m)
+        terms = flow.m.map(column_products, drifted).flat()
+        mean = terms.sum()
+        # A split step misses second jumps, which come at the rates of the states after a first.
+        again = max(-2 * terms.real / flow.weights(flow.start)) / (
+            self.equation.fastest + UNDERFLOW
+        )
+        self.weak = -2 * mean.real * (_WEAK + again)
         self.radius = self.radius or StiffPart(self.snapshot, 1j * mean.imag).remainder
         drive = abs(self.snapshot.equation.signal([t])).sum()
         if asked != "exponential":
@@ -178,7 +186,7 @@ class MovingBasis(Integrator):
             if accurate or asked == "split":
                 return EIGHTH_ORDER
             # No step can be long beside the drive, or beside the frequencies within the state.
-            resolved = drive + 2 * norm(drifted - mean * flow.start)
+            resolved = drive + 2 * norm(drifted.flat() - mean * flow.start)
             if asked != "auto" or self._stiff.remainder + resolved >= _STIFF * self.radius:
                 return FIFTH_ORDER
         return Krogstad(self._stiff, flow.m, -mean.imag)
@@ -192,6 +200,7 @@ class MovingBasis(Integrator):
             self.rule.budgeted
             and self.rule.seeded
             and self.stepper.name == "explicit" != self.settings.stepper
-            and budget.leak_rate > _WEAK * self.outflow > 0
+            and budget.leak_rate > self.weak > 0
+            and budget.accuracy > FINEST
             and len(budget.schedule.times) < _CALM + 2 * self.equation.fastest * budget.span
         )

@@ -89,7 +89,9 @@ class FixedRank:
 
     def add(self, point: Point, state: Factors, new: Factors) -> Factors | None:
         """Join new states, whose weights are their inflows, to the state."""
-        if WORKSPACE * sum(z.size for z in (*state.z.values(), *new.z.values())) > free_memory():
+        if WORKSPACE * sum(z.size for z in (*state.z.values(), *new.z.values())) > free_memory(
+            self.settings.device
+        ):
             self.out_of_memory = True
             self.cap = state.rank
         self.stalled = self.out_of_memory or not new

@@ -26,6 +26,8 @@ from .leakage import SAMPLE, extended, jumped_on, nystrom, outflows, sample, wid
 _MIDPOINT, _UNFOLLOWED = 0.4, 0.25
 #: A step leaks this share of what it may. States cost less now than when the savings are spent.
 _AIM = 0.7
+#: Any step may leak this much, since a smaller leak could not be told from rounding.
+_ROUNDING = 1e-13
 #: The random columns, in each block, on which the midpoint rule is checked.
 _PROBES = 2
 #: The most terms of a Taylor series. So few keep a half step short of a period of the motion,
@@ -80,7 +82,7 @@ class Split:
 
     def attempt(self, flow: FactorFlow, at: Callable, h: float, y: Complex, first: Slope) -> Step:
         budget = self.budget
-        allowed = _AIM * budget.leak_rate * h
+        allowed = _AIM * budget.leak_rate * h + _ROUNDING
         planned = budget.step_allowance(h)
         start, middle, end = nows = at([0, 0.5, 1])
 

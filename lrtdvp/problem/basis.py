@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csc_array, csgraph, csr_array
 
-from ..backend import Complex, Index, Mask, inf
+from ..backend import Complex, Index, Mask, host, inf
 from .equation import Equation, total
 
 #: A group and a sector.
@@ -139,19 +139,20 @@ class Basis:
     def cleared(self, block: Block, x: Complex) -> Complex:
         """Set those other rows of x to zero, and return it."""
         if self.dimensions[block] < len(x):
-            x[~self.allowed(block)] = 0
+            x[np.flatnonzero(~self.allowed(block))] = 0
         return x
 
-    def zeros(self, block: Block, width: int) -> Complex:
-        """Return so many columns of zeros."""
-        return np.zeros((len(self.members[block[0]]), width), complex)
+    def zeros(self, block: Block, like: Complex, width: int) -> Complex:
+        """Return so many columns of zeros, on the device of another array."""
+        return np.zeros_like(like, shape=(len(self.members[block[0]]), width))
 
     def on_rows(self, values: Complex) -> Blocks:
         """Return a column for each block, from values that are the same all over each orbit."""
         return Blocks({block: values[self.leaders[block[0]], None] for block in self.blocks})
 
     def lift(self, block: Block, x: Complex) -> Complex:
-        """Return the columns of a block in the user's basis."""
+        """Return the columns of a block in the user's basis, on the host."""
+        x = host(x)
         if len(x) == self.size:
             return x
         orbits = self.orbits

@@ -67,13 +67,16 @@ def name_of(place: int) -> str:
 
 
 class Equation:
-    """H and the jump operators, in that order, with their time dependence and QuTiP's `dims`."""
+    """H and the jump operators, in that order, with their time dependence and QuTiP's `dims`.
+
+    The matrices are on the host. Whatever is built from them goes to the `device`.
+    """
 
     #: How far arrays on jump operators are from QuTiP's reading of them, and their noise.
     mismatch: Any = 0, 0
 
-    def __init__(self, operators: list, drive: Drive | None = None, dims: Any = None):
-        self.operators, self.dims = operators, dims
+    def __init__(self, operators: list, drive: Any = None, dims: Any = None, device: str = "cpu"):
+        self.operators, self.dims, self.device = operators, dims, device
         self.drive = drive or Drive()
         self.H, *self.jumps = operators
         self.size = self.H[0].shape[0]
@@ -171,7 +174,8 @@ class Equation:
 
     def at(self, t: float) -> "Equation":
         """Return the constant equation that holds at time t."""
-        return Equation([{0: csr_array(matrix)} for matrix in self.matrices(t)], dims=self.dims)
+        operators = [{0: csr_array(matrix)} for matrix in self.matrices(t)]
+        return Equation(operators, None, self.dims, self.device)
 
     def signal(self, times: Any) -> Complex:
         """Return an array [time, term] of rates that follow whatever varies in the operators."""
@@ -185,9 +189,8 @@ class Equation:
 
     def mapped(self, function: Callable) -> "Equation":
         """Return the equation with this function applied to each of its matrices."""
-        return Equation(
-            [{i: function(m) for i, m in own.items()} for own in self.operators], self.drive
-        )
+        operators = [{i: function(m) for i, m in own.items()} for own in self.operators]
+        return Equation(operators, self.drive, None, self.device)
 
 
 def _require_hermitian(mismatch: Complex, size: Real, times: Any) -> None:

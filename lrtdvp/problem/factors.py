@@ -5,9 +5,23 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from numpy.linalg import cholesky, eigvalsh, inv
 
-from ..backend import Complex, Index, Mask, Real, column_weights, dagger, eigh, overlap, qr, svd
+from ..backend import (
+    Complex,
+    Index,
+    Mask,
+    Real,
+    cholesky,
+    column_weights,
+    dagger,
+    eigh,
+    eigvalsh,
+    host,
+    inv,
+    overlap,
+    qr,
+    svd,
+)
 from .basis import Basis, Block, Blocks
 from .equation import UNDERFLOW
 
@@ -34,8 +48,8 @@ class Factors:
 
     def __init__(self, basis: Basis, z: dict, p: Any = None):
         self.basis = basis
-        self.z = Blocks({b: np.ascontiguousarray(z[b], complex) for b in sorted(z) if z[b].size})
-        self.p = Blocks({b: p[b] if p else np.ones(x.shape[1]) for b, x in self.z.items()})
+        self.z = Blocks({b: z[b].astype(complex, "C", copy=False) for b in sorted(z) if z[b].size})
+        self.p = Blocks({b: host(p[b]) if p else np.ones(x.shape[1]) for b, x in self.z.items()})
         self.weights = self.p.flat()
         self.rank = len(self.weights)
 
@@ -44,6 +58,9 @@ class Factors:
         """Make one from an N x M array in the user's basis."""
         factors = Factors(Basis.plain(len(z)), {(0, 0): z})
         return factors if weights is None else factors.weighted(weights)
+
+    def on_host(self) -> "Factors":
+        return Factors(self.basis, self.z.map(host), self.p)
 
     def weighted(self, weights: Real) -> "Factors":
         """Return the same columns with other weights."""

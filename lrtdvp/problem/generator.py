@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Complex, Index, Sparse
+from ..backend import Complex, Index, Sparse, put
 from .basis import Basis, Blocks, places_by_key
 from .equation import Equation, Operator
 
@@ -51,11 +51,12 @@ class Generator:
             term = place * orbits.characters.shape[1] + orbits.element[row]
             for own in places_by_key(basis.group[column] * len(basis.members) + basis.group[row]):
                 source, target = basis.group[[column[own[0]], row[own[0]]]].tolist()
-                rows: Any
-                rows, line = np.unique(basis.row[row[own]], return_inverse=True)
-                count = len(rows)
-                if count >= _FILLED * len(basis.members[target]):
-                    rows, line, count = slice(None), rows[line], len(basis.members[target])
+                line = basis.row[row[own]]
+                count = len(basis.members[target])
+                rows: Any = slice(None)
+                if len(filled := np.unique(line)) < _FILLED * count:
+                    rows = put(equation.device, filled)
+                    line, count = filled.searchsorted(line), len(filled)
                 matrix = self._sparse(count, line, column[own], value[own], term[own])
                 self.channels.append(Channel(source, target, rows, matrix))
 
@@ -64,13 +65,14 @@ class Generator:
         order = row.argsort(kind="stable")
         orbits = self.basis.orbits
         column = column[order]
-        return Sparse(
+        arrays = (
             row[order].searchsorted(np.arange(count + 1)).astype("u8"),
             self.basis.row[column].astype("u4"),
             value[order] * orbits.amplitude[column],
             term[order].astype("u4"),
             orbits.element[column].astype("u4"),
         )
+        return Sparse(*(put(self.equation.device, array) for array in arrays))
 
     def at(self, times: Any) -> list["Operators"]:
         """Return the operators at each of these times."""
@@ -103,7 +105,7 @@ class Operators(NamedTuple):
         joined = {}
         for group, items in groupby(x.items(), lambda item: item[0][0]):
             blocks, own = zip(*items)
-            sectors = [block[1] for block in blocks for _ in x[block][0]]
+            sectors = [block[1] for block in blocks for _ in range(x[block].shape[1])]
             columns = np.hstack(own) if own[1:] else own[0]
             joined[group] = columns, characters[sectors].conj().T.copy()
         return joined
@@ -140,6 +142,6 @@ class Operators(NamedTuple):
         """Yield the same blocks, each with Γx on all its rows."""
         basis = self.generator.basis
         for block, rows, jumped in self.jumps(x, targets):
-            full = basis.zeros(block, jumped.shape[1])
+            full = basis.zeros(block, jumped, jumped.shape[1])
             full[rows] = jumped
             yield block, basis.cleared(block, full)

@@ -59,6 +59,7 @@ class Problem:
 
     def __init__(self, equation: Equation, state: Any, settings: Settings, times: Any, seek: bool):
         self.equation, self.state = equation, state
+        equation.device = settings.device
         tol = min(settings.tol, settings.step_tolerance)
         # A purity above 1 shows negative weight at once, where diagonalising could take minutes.
         hopeless = not isinstance(state, Factors) and norm(state.data) > 1 + tol

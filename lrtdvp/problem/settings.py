@@ -30,6 +30,7 @@ class Settings:
     equations: str = ""
     stepper: str = "auto"
     blocks: bool = True
+    device: str = "cpu"
     max_step: float = inf
     nsteps: float = inf
 

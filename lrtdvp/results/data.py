@@ -61,7 +61,7 @@ class LowRank(Data):
         _register()
         size = factors.basis.size
         super().__init__((size, size if right is None else len(right)))
-        self.factors, self.errors, self.leak = factors, errors, leak
+        self.factors, self.errors, self.leak = factors.on_host(), errors, leak
         self.right: Any = right if right is None else np.ascontiguousarray(right)
         self.join(Siblings())
 

@@ -4,12 +4,11 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from numpy.linalg import eigvalsh
 from numpy.typing import ArrayLike
 from qutip import Qobj
 from scipy.special import entr
 
-from ..backend import Complex, dagger, eigh, norm, require_finite, require_memory
+from ..backend import Complex, dagger, eigh, eigvalsh, norm, require_finite, require_memory
 from ..problem import DimensionError, Factors, sparse
 from .data import LowRank, multiplied
 from .state import NEGATIVE, State

@@ -30,7 +30,7 @@ from .run import Start
 #: The least seconds between two writes, and the least in units of what a write takes.
 _PAUSE, _PAUSE_PER_WRITE = 1.0, 20
 #: These options may differ between two attempts at one problem.
-_FREE = {"nsteps", "progress_bar", "progress_kwargs", "checkpoint_file", "symmetries"}
+_FREE = {"nsteps", "progress_bar", "progress_kwargs", "checkpoint_file", "symmetries", "device"}
 #: The format's names for the three kinds of error.
 _ERRORS = "truncation", "stepping", "unavoidable"
 

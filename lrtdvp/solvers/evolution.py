@@ -112,7 +112,7 @@ class Evolution:
         """Sample where a state of the moving basis at time t loses weight to."""
         state = state.diagonalised()
         self.leak = self.leak._replace(
-            state=state, leaking=destination(self.way.generator.now(t), state)
+            state=state.on_host(), leaking=destination(self.way.generator.now(t), state)
         )
 
     def present(self, chi: float = 0) -> Output:
@@ -197,7 +197,7 @@ class Evolution:
         self.way = MovingBasis(growth.generator, last, self.settings, budget)
         self.way.name = "frozen"
         self.way.method = "resolvent"
-        self.leak = self.leak or Leak(last)
+        self.leak = self.leak or Leak(last.on_host())
         self.ways.append("frozen")
         times = budget.schedule.outputs(start, end)
         found = zip(times, map(step.at, times - start))

@@ -12,7 +12,7 @@ import qutip
 from qutip import Qobj
 from qutip.ui.progressbar import progress_bars
 
-from ..backend import inf
+from ..backend import free_memory, inf
 from ..lowrank import CONTROLS
 from ..problem import COARSEST, Settings
 
@@ -72,6 +72,7 @@ _KINDS: dict = {
     "pinv_rtol": _not_negative,
     "stepper": _one_of("auto", "explicit", "exponential", "split"),
     "blocks": _flag,
+    "device": _one_of("cpu", "gpu"),
     "symmetries": (list | tuple, "a list of Qobj", lambda v: all(isinstance(u, Qobj) for u in v)),
     "checkpoint_file": (str | PathLike, "a path"),
     "atol": _not_negative,
@@ -151,6 +152,13 @@ def settings_of(options: Mapping | None, function: str = "", *refused: str) -> S
         kind = _KINDS[name]
         convert = int if kind is _count else float if kind[0] is numbers.Real else copy
         setattr(settings, name, convert(given[name]))
+    try:
+        free_memory(settings.device)
+    except (ImportError, RuntimeError) as error:
+        raise RuntimeError(
+            "options['device'] = 'gpu' needs a GPU and CuPy, which comes with pip install "
+            f'".[gpu]" in the folder of lrtdvp. {error}'
+        ) from error
     if not settings.chosen:
         tightened = (
             factor * options[name]

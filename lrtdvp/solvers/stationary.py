@@ -78,7 +78,7 @@ class Stationary:
     def structure(self, seek: bool, declared: bool = True) -> Problem:
         """Return the problem, with the symmetries `declared`, or else any that it may `seek`."""
         reach = selection(self.equation.size, self.states)
-        settings = self.settings if declared else Settings({})
+        settings = self.settings if declared else replace(self.settings, options={})
         return Problem(
             self.equation, (reach @ reach.T).tocsr() / len(self.states), settings, [0], seek
         )

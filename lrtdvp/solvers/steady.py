@@ -357,7 +357,7 @@ class SteadyState:
 
     def _judged(self, search: Search, plan: Refinement) -> tuple:
         """Return the result of a finished search, and whether its values tightened the plan."""
-        state = search.state
+        state = search.state.on_host()
         bounded = not self.settings.expect_tol
         leak = Leak(state, destination(search.growth.now, state), search.cut, self.problem.states)
         rho = self._described(search, leak)

@@ -71,7 +71,7 @@ class RungeKutta:
 
         `at` returns the system's operators at fractions of the step.
         """
-        slopes = np.empty((1 + len(self.rows), len(y)), y.dtype)
+        slopes = np.empty_like(first.value, shape=(1 + len(self.rows), len(y)))
         leaks = np.empty(len(slopes))
         slopes[0], _, leaks[0] = first
         for i, (row, now) in enumerate(zip(self.rows, at(self.fractions)), 1):

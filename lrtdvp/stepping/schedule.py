@@ -9,10 +9,9 @@ from math import ulp
 from typing import Any
 
 import numpy as np
-from numpy.linalg import inv
 from numpy.polynomial.chebyshev import chebpts2, chebvander
 
-from ..backend import Complex, Real, inf
+from ..backend import Complex, Real, inf, inv
 from ..problem import UNDERFLOW, Equation
 
 #: A polynomial through so many points fits to rounding whatever a Runge-Kutta step can follow.

@@ -5,11 +5,14 @@ import itertools
 import secrets
 import sys
 import time
+from contextlib import ExitStack
+
+import stand_in
 
 from .runner import FAMILIES, description, headline, judge, summary
 
 
-def main():
+def main(scope):
     parser = argparse.ArgumentParser(prog="python -m differential", description=__doc__)
     parser.add_argument(
         "--seed", type=int, nargs="+", help="those to describe; with --minutes, the first"
@@ -17,7 +20,12 @@ def main():
     parser.add_argument("--minutes", type=float, help="of CPU time, on consecutive seeds")
     parser.add_argument("--family", nargs="+", choices=sorted({f.__name__ for f in FAMILIES}))
     parser.add_argument("--limit", type=float, default=10, help="CPU seconds for one problem")
+    parser.add_argument("--gpu", choices=["real", "stand-in"], help="solve on that device")
     given = parser.parse_args()
+    if given.gpu == "stand-in":
+        stand_in.install()
+    if given.gpu:
+        scope.enter_context(stand_in.on_the_gpu())
     verdicts = []
     if given.seed and given.minutes is None:
         for seed in given.seed:
@@ -39,4 +47,5 @@ def main():
     return any(verdict.failures for verdict in verdicts)
 
 
-sys.exit(main())
+with ExitStack() as stack:
+    sys.exit(main(stack))
