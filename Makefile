@@ -8,7 +8,7 @@ BIN := .venv/bin
 # hold a path with spaces.
 SNAKEMAKE := $(BIN)/python -P notebooks/paper/launch.py --cores $(CORES) --configfile "$(CONFIG)"
 
-.PHONY: figures check tutorial publish redraw report test differential lint lab benchmarks
+.PHONY: figures check tutorial publish redraw report test differential gpu lint lab benchmarks
 
 figures: .venv/ready
 	$(SNAKEMAKE)
@@ -26,6 +26,12 @@ test: .venv/ready
 differential: .venv/ready
 	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 PYTHONPATH=tests:. $(BIN)/python -m differential \
 		--minutes $(MINUTES) $(if $(SEED),--seed $(SEED)) $(ARGS)
+
+# The tests of the GPU's path, and random problems, on a real one.
+gpu: .venv/ready
+	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable ".[gpu]"
+	$(BIN)/python -m pytest tests/test_device.py --gpu
+	$(MAKE) differential ARGS="--gpu real --limit 60"
 
 lint: .venv/ready
 	$(BIN)/python -m ruff check .

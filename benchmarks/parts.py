@@ -10,6 +10,7 @@ from . import (
     channels,
     companions,
     everyday,
+    large,
     lattices,
     research,
     solvers,
@@ -137,6 +138,7 @@ def slow_modes() -> Iterator[Run]:
 
 
 PARTS: dict[str, Callable[[], Iterator[Run]]] = {
+    "large": large.runs,
     "research": research_programs,
     "published": published,
     "no-options": no_options,

@@ -197,6 +197,15 @@ def _small(key: str) -> Callable[[Row], str]:
 _TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
     "machine": ("machine", _machine),
     "price": ("all", _price),
+    "large": (
+        "large",
+        lambda rows: _comparison(
+            rows,
+            value=_optional("value", "{:.4g}".format),
+            rank=_optional("rank", str),
+            MB=_optional("memory_mb"),
+        ),
+    ),
     "research": ("research", _no_options),
     "no-options": ("no-options", lambda rows: _no_options(rows, _LARGE)),
     "published": (

@@ -1,5 +1,15 @@
 import pytest
+import stand_in
 from threadpoolctl import threadpool_limits
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="use a real GPU, and not the stand-in")
+
+
+def pytest_configure(config):
+    if not config.getoption("--gpu"):
+        stand_in.install()
 
 
 @pytest.fixture

@@ -1,8 +1,9 @@
+# ruff: noqa: SIM905
 """A stand-in for CuPy, on which the GPU's path runs where there is none.
 
-Its arrays refuse NumPy's as operands, and never turn into them unasked. They take only the functions
-and methods listed here, which CuPy 14 has. The kernel's arguments are checked, but its CUDA source
-is not run.
+Its arrays refuse NumPy's as operands, and never turn into them unasked. They take only the
+functions and methods listed here, which CuPy 14.3 has. The kernel's arguments are checked, but its
+CUDA source is not run.
 """
 
 import sys
@@ -24,9 +25,9 @@ UFUNCS = """
     less_equal matmul maximum multiply negative not_equal power subtract
 """.split()
 FUNCTIONS = """
-    append cholesky compress concatenate cond diag diagonal eig eigh eigvalsh einsum empty_like hsplit
-    hstack imag inv iscomplexobj isrealobj norm outer qr ravel solve svd trace transpose vdot vstack
-    where zeros_like
+    append cholesky compress concatenate cond diag diagonal eig eigh eigvalsh einsum empty_like
+    hsplit hstack imag inv iscomplexobj isrealobj norm outer qr ravel solve svd trace transpose vdot
+    vstack where zeros_like
 """.split()
 MEMBERS = """
     T all any astype clip conj copy diagonal dot dtype imag max mean min ndim ravel real reshape
@@ -55,7 +56,12 @@ def outside(x):
 
 
 def run(function, *args, **kwargs):
-    return outside(function(*inside(args), **{name: inside(x) for name, x in kwargs.items()}))
+    found = function(*inside(args), **{name: inside(x) for name, x in kwargs.items()})
+    if function in (np.linalg.eig, np.linalg.eigh, np.linalg.qr) and isinstance(found, tuple):
+        found = tuple(map(np.asfortranarray, found))  # cuSOLVER's matrices go column by column,
+    elif function is matmul and sparse.issparse(inside(args[0])):
+        found = np.asfortranarray(found)  # and so do cuSPARSE's.
+    return outside(found)
 
 
 def require_arrays(operands):

@@ -35,6 +35,7 @@ LATER += [697041692]  # A dim source whose impurity is near the rounding of the 
 LATER += [5534]  # A correlation whose model is right at one shift too early.
 LATER += [415895210]  # A step of the eighth order across the faint kinks of a table.
 LATER += [415895400]  # A faint burst between the stages of an exponential step.
+LATER += [35504068]  # A population that has decayed to 1e-25.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

@@ -1,4 +1,4 @@
-"""Steps of the eighth order, which `stepper="split"` asks for, against exact solutions."""
+"""Split steps, and those of the eighth order that stand in for them, against exact solutions."""
 
 import copy
 
@@ -37,7 +37,31 @@ def test_random_lindbladians(seed, tol, blocks):
     H, rho, c_ops = random_system(seed, 1 + seed, driven=seed % 2, parity=seed > 1)
     options = SPLIT | {"blocks": blocks}
     result = assert_like_qutip(H, rho, np.linspace(0, 1, 4), c_ops, tol, options)
-    assert result.stats["method"] == "explicit"
+    assert result.stats["method"] in ("split", "explicit")
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("driven", [False, True])
+@pytest.mark.parametrize(
+    "options", [{"tol": 1e-2}, {"tol": 1e-3}, {"tol": 1e-3, "max_rank": 30}], ids=str
+)
+def test_weak_noise_on_many_spins_is_split(options, driven, symmetric):
+    model = lrtdvp.models.xyz(3, 2, 0.7, hx=0.8, gamma=0.002)
+    H = [model.H, [model.observables["mz"], lambda t: 9 * np.sin(3 * t)]] if driven else model.H
+    options = options | {"equations": "factor", "symmetries": model.symmetries * symmetric}
+    result = assert_like_qutip(H, model.psi0, [0, 0.7, 1], model.c_ops, options["tol"], options)
+    assert result.stats["method"] == "split"
+    assert result.stats["peak_rank"] < 40
+
+
+def test_a_split_step_sees_the_dephasing_between_two_pulses():
+    """Before and after a Ramsey sequence, the spin is in an eigenstate of its jump operator."""
+    grid = np.array([0, 1, 1.1, 1.3, 1.4, 10])
+    table = qutip.coefficient(2.5 * np.pi * np.array([0, 1, 0, -1, 0, 0]), tlist=grid, order=0)
+    H, c_ops = [qutip.sigmax(), table], [0.05 * qutip.sigmaz()]
+    result = lrtdvp.mesolve(H, qutip.basis(2), [0, 10], c_ops, options=SPLIT | {"tol": 1e-3})
+    truth = exact(H, qutip.basis(2), [0, 10], c_ops, max_step=0.01)
+    assert distances(result, truth)[-1] <= result.error_bound[-1] <= 1e-3
 
 
 @pytest.mark.parametrize("outputs", [2, 151])

@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 #: Each may import only from itself and from those after it.
 LAYERS = ["old_pickles", "ensemble", "solvers", "storage", "results", "frozen", "lowrank", "linear"]
-LAYERS += ["stepping", "problem", "backend"]
+LAYERS += ["stepping", "problem", "backend", "gpu"]
 #: These import nothing else of ours.
 APART = ["models", "textbook"]
 FILES = {

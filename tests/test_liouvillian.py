@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import qutip
-from systems import equation_of, gaussian, random_system
+from systems import gaussian, problem_of, random_system
 
 import lrtdvp
 from lrtdvp.linear import liouvillian, packed
-from lrtdvp.problem import Factors, sparse
+from lrtdvp.problem import sparse
 
 
 @pytest.mark.parametrize("form", [liouvillian.Linear, liouvillian.Assembled, liouvillian.Threaded])
@@ -15,11 +15,13 @@ from lrtdvp.problem import Factors, sparse
 @pytest.mark.parametrize("driven", [False, True])
 def test_it_acts_like_qutips(parity, driven, form):
     H, rho, c_ops = random_system(2, 3, driven, parity)
-    equation, t = equation_of(H, c_ops), 0.7
-    packing, y = packed(equation, sparse(rho), [])
-    (apply,) = form(equation, packing).at([t])
+    problem, t = problem_of(H, rho, c_ops), 0.7
+    packing, y = packed(problem, sparse(rho))
+    system = form(problem.equation, packing)
     L = qutip.liouvillian(qutip.QobjEvo(H)(t), [qutip.QobjEvo(c)(t) for c in c_ops])
-    np.testing.assert_allclose(packing.dense(apply(y)), L(rho).full(), atol=1e-13)
+    np.testing.assert_allclose(
+        packing.dense(system.apply(*system.at([t]), y)), L(rho).full(), atol=1e-13
+    )
     assert np.linalg.norm(y) == pytest.approx(rho.norm("fro"))
     assert (len(y) < 0.6 * rho.shape[0] ** 2) == parity
     operator = qutip.Qobj(gaussian(np.random.default_rng(0), *rho.shape), dims=rho.dims)
@@ -31,13 +33,14 @@ def test_symmetries_shorten_it():
     model = lrtdvp.models.xyz(3, 2, 1.1)
     L = qutip.liouvillian(model.H, model.c_ops)
     rho = qutip.mesolve(L, model.psi0, [0, 1]).final_state
-    images = [u.data_as().indices for u in model.symmetries]
-    equation = equation_of(model.H, model.c_ops)
-    packing, _ = packed(equation, Factors.plain(model.psi0.full()), images)
+    problem = problem_of(model.H, model.psi0, model.c_ops, model.symmetries)
+    packing, _ = packed(problem, problem.state)
     y = packing.pack(rho.full())
     assert len(y) < 64**2 / 2 / 5
-    (apply,) = liouvillian.linear(equation, packing).at([0])
-    np.testing.assert_allclose(packing.dense(apply(y)), L(rho).full(), atol=1e-10)
+    for form in liouvillian.Assembled, liouvillian.Threaded:
+        system = form(problem.equation, packing)
+        image = packing.dense(system.apply(*system.at([0]), y))
+        np.testing.assert_allclose(image, L(rho).full(), atol=1e-10)
 
 
 @pytest.mark.parametrize("size", [5000, 46_341, 100_000])

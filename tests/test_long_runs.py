@@ -130,7 +130,7 @@ def test_a_killed_steady_state_goes_on(tmp_path, monkeypatch):
     unbroken = lrtdvp.steadystate(model.H, model.c_ops, options=options)
     rounds = []
     monkeypatch.setattr(
-        "lrtdvp.solvers.progress.Bar.update", lambda self, rank: rounds.append(rank)
+        "lrtdvp.solvers.progress.Progress.update", lambda self, rank, _: rounds.append(rank)
     )
     resumed = lrtdvp.steadystate(
         model.H, model.c_ops, options=options | {"checkpoint_file": tmp_path / "run"}

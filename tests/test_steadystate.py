@@ -619,7 +619,7 @@ def test_a_search_of_the_first_release_goes_on(name, tmp_path, monkeypatch):
     options = {"checkpoint_file": path} | (
         {} if name == "search" else {"symmetries": ring.symmetries}
     )
-    monkeypatch.setattr("lrtdvp.solvers.progress.Bar.update", lambda _, x: rounds.append(x))
+    monkeypatch.setattr("lrtdvp.solvers.progress.Progress.update", lambda _, *x: rounds.append(x))
     rho = lrtdvp.steadystate(ring.H, ring.c_ops, options=options)
     assert len(rounds) == rho.stats["rounds"] - 2
     assert rho.stats["converged"]

@@ -281,7 +281,7 @@ def test_args_of_an_operator_function_change_between_steps():
 
 
 @pytest.mark.parametrize("bar", ["", "text"])
-def test_an_endless_run_says_so_once(bar, monkeypatch, recwarn):
+def test_an_endless_run_says_so_once(bar, monkeypatch, capsys):
     ticks = itertools.count()
     monkeypatch.setattr(progress, "perf_counter", lambda: next(ticks))
     H = [1e9 * qutip.sigmaz(), [1e6 * qutip.sigmax(), lambda t: np.cos(2e9 * t)]]
@@ -293,6 +293,37 @@ def test_an_endless_run_says_so_once(bar, monkeypatch, recwarn):
             [qutip.sigmam()],
             options={"nsteps": 40, "progress_bar": bar},
         )
-    messages = [str(warning.message) for warning in recwarn]
-    assert len(messages) == (not bar)
-    assert all("minutes more" in message and "rotating frame" in message for message in messages)
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) == (not bar)
+    assert all(" s more" in line and "rotating frame" in line for line in lines)
+
+
+@pytest.mark.parametrize("solver", [lrtdvp.steadystate, lrtdvp.slow_modes])
+def test_a_long_search_says_so_once(solver, monkeypatch, capsys):
+    ticks = itertools.count(0, 11)
+    monkeypatch.setattr(progress, "perf_counter", lambda: next(ticks))
+    model = models.cavities(2, 5, cutoff=7)
+    solver(model.H, model.c_ops, options={"equations": "factor"})
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "at rank" in line and " s more" in line and "expect_tol" in line
+
+
+def test_a_short_call_says_nothing(capsys):
+    H, psi, c_ops = kerr()
+    lrtdvp.mesolve(H, psi, [0, 1], c_ops)
+    lrtdvp.steadystate(H, c_ops)
+    assert not capsys.readouterr().err
+
+
+def test_a_time_in_single_precision():
+    """It makes a million small jumps, which cannot all be located."""
+    H = [qutip.sigmax(), lambda t: 0.1 * float(np.cos(np.float32(5 * t)))]
+    result = lrtdvp.mesolve(H, qutip.basis(2, 0), [0, 150], options={"nsteps": 5000})
+    expected = (-0.02j * np.sin(750) * qutip.sigmax()).expm() * qutip.basis(2, 0)
+    assert distance(result.final_state, expected) <= min(3e-5, result.error_bound[-1])
+
+
+def test_a_population_that_has_decayed_by_many_digits():
+    s, times = qutip.destroy(2), np.array([0, 0.05, 20, 57])
+    result = lrtdvp.mesolve(0 * s, qutip.basis(2, 1), times, [s], e_ops=[s.dag() * s])
+    np.testing.assert_allclose(result.expect[0], np.exp(-times), rtol=1e-9)
