@@ -1,19 +1,19 @@
 """Quadratically driven cavities, and gates on dissipative cat qubits."""
 
 from math import ceil, hypot, pi, prod
-from typing import Any
 
 import numpy as np
 import qutip
 from qutip import Qobj
-from scipy.special import gammaln, ive
+from scipy.special import ive, poch
 
 from .model import Model, require_count, require_rate, site_permutation
 
 
-def _annihilators(modes: int, cutoff: int) -> list[Qobj]:
-    a = qutip.destroy(cutoff, dtype="CSR")
-    return [qutip.expand_operator(a, [cutoff] * modes, mode, dtype="CSR") for mode in range(modes)]
+def _annihilators(modes: int, cutoff: int) -> list:
+    """Return the operator a of each of so many modes."""
+    dims = [cutoff] * modes
+    return [qutip.expand_operator(qutip.destroy(cutoff), dims, i, "CSR") for i in range(modes)]
 
 
 def cavities(
@@ -48,47 +48,41 @@ def cavities(
         -delta * a.dag() * a + U / 2 * a.dag() ** 2 * a**2 + G / 2 * (a.dag() ** 2 + a**2)
         for a in modes
     ) - J * sum(a.dag() * b for a in modes for b in modes if a is not b)
-    observables = {"n1": modes[0].dag() * modes[0]}
-    if n > 1:
-        observables["a1_dag_a2"] = modes[0].dag() * modes[1]
     return Model(
         H=H,
         c_ops=[gamma**0.5 * a for a in modes] + [eta**0.5 * a**2 for a in modes],
-        psi0=qutip.basis([cutoff] * n, [0] * n),
-        observables=observables,
+        psi0=qutip.basis([cutoff] * n),
+        observables={name: modes[0].dag() * a for name, a in zip(["n1", "a1_dag_a2"], modes)},
         symmetries=[site_permutation(cutoff, [*range(1, n), 0])] if n > 1 else [],
     )
 
 
-def _sign_of_x(cutoff: int) -> Any:
-    """The exact Fock matrix elements of sgn(x), from the Wronskian of two Hermite functions.
+def _bit_flip_observables(cutoff: int, alpha2: float) -> dict:
+    """Return sgn(x), and J₊₋ + J₋₊, which the two-photon dissipation conserves.
+
+    Both join an even Fock state m only to an odd one, n = m + 2q + 1. The Wronskian of two Hermite
+    functions gives the exact elements of the first,
+
+        ⟨m|sgn(x)|n⟩ = √(2/π) (-1)^q / (n - m) √(n!! (m - 1)!! / ((n - 1)!! m!!)).
 
     The sign of the truncated x would be wrong by more than the bit-flip errors that it measures.
+    The elements of the second are these times √(πα²/sinh(2α²)) I_q(α²). That one product covers
+    both of the paper's cases, q ≥ 0 and q < 0.
     """
-    k = np.arange((cutoff + 1) // 2)
-    at_zero = (-1.0) ** k * np.exp(0.5 * gammaln(2 * k + 1) - gammaln(k + 1) - k * np.log(2))
-    even, odd = np.arange(0, cutoff, 2), np.arange(1, cutoff, 2)
-    slope = (2 * odd) ** 0.5 * at_zero[: len(odd)]
-    sign = np.zeros((cutoff, cutoff))
-    sign[::2, 1::2] = np.outer(at_zero, slope) / (odd - even[:, None]) / np.sqrt(pi)
-    return sign + sign.T
 
+    def operator(even_to_odd: np.ndarray) -> Qobj:
+        matrix = np.zeros((cutoff, cutoff))
+        matrix[::2, 1::2] = even_to_odd
+        return Qobj(matrix + matrix.T)
 
-def _conserved_sign(cutoff: int, alpha2: float) -> Any:
-    """J₊₋ + J₋₊, which the two-photon dissipation conserves."""
-
-    def log_ratio(n: Any) -> Any:
-        """Return the logarithm of n!!/(n - 1)!!, but for a term that cancels."""
-        return gammaln(n / 2 + 1) - gammaln(n / 2 + 0.5) + n % 2 * np.log(2 / pi)
-
-    even, odd = np.arange(0, cutoff, 2)[:, None], np.arange(1, cutoff, 2)
-    q = (odd - even - 1) // 2
-    # Both of the paper's cases, q ≥ 0 and q < 0, reduce to this one product.
-    size = np.exp((log_ratio(odd) - log_ratio(even)) / 2)
-    norm = np.sqrt(4 * alpha2 / (1 - np.exp(-4 * alpha2)))
-    matrix = np.zeros((cutoff, cutoff))
-    matrix[::2, 1::2] = norm * (-1.0) ** q / (2 * q + 1) * ive(q, alpha2) * size
-    return matrix + matrix.T
+    m, n = np.ogrid[:cutoff:2, 1:cutoff:2]
+    q = (n - m) // 2
+    # The double factorials come to 2/π times this ratio, as poch(x, ½) = Γ(x + ½) / Γ(x).
+    ratio = poch((n + 1) / 2, 0.5) / poch((m + 1) / 2, 0.5)
+    sign = 2 / pi * (-1.0) ** q / (n - m) * ratio**0.5
+    # ive is I_q(α²) exp(-α²), which does not overflow.
+    bessel = (2 * pi * alpha2 / (1 - np.exp(-4 * alpha2))) ** 0.5 * ive(q, alpha2)
+    return {"sign": operator(sign), "conserved": operator(sign * bessel)}
 
 
 def cat_gate(
@@ -122,21 +116,20 @@ def cat_gate(
             "modes must be 1, 2 or 3, start '+' or '0', and alpha2 and epsilon positive."
         )
     require_rate(kappa1=kappa1, kappa2=kappa2)
-    cutoff = max(20, ceil(4.5 * alpha2)) if cutoff is None else cutoff
+    if cutoff is None:
+        cutoff = max(20, ceil(4.5 * alpha2))
     require_count(cutoff=cutoff)
     a = _annihilators(modes, cutoff)
-    drive = a[0] if modes == 1 else prod(a[:-1]) * a[-1].dag()
+    drive = prod(a[:-1]) * a[-1].dag()
     coherent = qutip.coherent(cutoff, alpha2**0.5, method="analytic")
     even = qutip.qdiags(1.0 - np.arange(cutoff) % 2, dtype="CSR")
-    plus, minus = (even * coherent).unit(), (coherent - even * coherent).unit()
+    qubit = (even * coherent).unit()  # The even cat.
     if start == "+":
-        qubit, observables = plus, {"p_z": qutip.tensor([even] * modes)}
+        observables = {"p_z": qutip.tensor([even] * modes)}
     else:
-        qubit = (plus + minus).unit()
-        observables = {
-            "sign": Qobj(_sign_of_x(cutoff)),
-            "conserved": Qobj(_conserved_sign(cutoff, alpha2)),
-        }
+        odd_cat = (coherent - even * coherent).unit()
+        qubit = (qubit + odd_cat).unit()
+        observables = _bit_flip_observables(cutoff, alpha2)
     return Model(
         H=epsilon * (drive + drive.dag()),
         c_ops=[kappa2**0.5 * (b**2 - alpha2) for b in a] + [kappa1**0.5 * b for b in a],

@@ -23,19 +23,21 @@ class Model:
 
 
 def require_count(**values: int) -> None:
+    """Refuse, by its name, any of these that is not a positive whole number."""
     for name, value in values.items():
         if not isinstance(value, Integral) or value < 1:
             raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
 
 
 def require_rate(**values: float) -> None:
+    """Refuse, by its name, any of these that is negative or not finite."""
     for name, value in values.items():
         if not 0 <= value < np.inf:
             raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
 
 
 def site_permutation(dimension: int, order: list) -> Qobj:
-    """The unitary that puts the state of site order[i] on site i."""
+    """Return the unitary that puts the state of site order[i] on site i."""
     dims = [dimension] * len(order)
     source = np.arange(dimension ** len(order)).reshape(dims).transpose(order).ravel()
     return Qobj(eye_array(len(source), format="csr")[source], [dims, dims])

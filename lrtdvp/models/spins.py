@@ -7,13 +7,6 @@ from scipy.sparse import csr_array
 from .model import Model, require_count, require_rate, site_permutation
 
 
-def _operator(spins: int, flips: list) -> Qobj:
-    """Σ values[x] |x⟩⟨x ^ mask|. This takes seconds at 20 spins; tensor products take minutes."""
-    states = np.arange(2**spins)
-    terms = (csr_array((values + 0 * states, (states, states ^ mask))) for mask, values in flips)
-    return Qobj(sum(terms, csr_array(states.shape * 2, dtype=complex)), [[2] * spins] * 2)
-
-
 def xyz(
     nx: int,
     ny: int,
@@ -44,24 +37,36 @@ def xyz(
     spins = nx * ny
     sites = np.arange(spins).reshape(nx, ny)
     shifts = [np.roll(sites, 1, axis).ravel() for axis in (0, 1) if sites.shape[axis] > 1]
-    bonds = [(i, j) for shift in shifts for i, j in enumerate(shift)]
-    bit = [1 << (spins - 1 - site) for site in range(spins)]
-    z = [np.where(np.arange(2**spins) & mask, -1.0, 1) for mask in bit]
+    bonds = [bond for shift in shifts for bond in enumerate(shift)]
+    # A basis state is a number with one bit for each site, and z has each site's σᶻ in all of them.
+    states = np.arange(2**spins)
+    bit = 2 ** np.arange(spins)[::-1]
+    z = [np.where(states & mask, -1.0, 1) for mask in bit]
 
+    def operator(*flips: tuple) -> Qobj:
+        """Return Σ values[x] |x⟩⟨x ^ mask|, summed over these pairs of a mask and its values.
+
+        This takes seconds at 20 spins, where tensor products take minutes.
+        """
+        terms = (
+            csr_array((values + 0 * states, (states, states ^ mask))) for mask, values in flips
+        )
+        return Qobj(sum(terms, csr_array(states.shape * 2, dtype=complex)), [[2] * spins] * 2)
+
+    diagonal = hz * sum(z) + jz * sum(z[i] * z[j] for i, j in bonds)
     # σʸσʸ flips two spins, with the sign -σᶻσᶻ.
-    terms: list = [(0, hz * sum(z) + jz * sum(z[i] * z[j] for i, j in bonds))]
-    terms += [(bit[i] | bit[j], jx - jy * z[i] * z[j]) for i, j in bonds]
-    terms += [(mask, hx) for mask in bit]
-    correlation = [(bit[0] | bit[j], -(z[0] * z[j]) / spins) for j in range(1, spins)]
+    exchange = [(bit[i] | bit[j], jx - jy * z[i] * z[j]) for i, j in bonds]
+    field = [(mask, hx) for mask in bit]
+    correlation = [(bit[0] | bit[j], -z[0] * z[j] / spins) for j in range(1, spins)]
     return Model(
-        H=_operator(spins, terms),
-        c_ops=[_operator(spins, [(bit[i], gamma**0.5 * (z[i] < 0))]) for i in range(spins)],
+        H=operator((0, diagonal), *exchange, *field),
+        c_ops=[operator((mask, gamma**0.5 * (sz < 0))) for mask, sz in zip(bit, z)],
         psi0=basis([2] * spins, [1] * spins),
         observables={
-            "mz": _operator(spins, [(0, sum(z) / spins)]),
-            "my2": _operator(spins, [(0, 1 / spins), *correlation]),
+            "mz": operator((0, sum(z) / spins)),
+            "my2": operator((0, 1 / spins), *correlation),
         },
-        symmetries=[site_permutation(2, shift.tolist()) for shift in shifts],
+        symmetries=[site_permutation(2, list(shift)) for shift in shifts],
     )
 
 
