@@ -9,37 +9,14 @@ from math import ceil
 from typing import Any
 
 import numpy as np
-import qutip
 from numpy.typing import ArrayLike
-from qutip import Qobj
-from scipy.sparse import csr_array
+from qutip import Qobj, Result
 
 from .backend import Complex, dagger, eigh, norm
 from .problem import Factors, Settings, evolving, norm_bound, read_equation
 from .results import LowRank, State
 from .solvers.mesolve import checked_times
 from .solvers.run import Start
-
-
-def _no_jump(K: csr_array, bound: float, dt: float, m: Complex) -> Complex:
-    """Return exp(K dt) m, by Taylor series."""
-    pieces = 1 + int(bound * dt / 2)
-    for _ in range(pieces):
-        term = m
-        order = 0
-        while norm(term) > 1e-10:
-            order += 1
-            term = K @ term * (dt / pieces / order)
-            m = m + term
-    return m
-
-
-def _truncated(T: Complex, eps_max: float, rank: int | None) -> Complex:
-    """Return a factor of the heavy part of TT†. T†T has the same eigenvalues, and is small."""
-    weights, vectors = eigh(dagger(T) @ T)
-    negligible = weights.clip(0).cumsum() <= max(eps_max, 1e-15) * weights.sum()
-    m = T @ vectors[:, ~negligible][:, -(rank or 0) :]
-    return m / norm(m)
 
 
 def mesolve(
@@ -52,7 +29,7 @@ def mesolve(
     e_ops: Any = None,
     eps_max: float = 0.0,
     max_rank: int | None = None,
-) -> qutip.Result:
+) -> Result:
     """Evolve under constant operators, in steps of at most `dt`.
 
     Each step discards a weight of up to `eps_max`, and keeps at most `max_rank` states. The
@@ -66,17 +43,35 @@ def mesolve(
         raise ValueError("dt and max_rank must be positive, and eps_max from 0 up to 1.")
     equation.sample([0])  # That checks H.
     start = Start(equation, rho0, times, Settings({}, 1e-10, blocks=False), False)
-    m = _truncated(start.columns.plain().root()[0, 0], eps_max, max_rank)
     bound = norm_bound(equation.K)
+
+    def no_jump(h: float, m: Complex) -> Complex:
+        """Return exp(Kh) m, by Taylor series."""
+        pieces = 1 + int(bound * h / 2)
+        for _ in range(pieces):
+            term = m
+            order = 0
+            while norm(term) > 1e-10:
+                order += 1
+                term = equation.K @ term * (h / pieces / order)
+                m = m + term
+        return m
+
+    def truncated(T: Complex) -> Complex:
+        """Return a factor of the heavy part of TT†. T†T has the same eigenvalues, and is small."""
+        weights, vectors = eigh(dagger(T) @ T)
+        heavy = weights.clip(0).cumsum() > max(eps_max, 1e-15) * weights.sum()
+        m = T @ vectors[:, heavy][:, -(max_rank or 0) :]
+        return m / norm(m)
+
+    m = truncated(start.columns.plain().root()[0, 0])
     options = {"store_states": None, "store_final_state": True}
-    result = qutip.Result(e_ops, options, solver="ensemble truncation", stats={"rank": []})
+    result = Result(e_ops, options, solver="ensemble truncation", stats={"rank": []})
     for t, interval in zip(times, np.diff(times, prepend=times[0])):
         for _ in range(steps := ceil(interval / dt - 1e-9)):
             h = interval / steps
             jumped = (h**0.5 * (jump @ m) for jump in equation.constant_jumps)
-            m = _truncated(
-                np.hstack([_no_jump(equation.K, bound, h, m), *jumped]), eps_max, max_rank
-            )
+            m = truncated(np.hstack([no_jump(h, m), *jumped]))
         result.add(t, State.of(LowRank(Factors.plain(m).scaled(start.trace)), start.dims))
         result.stats["rank"].append(m.shape[1])
     return result

@@ -27,7 +27,6 @@ A decaying photon needs two of ten states, and at the end only the vacuum:
 0.3679 0.3679
 """
 
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -82,13 +81,13 @@ def derivative(H: Operator, jumps: Jumps, z: Matrix, B: Matrix) -> State:
 def leakage(H: Operator, jumps: Jumps, z: Matrix, B: Matrix) -> float:
     """The control quantity χ: the rate at which weight would leave the span of z."""
     L = dag(z) @ lindbladian(H, jumps, z, B)
-    return float(abs(np.trace(pseudo_inverse(dag(z) @ z) @ L)))  # (10)
+    return abs(np.trace(pseudo_inverse(dag(z) @ z) @ L))  # (10)
 
 
 def strongest_leak(jumps: Jumps, z: Matrix, B: Matrix) -> Matrix:
     """The state outside the span of z that the jumps fill fastest."""
     z, B = diagonalise(z, B)
-    arrivals = np.hstack([jump @ z @ np.sqrt(abs(B)) for jump in jumps])
+    arrivals = np.hstack([jump @ z @ abs(B) ** 0.5 for jump in jumps])
     outside = arrivals - z @ (dag(z) @ arrivals)
     return np.linalg.svd(outside, full_matrices=False).U[:, 0]
 
@@ -160,11 +159,12 @@ def evolve(
     When χ is below `eps_min` at a checkpoint, it gives one up.
     """
     states = [(z, B)]
-    for start, end in pairwise(times):
-        reached, leaked = advance(H, jumps, z, B, end - start, eps_max)
-        while leaked:
+    for duration in np.diff(times):
+        while True:
+            reached, leaked = advance(H, jumps, z, B, duration, eps_max)
+            if not leaked:
+                break
             z, B = inflate(z, B, strongest_leak(jumps, *reached))
-            reached, leaked = advance(H, jumps, z, B, end - start, eps_max)
         z, B = reached
         if leakage(H, jumps, z, B) < eps_min:
             z, B = deflate(z, B, at_most=eps_max)

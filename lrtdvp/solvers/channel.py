@@ -6,7 +6,6 @@ channel's Choi matrix over d, and its rank is about the number of errors that th
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -69,7 +68,7 @@ def channel(
     """
     times = checked_times(np.atleast_1d(t), "t")
     options = settings_of(options, "a channel", "expect_tol", "symmetries").options
-    options |= dict.fromkeys(["store_states", "store_final_state", "normalize_output"], False)
+    options |= {"store_states": False, "store_final_state": False, "normalize_output": False}
     if times[0] < 0:
         raise ValueError(f"t must not be negative, since a channel starts at 0, but is {times[0]}.")
     H, *jumps = evos = evolving(H, c_ops, args, times if np.ndim(t) else None)
@@ -80,12 +79,14 @@ def channel(
         np.linspace(0, times[-1], 1 + _BAR_STEPS * bool(options["progress_bar"])), times
     )
     d = len(states)
+    d_out = finals.shape[1]
     try:
         read_equation(evos)  # It names a fault in the user's own dims.
     except NeedsQutip:  # QuTiP takes a run for each |i⟩⟨j|.
         runs = [
             mesolve(H, i * j.dag(), grid, jumps, partial(_between, finals), options=options)
-            for j, i in product(states, states)
+            for j in states
+            for i in states
         ]
         entries = np.transpose([run.e_data[0] for run in runs], (1, 3, 2, 0))
         result = runs[-1]
@@ -94,14 +95,12 @@ def channel(
         start = Qobj(inputs.T.ravel() / d**0.5, [H._dims[0], [1]])
         choi = partial(_between, np.kron(np.eye(d), finals))
         result = mesolve(H, start, grid, jumps, choi, options=options)
-        entries = d * np.reshape(
-            result.e_data[0], (len(grid), d, -1, d, finals.shape[1])
-        ).transpose(0, 4, 2, 3, 1)
+        entries = d * result.expect[0].reshape(-1, d, d_out, d, d_out).transpose(0, 4, 2, 3, 1)
         tops = result.stats.get("top_level_weight", {})  # They are counted without the register.
         result.stats["top_level_weight"] = {site - 1: tops[site] for site in tops if site}
     channels = []
     for i in grid.searchsorted(times):
-        E = Qobj(entries[i].reshape(-1, d**2), [[[finals.shape[1]]] * 2, [[d]] * 2])
+        E = Qobj(entries[i].reshape(-1, d**2), [[[d_out]] * 2, [[d]] * 2])
         # An entry is d times one of the Choi state, whose error is within the trace distance.
         E.stats = result.stats | {"error_bound": d * result.error_bound[i].item()}
         channels.append(E)
@@ -117,8 +116,7 @@ def _columns(kets: Any, name: str, dims: Any) -> Complex:
         require_dims(f"The {name} have dims that do not fit: {name}[{i}]", ket, dims)
     require_finite(name, columns := np.hstack([ket.full() for ket in kets]))
     overlaps = dagger(columns) @ columns
-    wrong = abs(overlaps - np.eye(len(kets))) > _ORTHONORMAL
-    for i, j in zip(*wrong.nonzero()):
+    for i, j in np.argwhere(abs(overlaps - np.eye(len(kets))) > _ORTHONORMAL):
         raise ValueError(
             f"{name} must be orthonormal, but the overlap of {name}[{i}] with {name}[{j}] is "
             f"{abs(overlaps[i, j]):.7g}. Normalise each with unit(), and orthogonalise them: for "

@@ -5,9 +5,8 @@ A file holds `so_far`, which is what `load` returns, fingerprints of the `proble
 `steadystate` it is only the number of rounds.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -29,8 +28,10 @@ from .run import Start
 
 #: The least seconds between two writes, and the least in units of what a write takes.
 _PAUSE, _PAUSE_PER_WRITE = 1.0, 20
-#: These options may differ between two attempts at one problem.
-_FREE = {"nsteps", "progress_bar", "progress_kwargs", "checkpoint_file", "symmetries", "device"}
+#: These options may differ between two attempts at one problem, so both are read without them.
+_FREE = dict.fromkeys(
+    ["nsteps", "progress_bar", "progress_kwargs", "checkpoint_file", "symmetries", "device"]
+)
 #: The format's names for the three kinds of error.
 _ERRORS = "truncation", "stepping", "unavoidable"
 
@@ -41,18 +42,20 @@ def _probes(size: int) -> Complex:
 
 
 def _fingerprint(operator: Qobj) -> complex:
-    height, width = operator.shape
-    return np.vdot(_probes(height)[0], multiplied(operator.data, _probes(width)[1]))
+    """Return the operator's matrix element between two random vectors."""
+    left, right = map(_probes, operator.shape)
+    return np.vdot(left[0], multiplied(operator.data, right[1]))
 
 
 def _of_equation(equation: Equation, outputs: Any, max_step: float = 0) -> Complex:
     """Return a fingerprint of each operator, summed over times that no pulse train avoids."""
     first = outputs[0]
-    span = outputs[-1] - first
-    samples = [outputs, between(equation.drive.knots, first, outputs[-1])]
-    samples.append(first + span * (np.arange(1, 65) * 0.5 * (5**0.5 - 1) % 1))
+    last = outputs[-1]
+    span = last - first
+    golden = first + span * (np.arange(1, 65) * (5**0.5 - 1) / 2 % 1)
+    samples = [outputs, between(equation.drive.knots, first, last), golden]
     if max_step:
-        samples.append(np.linspace(first, outputs[-1], min(10**5, int(span / max_step)) + 2))
+        samples.append(np.linspace(first, last, min(100_000, int(span / max_step)) + 2))
     times = np.concatenate(samples)[: 1 if equation.constant else None]
     left, right = _probes(equation.size)
     found = np.zeros(len(equation.operators), complex)
@@ -60,19 +63,6 @@ def _of_equation(equation: Equation, outputs: Any, max_step: float = 0) -> Compl
         with suppress(Exception):  # That failure belongs to the run, which keeps what it has.
             found += [weight * np.vdot(left, matrix @ right) for matrix in equation.matrices(t)]
     return found
-
-
-def _same(a: Any, b: Any) -> bool:
-    """Compare within rounding, so that a run can go on with another BLAS or number of threads."""
-    if isinstance(a, np.ndarray):
-        return a.shape == np.shape(b) and np.allclose(
-            a, b, 1e-9, 1e-14 * abs(a).max(initial=0), True
-        )
-    return a == b
-
-
-def _chosen(options: Mapping) -> dict:
-    return {name: value for name, value in asked(options).items() if name not in _FREE}
 
 
 class File:
@@ -87,10 +77,12 @@ class File:
     saved: Any = None
     _due = 0.0  # The first write is at once, so that a bad path fails early.
 
-    def __init__(self, options: Mapping, describe: Callable):
+    def __init__(self, options: dict, describe: Callable):
         self.path = options.get("checkpoint_file", "")
-        self.problem = describe() if self.path else {}
-        if self.path and Path(self.path).exists():
+        if not self.path:
+            return
+        self.problem = describe()
+        if Path(self.path).exists():
             self.saved = read(self.path)
             if not isinstance(self.saved, dict):
                 self._refuse("holds a saved result, not a checkpoint")
@@ -103,11 +95,21 @@ class File:
         )
 
     def require_same(self, name: str, now: Any, before: Any) -> None:
-        if not _same(now, before):
+        """Refuse the file if this part of the call has changed.
+
+        Arrays may differ by rounding, so that a run can go on with another BLAS or other threads.
+        """
+        if isinstance(now, np.ndarray):
+            least = 1e-14 * abs(now).max(initial=0)
+            same = now.shape == np.shape(before) and np.allclose(now, before, 1e-9, least, True)
+        else:
+            same = now == before
+        if not same:
             self._refuse(f"is from a different problem: {name} changed")
 
     @property
     def due(self) -> bool:
+        """Whether there is a file, and it is time to write it again."""
         return self.path and perf_counter() >= self._due
 
     def write(self, so_far: Any, **position: Any) -> None:
@@ -130,22 +132,7 @@ def of_search(equation: Equation, rho0: Qobj | None) -> dict:
     return {
         "the solver": "steadystate",
         "H, c_ops or args": _of_equation(equation, [0]),
-        "rho0": np.array([] if rho0 is None else [_fingerprint(rho0)]),
-    }
-
-
-def _of_evolution(start: Start, observables: list) -> dict:
-    return {
-        "the solver": "mesolve",
-        "the dims of rho0": start.rho0.dims,
-        "tlist": np.append(np.diff(start.times), start.t),
-        "H, c_ops or args": _of_equation(
-            start.equation, start.times, start.settings.options["max_step"]
-        ),
-        "rho0": np.array([_fingerprint(start.rho0)]),
-        "the operators of e_ops": np.array(
-            [_fingerprint(Qobj(o.largest)) for o in observables if o.is_operator]
-        ),
+        "rho0": np.array([_fingerprint(rho0)] if rho0 else []),
     }
 
 
@@ -156,22 +143,35 @@ class Checkpoint(File):
     anchor: Any
 
     def __init__(self, start: Start, observables: list):
-        super().__init__(
-            options := start.settings.options, partial(_of_evolution, start, observables)
-        )
+        options = start.settings.options
+
+        def describe() -> dict:
+            """Return the fingerprints of the call."""
+            return {
+                "the solver": "mesolve",
+                "the dims of rho0": start.rho0.dims,
+                "tlist": np.append(np.diff(start.times), start.t),
+                "H, c_ops or args": _of_equation(start.equation, start.times, options["max_step"]),
+                "rho0": np.array([_fingerprint(start.rho0)]),
+                "the operators of e_ops": np.array(
+                    [_fingerprint(Qobj(o.largest)) for o in observables if o.is_operator]
+                ),
+            }
+
+        super().__init__(options, describe)
         if not self.saved:
             return
         so_far = self.saved["so_far"]
         self.position = self.saved["position"]
-        self.require_same("options", _chosen(options), _chosen(so_far.options))
+        self.require_same("options", asked(options | _FREE), asked(so_far.options | _FREE))
         self.require_same("the keys of e_ops", [o.key for o in observables], list(so_far.e_data))
         # A callable is known by its last value. A clock or a counter differs even from itself.
-        for o, column in zip(observables, so_far.e_data.values()):
+        for o in observables:
             if (last := self.position.get("last")) and not o.is_operator:
                 with suppress(TypeError):
                     once, twice = (numbers_in(o(so_far.times[-1], last)) for _ in range(2))
                     if np.array_equal(once, twice):
-                        self.require_same("e_ops", once, numbers_in(column[-1]))
+                        self.require_same("e_ops", once, numbers_in(so_far.e_data[o.key][-1]))
         _migrate(self.position, start)
 
     def store(self, recording: Recording) -> None:
@@ -196,26 +196,27 @@ class Checkpoint(File):
     def restore(self, recording: Recording) -> None:
         """Give a new run the errors of the saved one, and its recording the outputs up to there."""
         saved = self.saved["so_far"]
+        position = self.position
         run = recording.run
         budget = run.budget
         result = recording.result
-        count = np.searchsorted(saved.times, self.position["done"], "right")
+        count = np.searchsorted(saved.times, position["done"], "right")
         budget.origin = saved.times[0]
-        errors = [self.position["budget"].get(name, 0) for name in _ERRORS]
+        errors = [position["budget"].get(name, 0) for name in _ERRORS]
         budget.lost, budget.stepping, budget.untruncated = budget.errors + errors
         if sum(errors) > budget.tol and not (recording.plan or run.settings.chosen):
             # Release 0.1 did not lower its tolerance for a tight atol or rtol.
             run.settings.tol = budget.tol = COARSEST
-        run.ways = list(dict.fromkeys(self.position.get("ways", ["moving"]) + run.ways))
+        run.ways = list(dict.fromkeys(position.get("ways", ["moving"]) + run.ways))
         if budget.lost and not (run.leak or run.start.is_ket):
             run.leak = Leak(as_factors(run.way.state))
         result._final_state = saved._final_state
         result.stats |= saved.stats
         lacking = np.zeros((count, 3)), [0 * recording.table] * count  # From an earlier release.
         ours = *result.columns, *recording.estimates
-        for column, values in zip(ours, [*saved.columns, *self.position.get("estimates", lacking)]):
+        for column, values in zip(ours, [*saved.columns, *position.get("estimates", lacking)]):
             column.extend(values[:count])
-        recording.last_state = self.position.get("last")
+        recording.last_state = position.get("last")
 
 
 def _migrate(position: Any, start: Start) -> None:

@@ -261,14 +261,15 @@ class _Call:
         def correlation(delays: Any, A: Any, B: Any, C: Any) -> Complex:
             return self.correlation(state0, None, delays, {"a_op†": A, "a_op": B, "": C})[0]
 
+        a_dag = a.dag()
         # The cut of state0 may lose all the photons at delay 0, unless a kick selects them.
-        first = n = correlation([0], 1, a.dag(), a).real
+        first = n = correlation([0], 1, a_dag, a).real
         for _ in range(2 * (state0 is not None)):
-            n = np.append(first, correlation(delays, 1, a.dag() * a, 1).real[1:])
+            n = np.append(first, correlation(delays, 1, a_dag * a, 1).real[1:])
             if not (n[0] > 0 and 2 * n.min() < n.max()):
                 break
             self.share = max(n.min(), 0) / n.max()  # Dividing by a small number enlarges errors.
-        A, B = (1, a.dag()) if order == 1 else (a.dag(), a.dag() * a)
+        A, B = (1, a_dag) if order == 1 else (a_dag, a_dag * a)
         G = correlation(delays, A, B, a)
         return G / (n[0] * n + 0j) ** (order / 2), G
 
@@ -279,11 +280,14 @@ class _Call:
         taulist: Any,
         named: dict,
         latest: Any = None,
-        map: str = "serial",
+        map_name: str = "serial",
         map_kw: Any = None,
     ) -> Complex:
-        """Return ⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ]."""
-        require_choice("map", map, *_maps)
+        """Return ⟨A(t) B(t + τ) C(t)⟩ as an array [t, τ], with zeros past the `latest` t + τ.
+
+        `named` has A, B and C under the names by which errors call them.
+        """
+        require_choice("map", map_name, *_maps)
         delays = checked_times(taulist, "taulist")
         times = checked_times([0] if tlist is None else tlist)
         if delays[0]:
@@ -297,24 +301,28 @@ class _Call:
             equation = read_equation(self.evos)
             chain = self.checked({name: op or 1 for name, op in named.items()})
             if state0 is None:
-                if all(isinstance(operator, Qobj) for operator in chain):
+                if QobjEvo not in map(type, chain):
                     problem = Stationary(equation, settings)
                     return wanted * stationary_values(problem, chain, delays - delays[0], False)
                 tight = replace(
                     settings, tol=max(_FAINTEST * tol, LEAST_TOL), default_accuracy=False
                 )
                 state0 = SteadyState(Stationary(equation, tight), {}).solve()
-            mapping = partial(_maps[map], map_kw=map_kw)
+            bar = ""
             if len(times) > 1:  # Or else the one evolution shows its own progress.
                 bar = options["progress_bar"]
-                mapping = partial(
-                    mapping, progress_bar=bar, progress_bar_kwargs=options["progress_kwargs"]
-                )
                 options = options | {"progress_bar": ""}
+            mapping = partial(
+                _maps[map_name],
+                map_kw=map_kw,
+                progress_bar=bar,
+                progress_bar_kwargs=options["progress_kwargs"],
+            )
             return TwoTimes(self.evos, chain, options).all(
                 state0, times, delays, wanted, tol, mapping
             )
         except NeedsQutip as reason:
             theirs = Handover(reason, self.evos, options, False).theirs
-        state0 = qutip.steadystate(liouvillian(self.evos)) if state0 is None else state0
+        if state0 is None:
+            state0 = qutip.steadystate(liouvillian(self.evos))
         return wanted * qutip.correlation_3op(theirs, state0, times, delays, *named.values())

@@ -8,7 +8,7 @@ import numpy as np
 import qutip
 from qutip import Qobj, QobjEvo
 
-from ..backend import require_memory
+from ..backend import norm, require_memory
 from ..results import Result, warn
 from .options import QUTIP_DEFAULTS, asked
 
@@ -31,7 +31,9 @@ def allow(reason: Exception, operator: Any, options: Mapping) -> int:
 
     Return the dimension N, as H or a Liouvillian shows it.
     """
-    size = isqrt(operator.shape[0]) if operator.issuper else operator.shape[0]
+    size = operator.shape[0]
+    if operator.issuper:
+        size = isqrt(size)
     for name in filter(options.get, _NEED_LOW_RANK):
         raise type(reason)(
             f"{reason} Only QuTiP's solver can treat that, and options[{name!r}] needs the "
@@ -46,31 +48,27 @@ def allow(reason: Exception, operator: Any, options: Mapping) -> int:
 
 
 def liouvillian(evos: list) -> Qobj:
-    """Return it for a constant H and jump operators, any of which may be superoperators already."""
+    """Return that of a constant H and jump operators, any of which may be superoperators."""
     if not all(evo.isconstant for evo in evos):
         raise TypeError("H and c_ops must be constant for this. Use lrtdvp.mesolve.")
     H, *jumps = (evo(0) for evo in evos)
-    dissipators = (c if c.issuper else qutip.lindblad_dissipator(c) for c in jumps)
-    return sum(dissipators, H if H.issuper else qutip.liouvillian(H))
+    return qutip.MESolver(H, jumps).rhs(0)
 
 
 class _Watched:
     """Warns if a solver of QuTiP's divides by a trace that has decayed into its own error."""
 
     def _restore_state(self: Any, data: Any, *, copy: bool = True) -> Qobj:
-        if self._normalize_output:
-            self._normalize_output = False
-            raw = self._restore_state(data)
-            self._normalize_output = True
-            size = raw.tr() if raw.isoper else raw.norm()
-            if abs(size) < _ERROR_PER_ATOL * self.options.get("atol", QUTIP_DEFAULTS["atol"]):
-                warn(
-                    "QuTiP's solver took over, and has renormalised a state that had decayed to "
-                    "near its atol. Those outputs may be wrong. Lower options['atol'], or set "
-                    "options['normalize_output'] to False."
-                )
-            return raw / size
-        return super()._restore_state(data, copy=copy)  # type: ignore[misc]
+        """Return QuTiP's output for the raw `data`. Their norms differ by what it divided by."""
+        state = super()._restore_state(data, copy=copy)  # type: ignore[misc]
+        least = _ERROR_PER_ATOL * self.options.get("atol", QUTIP_DEFAULTS["atol"])
+        if self._normalize_output and norm(data.to_array()) < least * norm(state.full()):
+            warn(
+                "QuTiP's solver took over, and has renormalised a state that had decayed to "
+                "near its atol. Those outputs may be wrong. Lower options['atol'], or set "
+                "options['normalize_output'] to False."
+            )
+        return state
 
 
 class Handover:
@@ -106,8 +104,8 @@ class Handover:
 
 
 class _MESolver(_Watched, qutip.MESolver):
-    pass
+    """QuTiP's solver for matrices, with that warning."""
 
 
 class _SESolver(_Watched, qutip.SESolver):
-    pass
+    """QuTiP's solver for kets, with that warning."""

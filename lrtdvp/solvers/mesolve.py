@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from time import perf_counter
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import qutip
@@ -100,13 +100,15 @@ class MESolver:
     """
 
     name = "lrtdvp"
-    ExpectFeedback = staticmethod(qutip.MESolver.ExpectFeedback)
-    StateFeedback = staticmethod(qutip.MESolver.StateFeedback)
+    ExpectFeedback = qutip.MESolver.ExpectFeedback
+    StateFeedback = qutip.MESolver.StateFeedback
+    #: Any copy goes on by itself, with its own `args`.
+    __copy__ = deepcopy
     _kets_stay_kets = False
     #: A correlation sets this to a tolerance. It judges the errors itself, so `run` does not warn.
     _ceiling = inf
     #: Why these operators need QuTiP's solver, if they do.
-    _reason: Any = None
+    _reason = ""
     _stepping: Any = None
 
     def __init__(self, H: Qobj | QobjEvo, c_ops: Any = None, *, options: Mapping | None = None):
@@ -124,10 +126,6 @@ class MESolver:
         self.stats: dict = {}
         self._init_time = {"init time": perf_counter() - began}
 
-    def __copy__(self) -> Self:
-        """Return a copy that goes on by itself, with its own `args`."""
-        return deepcopy(self)
-
     @property
     def options(self) -> dict:
         return self._options
@@ -135,9 +133,10 @@ class MESolver:
     @options.setter
     def options(self, changes: Mapping | None) -> None:
         """As in QuTiP, assigning keeps the entries that it does not name. None resets one."""
-        self._options = checked_options({**self._options, **(changes or {})})
+        self._options = checked_options(self._options | dict(changes or {}))
 
     def _update(self, args: Any) -> None:
+        """Take new `args`, which hold for all later runs and steps."""
         self._args |= args or {}
         if any(isinstance(value, _Feedback) for value in self._args.values()):
             self._reason = "args has feedback, and the error bound needs a linear equation."
@@ -162,6 +161,7 @@ class MESolver:
         return Start(self._equation, state0, times, settings, self._kets_stay_kets)
 
     def _hand_over(self, reason: Exception, state0: Qobj) -> Handover:
+        """Return QuTiP's solver for this state, which from now on takes the steps."""
         evos = [QobjEvo(evo, Contents(self._args).mended or None) for evo in self._evos]
         self._stepping = Handover(
             reason, evos, self._options, self._kets_stay_kets and state0.isket
@@ -170,6 +170,7 @@ class MESolver:
         return self._stepping
 
     def _go_on_with(self, run: Run) -> None:
+        """Make this the run that `step` continues, and whose `stats` are shown."""
         self._stepping = run
         self.stats = run.stats
         self.stats |= self._init_time
@@ -189,7 +190,8 @@ class MESolver:
                 raise
             theirs = self._hand_over(reason, state0)
         else:
-            warn(*[] if quiet else call.complaints)
+            if not quiet:
+                warn(*call.complaints)
             return result
         return theirs.run(state0, times, e_ops)
 

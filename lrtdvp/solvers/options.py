@@ -1,15 +1,14 @@
 """Check the `options` dictionary. docs/reference.md describes each entry."""
 
-import numbers
 from collections.abc import Mapping
-from copy import copy, deepcopy
+from copy import deepcopy
 from difflib import get_close_matches
+from numbers import Real
 from os import PathLike
 from typing import Any
 
 import numpy as np
-import qutip
-from qutip import Qobj
+from qutip import MESolver, Qobj
 from qutip.ui.progressbar import progress_bars
 
 from ..backend import free_memory, inf
@@ -40,47 +39,39 @@ _TOL_PER = {"atol": 1000, "rtol": 10}
 
 
 def _one_of(*names: Any) -> tuple:
+    """Return the kind of value that is one of these."""
     return str | bool, f"one of {names}", lambda v: v in names
 
 
-# A kind of value has a type, a description, and perhaps a further test.
-_positive = numbers.Real, "a positive number", lambda v: 0 < v < inf
-_not_negative = numbers.Real, "a number that is not negative", lambda v: 0 <= v < inf
-_count = numbers.Real, "a positive whole number", lambda v: 0 < v < inf and v % 1 == 0
-_tolerance = (
-    numbers.Real,
-    "a number from 1e-12 up to, but not including, 1",
-    lambda v: LEAST_TOL <= v < 1,
-)
-_flag = int | np.bool_, "True or False", lambda v: v in (0, 1)
-_integrators = qutip.MESolver.avail_integrators()
-# The options of QuTiP's own integrators are accepted, so that existing calls run unchanged.
-_KINDS: dict = {
-    name: (object, "") for own in _integrators.values() for name in own.integrator_options
-} | {
-    "tol": _tolerance,
-    "expect_tol": _tolerance,
-    "rank": _count,
-    "max_rank": _count,
-    "eps_max": _positive,
-    "eps_min": _not_negative,
+_integrators = MESolver.avail_integrators()
+_count = Real, "a positive whole number", lambda v: 0 < v < inf and v % 1 == 0
+#: Each group of options takes one kind of value: a type, a description, and perhaps a further test.
+_GROUPS = {
+    "tol expect_tol": (
+        Real,
+        "a number from 1e-12 up to, but not including, 1",
+        lambda v: LEAST_TOL <= v < 1,
+    ),
+    "rank max_rank nsteps": _count,
+    "eps_max pinv_atol": (Real, "a positive number", lambda v: 0 < v < inf),
+    "eps_min checkpoint_interval pinv_rtol atol rtol": (
+        Real,
+        "a number that is not negative",
+        lambda v: 0 <= v < inf,
+    ),
+    "max_step": (Real, "a number that is not negative", lambda v: v >= 0),
+    "blocks store_states store_final_state normalize_output matrix_form": (
+        int | np.bool_,
+        "True or False",
+        lambda v: v in (0, 1),
+    ),
     "control": _one_of(*CONTROLS),
-    "checkpoint_interval": _not_negative,
     "equations": _one_of("factor", "printed"),
     "pinv": _one_of("smooth", "hard"),
-    "pinv_atol": _positive,
-    "pinv_rtol": _not_negative,
     "stepper": _one_of("auto", "explicit", "exponential", "split"),
-    "blocks": _flag,
     "device": _one_of("cpu", "gpu"),
     "symmetries": (list | tuple, "a list of Qobj", lambda v: all(isinstance(u, Qobj) for u in v)),
     "checkpoint_file": (str | PathLike, "a path"),
-    "atol": _not_negative,
-    "rtol": _not_negative,
-    "max_step": (numbers.Real, "a number that is not negative", lambda v: v >= 0),
-    "nsteps": _count,
-    "store_states": _flag,
-    "store_final_state": _flag,
     "progress_bar": _one_of(*progress_bars),
     "progress_kwargs": (Mapping, "a dict"),
     "method": (
@@ -88,9 +79,12 @@ _KINDS: dict = {
         "the name of a QuTiP integrator (it has no effect; see 'stepper')",
         lambda v: v in _integrators or callable(v),
     ),
-    "normalize_output": _flag,
-    "matrix_form": _flag,
 }
+# The options of QuTiP's own integrators are accepted, so that existing calls run unchanged.
+_KINDS: dict = {
+    name: (object, "") for own in _integrators.values() for name in own.integrator_options
+} | {name: _GROUPS[names] for names in _GROUPS for name in names.split()}
+#: The options that each of these contradicts.
 _EXCLUDES = {"eps_max": "tol rank", "rank": "max_rank", "expect_tol": "tol rank eps_max"}
 
 
@@ -119,7 +113,7 @@ def checked_options(options: Mapping | None) -> dict:
         if value is not None:
             given[name] = value
             kind, description, *tests = _KINDS[name]
-            typed = isinstance(value, kind) and (kind, type(value)) != (numbers.Real, bool)
+            typed = isinstance(value, kind) and (kind, type(value)) != (Real, bool)
             if not (typed and all(test(value) for test in tests)):
                 raise ValueError(f"options[{name!r}] must be {description}, not {value!r}.")
     for name in given:
@@ -149,8 +143,7 @@ def settings_of(options: Mapping | None, function: str = "", *refused: str) -> S
             raise ValueError(f"options[{name!r}] = {given[name]!r} does not apply to {function}.")
     settings = Settings(options)
     for name in given.keys() & Settings.__annotations__:
-        kind = _KINDS[name]
-        convert = int if kind is _count else float if kind[0] is numbers.Real else copy
+        convert = int if _KINDS[name] is _count else Settings.__annotations__[name]
         setattr(settings, name, convert(given[name]))
     try:
         free_memory(settings.device)

@@ -1,7 +1,7 @@
 """What a call tells the user while it lasts. None of it changes what is computed."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from io import StringIO
 from time import perf_counter
@@ -15,7 +15,7 @@ _PATIENCE, _LONG = 10, 15
 class Progress:
     """Shows QuTiP's progress bar if the options ask for one, or else one notice of a long wait."""
 
-    def __init__(self, options: Mapping):
+    def __init__(self, options: dict):
         self.options = options
         self.told = options["progress_bar"]
         self.began = perf_counter()

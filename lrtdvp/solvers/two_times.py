@@ -6,8 +6,7 @@ a state of the system with one idle qubit added, and the solver evolves it like 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import cycle
-from math import prod
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -62,7 +61,7 @@ class TwoTimes:
         while True:
             run = self._run(0, state0, times, e_ops)
             tasks = zip(
-                times, run.states if evolves else cycle([state0]), (delays[own] for own in wanted)
+                times, run.states if evolves else repeat(state0), map(delays.compress, wanted)
             )
             rows, errors, runs = zip(*mapping(self._row, list(tasks)))
             values = 0j * wanted
@@ -109,11 +108,12 @@ class TwoTimes:
         # The errors of ρ may have left negative weight, which a faint kick makes large.
         start = State.of(LowRank(start.above(0).normalised()), measured._dims)
         run = self._run(levels, start, t + delays, [measured])
-        scale = levels * prod(weights) ** 0.5
+        scale = levels * np.prod(weights) ** 0.5
         return scale * run.expect[0], scale * run.expect_error[0], run.stats
 
 
 def _at(operator: Any, t: float) -> csr_array:
+    """Return the matrix of a Qobj or a QobjEvo at time t."""
     return sparse(QobjEvo(operator)(t))
 
 
