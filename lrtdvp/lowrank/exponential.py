@@ -5,15 +5,16 @@ that is diagonal, and replaces N by a parabola in time. The error is estimated f
 off that parabola at the end of the step and at one point inside.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import reduce
-from math import factorial
 from operator import iadd
 from typing import Any
 
 import numpy as np
+from qutip import Qobj
 from scipy.linalg import schur
-from scipy.sparse import csr_array, vstack
+from scipy.sparse import vstack
+from scipy.special import factorial
 
 from ..backend import Complex, dagger, norm, probe, put, spectral_radius
 from ..problem import Blocks, Generator, components, places_by_key
@@ -27,6 +28,8 @@ _ROUNDING = 1e-12
 _CHECK = 0.2113
 #: The estimate is raised by this factor. It has no margin in mid-step, or for a new state.
 _CAUTION = 2
+#: The coefficients 1/n! of the exponential series. So many are exact to rounding for |z| < 1/2.
+_TAYLOR = 1 / factorial(range(15))
 
 
 class StiffPart:
@@ -44,20 +47,25 @@ class StiffPart:
     """
 
     def __init__(self, generator: Generator, rates: Any, *unitaries: Complex):
-        self.basis, self.rates, self.unitaries = generator.basis, rates, unitaries
-        K = generator.equation.K
+        self.basis = basis = generator.basis
+        self.rates = rates
+        self.unitaries = unitaries
+        equation = generator.equation
         self.remainder = spectral_radius(
-            lambda x: self._rotated(K @ self._rotated(x, False).ravel(), True).ravel() - rates * x,
-            probe(self.basis.size),
+            lambda x: self._rotated(equation.K @ self._rotated(x, False).T, True) - rates * x,
+            probe(basis.size),
         )
         if unitaries:
-            stack = vstack(list(map(self.basis.projector, self.basis.blocks)), "csr")
-            self.projectors = put(generator.equation.device, stack)
-            self.lifts = put(generator.equation.device, dagger(stack).tocsr())
-            self.rows = self.basis.on_rows(rates).map(np.ravel)
+            stack = vstack(list(map(basis.projector, basis.blocks)), "csr")
+            self.projectors = put(equation.device, stack)
+            self.lifts = put(equation.device, dagger(stack).tocsr())
+            self.rows = basis.on_rows(rates).map(np.ravel)
 
     def _rotated(self, x: Complex, inverse: bool) -> Complex:
-        """Each product moves a site from the first axis to the last, so rows come out."""
+        """Apply V or V† to columns in the user's basis, and return them as rows.
+
+        They come out so because each product moves a site from the first axis to the last.
+        """
         for V in self.unitaries:
             x = x.reshape(len(V), -1).T @ (V.conj() if inverse else V.T)
         return x.reshape(-1, self.basis.size)
@@ -68,11 +76,10 @@ class StiffPart:
             return x
         width = max(own.shape[1] for own in x.values())
         stack = np.zeros_like(x.flat(), shape=(self.lifts.shape[1], width))
-        views = self.rows.like(stack.T)
-        for block, own in x.items():
-            views[block][: own.shape[1]] = own.T
+        views = x.map(lambda own, view: view[: own.shape[1]].T, self.rows.like(stack.T))
+        views += x  # This fills the stack.
         stack[:] = self.projectors @ self._rotated(self.lifts @ stack, inverse).T
-        return x.map(lambda own, view: view[: own.shape[1]].T, views)
+        return views
 
     def keeps_blocks(self) -> bool:
         """Return whether V keeps every block, and so commutes with any factors on them."""
@@ -94,25 +101,21 @@ def _schur(operator: Complex) -> tuple:
 
 def _on_site(generator: Generator) -> StiffPart:
     """Return the sum of the partial traces of K on each site."""
-    K = generator.equation.K.tocoo()
-    size = K.shape[0]
-    mean = K.diagonal().mean()
-    rates = np.full(1, mean)
+    equation = generator.equation
+    K = Qobj(equation.K, [equation.sites] * 2)
+    rates = mean = equation.K.trace() / equation.size
     unitaries = []
     solved: list = []
-    for levels in generator.equation.sites:
-        stride = size // len(rates) // levels
-        a, b = np.array(K.coords) // stride % levels
-        own = K.row - K.col == (a - b) * stride
-        operator = csr_array((K.data[own], (a[own], b[own])), (levels, levels)).toarray()
-        operator = operator * levels / size - mean * np.eye(levels)
+    for site, levels in enumerate(equation.sites):
+        # A sparse partial trace would lose its small entries.
+        operator = K.ptrace(site, "dense").full() * levels / equation.size - mean * np.eye(levels)
         # Equal sites must get the very same vectors, or V would break a lattice's symmetry.
         gap = _ROUNDING * abs(operator).max()
         solved.append(operator)
         twin = next(s for s in solved if len(s) == levels and abs(s - operator).max() <= gap)
         values, vectors = _schur(twin)
         unitaries.append(vectors)
-        rates = (rates[:, None] + values).ravel()
+        rates = np.add.outer(rates, values).ravel()
     return StiffPart(generator, rates - rates.real.clip(0), *unitaries)
 
 
@@ -127,30 +130,17 @@ def find_stiff_part(generator: Generator) -> StiffPart:
     return diagonal
 
 
-def phi_functions(rates: Complex, h: float) -> list:
-    """Return exp(z), hφ₁(z), hφ₂(z) and hφ₃(z) at z = h rates, where φ_{n+1} = (φ_n - 1/n!)/z."""
+def phi_functions(rates: Complex, h: float) -> Iterator:
+    """Yield exp(z), hφ₁(z), hφ₂(z) and hφ₃(z) at z = h rates, where φ_{n+1} = (φ_n - 1/n!)/z."""
     z = h * rates
-    small = abs(z) < 0.5  # There the recurrence would cancel, and is run backwards.
-    near = z[small]
-    far = z[~small]
-    phi = np.empty((4, len(z)), complex)
-    upwards = np.exp(far)
-    downwards = np.polyval([1 / factorial(n) for n in range(14, 2, -1)], near)
-    for n in range(4):
-        phi[n, ~small] = upwards
-        phi[3 - n, small] = downwards
-        upwards = (upwards - 1 / factorial(n)) / far
-        downwards = near * downwards + 1 / factorial(abs(2 - n))
-    return [phi[0], *h * phi[1:]]
-
-
-def _interpolation(phi: list, fraction: float) -> list:
-    """Return the weights of m and of the four stages, from the functions at this fraction."""
-    power, first, second, third = phi
-    second = fraction * second
-    third = 4 * fraction**2 * third
-    middle = 2 * second - third
-    return [power, first - 3 * second + third, middle, middle, third - second]
+    small = abs(z) < 0.5  # There the recurrence would cancel, and the series stands in.
+    far = np.where(small, 1, z)
+    phi = np.exp(z)
+    yield phi
+    for n in range(3):
+        phi = (phi - _TAYLOR[n]) / far
+        phi[small] = np.polyval(_TAYLOR[:n:-1], z[small])
+        yield h * phi
 
 
 class Krogstad:
@@ -166,38 +156,44 @@ class Krogstad:
         self.orbit = np.hstack([part.basis.members[b[0]].repeat(m[b].shape[1]) for b in m])
 
     def _rotated(self, y: Complex, inverse: bool = False) -> Complex:
+        """Return Vy, or V†y, for a flat factor."""
         return self.part.rotated(self.m.like(y), inverse).flat() if self.part.unitaries else y
 
-    def _combined(self, weights: Any, stack: Any) -> Any:
-        """Return the sum of the first arrays of the stack, each with a weight for every orbit."""
-        return reduce(iadd, (own.take(self.orbit) * x for own, x in zip(weights, stack)))
-
     def attempt(self, system: Any, at: Callable, h: float, y: Complex, first: Slope) -> Step:
+        """Take a step h from y, as `RungeKutta.attempt` does."""
         middle, check, end = at([0.5, _CHECK, 1])
         rates = self.rates[self.orbit]
         stack = [self._rotated(y, True)]  # It comes to hold m, and N at six points.
         stack.append(self._rotated(first.value, True) - rates * stack[0])
 
+        def combined(weights: Any) -> Complex:
+            """Return the sum of the first arrays of the stack, with weights for every orbit."""
+            return reduce(iadd, (own.take(self.orbit) * x for own, x in zip(weights, stack)))
+
         def evaluate(now: Any, *weights: Complex) -> tuple:
-            stage = self._combined(weights, stack)
+            """Put N on the stack for the stage with these weights. Return its m and its slope."""
+            stage = combined(weights)
             slope = system.slope(now, m := self._rotated(stage))
             stack.append(self._rotated(slope.value, True) - rates * stage)
             return m, slope
 
-        def weights(fraction: float) -> list:
-            return _interpolation(phi_functions(self.rates, fraction * h), fraction)
-
-        def inside(fraction: float) -> Complex:
-            return self._rotated(self._combined(weights(fraction), stack))
+        def interpolation(fraction: float) -> tuple:
+            """Return the weights of m and of the four stages, at this fraction of the step."""
+            power, phi_1, phi_2, phi_3 = phi_functions(self.rates, fraction * h)
+            linear = fraction * phi_2
+            square = 4 * fraction**2 * phi_3
+            halfway = 2 * linear - square
+            return power, phi_1 - 3 * linear + square, halfway, halfway, square - linear
 
         power, phi_1, phi_2, _ = phi_functions(self.rates, h / 2)
         evaluate(middle, power, phi_1)
         evaluate(middle, power, phi_1 - 2 * phi_2, 2 * phi_2)
-        power, phi_1, phi_2, phi_3 = phi = phi_functions(self.rates, h)
-        evaluate(end, power, phi_1 - 2 * phi_2, 0 * power, 2 * phi_2)
-        _, inner = evaluate(check, *weights(_CHECK))
-        m, last = evaluate(end, *_interpolation(phi, 1))
-        at_end = (4 * phi_3 - phi_2)[self.orbit] * (stack[6] - stack[4])
+        # In the whole step, early - late is h(φ₁ - 2φ₂), and halfway + late is hφ₂.
+        power, early, halfway, _, late = final = interpolation(1)
+        evaluate(end, power, early - late, 0 * power, 2 * (halfway + late))
+        _, inner = evaluate(check, *interpolation(_CHECK))
+        m, last = evaluate(end, *final)
+        at_end = late[self.orbit] * (stack[6] - stack[4])
         # A defect changes sign within the step, but may be resonant and add up all the same.
         # Damping shortens the time for which it acts.
         z = h * self.rates
@@ -207,4 +203,5 @@ class Krogstad:
         within = lasting[self.orbit] * (parabola + c * (2 * c - 1) * stack[4] - stack[5])
         errors = _CAUTION * (system.distances(at_end, m) + system.distances(within, m))
         # χ is quadratic in a stage's error, so it is taken only where m is accurate.
-        return Step(m, last, errors, h * max(first.leak, inner.leak, last.leak), 5, inside)
+        leak = h * max(first.leak, inner.leak, last.leak)
+        return Step(m, last, errors, leak, 5, lambda x: self._rotated(combined(interpolation(x))))

@@ -47,6 +47,7 @@ class FactorFlow:
         self.start = self.m.flat()
 
     def state(self, y: Complex) -> Factors:
+        """Return the ρ that y stands for. Its columns need not be orthonormal."""
         return Factors(self.basis, self.m.like(y))
 
     def weights(self, y: Complex) -> Real:
@@ -60,10 +61,12 @@ class FactorFlow:
         return np.max([weights * inverses, LIGHTEST / 10 / weights])
 
     def distances(self, change: Complex, y: Complex) -> Real:
+        """Return a term for each column. Their sum bounds the trace distance of a change in y."""
         moved = self.weights(change)
         return (moved * self.weights(y)) ** 0.5 + moved / 2
 
     def slope(self, now: Operators, y: Complex) -> Slope:
+        """Return dm/dt and χ, under the operators of one time."""
         m = self.m.like(y)
         dm = now.drift(m)
         G = m.map(overlap, m)
@@ -78,14 +81,13 @@ class FactorFlow:
         chi = -2 * losses.sum().real - np.vdot(G.flat(), A.flat()).real
         if chi < _ROUNDING * abs(losses).sum():  # Refilling that would swamp the lightest.
             chi = 0.0
-        for block, own in m.items():
-            X = (chi / self.rank * G_inv[block] - A[block]) / 2
-            # So far m moves within its own span as mY. For a diagonal G, this Ω solves
-            # GΩ + ΩG = GY - Y†G. For any other it is as valid, and nothing is diagonalised.
-            Y = G_inv[block] @ k[block] + A[block] + X
-            p = G[block].diagonal().real[:, None]
-            half = Y * (p / (p + p.T))
-            dm[block] += own @ (X - half + dagger(half))
+        X = (chi / self.rank * G_inv - A) / 2
+        # So far m moves within its own span as mY. For a diagonal G, this Ω solves
+        # GΩ + ΩG = GY - Y†G. For any other it is as valid, and nothing is diagonalised.
+        Y = G_inv @ k + A + X
+        p = G.map(lambda own: own.diagonal().real[:, None])
+        half = Y * (p / (p + p.map(np.transpose)))
+        dm += m @ (X - half + half.map(dagger))
         return Slope(dm.each(self.basis.cleared).flat(), chi, chi)
 
 
@@ -103,10 +105,9 @@ class PrintedFlow:
         self.B = state.p.map(np.diag)
         self.start = np.append(self.z.flat(), self.B.flat())
         # The paper's cut-offs would hold back states that a tight `tol` needs.
-        under_tol = settings.tol < inf
         option = settings.options.get
         self.atol = option("pinv_atol", _PINV_ATOL * min(settings.tol, 1))
-        self.rtol = option("pinv_rtol", 0 if under_tol else _PINV_RTOL)
+        self.rtol = option("pinv_rtol", 0 if settings.tol < inf else _PINV_RTOL)
         self.hard = option("pinv") == "hard"
 
     def _pinv(self, values: Real, largest: float) -> Real:

@@ -28,6 +28,18 @@ _OVERSAMPLING = 2
 SAMPLE = 8
 
 
+def nystrom(z: Complex, Az: Complex, floor: float, share: float = 0) -> Complex:
+    """Return a factor of Az (z†Az)⁻¹ z†A, from the image Az of trial states under a positive A.
+
+    Its columns follow the falling eigenvalues of z†Az. Those below the `floor`, or below this
+    `share` of the largest, are left out. For A = 1 the columns are an orthonormal basis for z.
+    """
+    values, vectors = eigh(overlap(z, Az))
+    least = (share * values[-1:]).clip(floor)  # There may be no values at all.
+    kept = np.flatnonzero(host(values > least))[::-1]
+    return Az @ (vectors[:, kept] / values[kept] ** 0.5)
+
+
 def complement(state: Factors, blocks: Blocks) -> Factors:
     """Return orthonormal vectors, of unit weight, that span what these add to the state's span."""
     room = state.basis.dimensions - state.ranks
@@ -36,9 +48,7 @@ def complement(state: Factors, blocks: Blocks) -> Factors:
         x = x / (column_weights(x) + UNDERFLOW) ** 0.5
         for floor in _DEPENDENT, 0.25:  # The first round drops columns, and the second polishes.
             x = state.outside(block, x)
-            values, vectors = eigh(overlap(x, x))
-            kept = np.flatnonzero(host(values) > floor)[::-1][: room[block]]
-            x = x @ (vectors[:, kept] / values[kept] ** 0.5)
+            x = nystrom(x, x, floor)[:, : room[block]]
         return x
 
     return Factors(state.basis, blocks.each(orthonormal))
@@ -89,7 +99,8 @@ def leading(now: Operators, state: Factors, count: int, seed: int) -> Factors:
     """
     trial = complement(state, sample(now, state, widths(state, count), seed).each(state.outside))
     floor = _DEPENDENT**1.5 * outflows(now, state) @ state.weights
-    found = nystrom(trial, jumped_on(now, state, trial.z).each(state.outside), floor)
+    image = jumped_on(now, state, trial.z).each(state.outside)
+    found = Factors(state.basis, trial.z.map(nystrom, image, floor, 100 * _DEPENDENT))
     found = found.diagonalised().heaviest(count)
     # Rounding leaves a trace of the kept states in the weakest directions.
     return Factors(state.basis, found.z.each(state.outside), found.p)
@@ -142,19 +153,3 @@ def widths(state: Factors, count: int) -> Index:
     room = state.basis.dimensions - state.ranks
     shares = 1 / (np.count_nonzero(room) or 1) + state.ranks / state.rank
     return room.clip(max=np.ceil(count * shares.clip(max=1)).astype(int) + _OVERSAMPLING)
-
-
-def nystrom(
-    trial: Factors, image: Blocks, floor: float, share: float = 100 * _DEPENDENT
-) -> Factors:
-    """Return Az (z†Az)⁻¹ z†A, from the `image` Az of trial states under a positive operator.
-
-    Eigenvalues of z†Az below the `floor`, or below this `share` of the largest, are left out.
-    """
-
-    def factor(z: Complex, Az: Complex) -> Complex:
-        values, vectors = eigh(overlap(z, Az))
-        real = host(values) > max(share * values[-1], floor)
-        return Az @ (vectors[:, real] / values[real] ** 0.5)
-
-    return Factors(trial.basis, trial.z.map(factor, image))

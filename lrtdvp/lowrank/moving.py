@@ -40,18 +40,20 @@ class MovingBasis(Integrator):
     rank = steps_at_rank = 0
     stepper: Any = FIFTH_ORDER
     radius = 0.0  # Of the constant K, counted from the state's energy.
+    noise_rate = 0.0  # Of the jumps that matter. Only the default accuracy needs it.
     weak = inf  # The noise counts as weak if more than this may leak in a unit of time.
 
     def __init__(self, generator: Generator, state: Factors, settings: Settings, budget: Budget):
         self.generator, self.settings = generator, settings
-        self.equation = generator.equation
+        equation = generator.equation
+        self.fastest = equation.fastest + UNDERFLOW
         kind = BetweenThresholds if settings.eps_max else WithinBudget
-        self.rule: Any = (FixedRank if settings.rank else kind)(settings, self.equation.size)
+        self.rule: Any = (FixedRank if settings.rank else kind)(settings, equation.size)
         if not state.weights.all():  # The user has chosen a basis.
             self.rule.least_rank = state.rank
         count = self.rule.cap if settings.rank else state.rank
         entries = count * state.z.flat().size / state.rank
-        what = f"A run at rank {count} in dimension {self.equation.size}"
+        what = f"A run at rank {count} in dimension {equation.size}"
         require_memory(WORKSPACE * entries, what, "Lower the rank with max_rank.", settings.device)
         state = padded(now := generator.now(budget.t), state, count)
         if self.rule.seeded and (empty := state.weights == 0).any():
@@ -60,18 +62,17 @@ class MovingBasis(Integrator):
             budget.lost += seed
         #: The generator, or for operator-valued functions its first value.
         self.snapshot = now.generator
-        self.h = 1 / (self.equation.fastest + UNDERFLOW)
+        self.h = 1 / self.fastest
         self._adopt(now, state, budget)
 
     def _adopt(self, now: Operators, state: Factors, budget: Budget) -> None:
         """Go on from a state with orthonormal columns."""
-        if self.rule.seeded:
-            budget.lost += (LIGHTEST - state.weights).clip(0).sum()
-            state = state.weighted(state.weights.clip(LIGHTEST))
-        state = state.scaled(1 / state.weights.sum())
+        state = state / state.weights.sum()
         self.steps_at_rank *= state.rank == self.rank
         self.rank = state.rank
         if self.rule.seeded:
+            budget.lost += (LIGHTEST - state.weights).clip(0).sum()
+            state = state.weighted(state.weights.clip(LIGHTEST))
             self.system = FactorFlow(self.generator, state)
             self.stepper = self._choose(now, budget.t)
         else:
@@ -80,14 +81,14 @@ class MovingBasis(Integrator):
         self.y = self.system.start
         self.first = None
         self.last_ratio = 1
-        self.noise_rate = 0.0
         if self.settings.default_accuracy:  # Σ(⟨Γ†Γ⟩ - |⟨Γ⟩|²) counts the jumps that matter.
             heavy = state.heaviest(SAMPLE).normalised()
-            means = heavy.expect(self.equation.matrices(budget.t)[1:])
+            means = heavy.expect(self.generator.equation.matrices(budget.t)[1:])
             self.noise_rate = max(outflows(now, heavy) @ heavy.weights - norm(means) ** 2, 0)
 
     @property
     def state(self) -> Factors:
+        """The present state, of unit trace."""
         return self.system.state(self.y).normalised()
 
     def point(self, budget: Budget) -> Point:
@@ -101,8 +102,8 @@ class MovingBasis(Integrator):
             mixed = impurity(self.system.weights(self.y))
             noise = self.noise_rate * duration
             elapsed = (budget.t - budget.origin) / duration
-            allowed = allowed_loss(self.rank, self.equation.size, mixed, noise, elapsed)
-            ceiling = min(ceiling, max(allowed, _ROUNDING * self.equation.fastest * duration))
+            allowed = allowed_loss(self.rank, self.generator.basis.size, mixed, noise, elapsed)
+            ceiling = min(ceiling, max(allowed, _ROUNDING * self.fastest * duration))
         budget.loss_ceiling = ceiling
 
     def review(self, budget: Budget, ceiling: float) -> None:
@@ -117,7 +118,7 @@ class MovingBasis(Integrator):
 
     def inflate(self, budget: Budget) -> None:
         """Add a state, after the paper's rule has rewound the run to the budget's time."""
-        if not (state := self.rule.inflate(point := self.point(budget), 0)):
+        if not (state := self.rule.inflate(point := self.point(budget))):
             # Nothing leaks yet, so look ahead.
             wider = padded(point.now, Factors(point.state.basis, point.state.z), self.rank + 1)
             new = wider.select(wider.weights == 0).weighted(np.ones(1))
@@ -139,7 +140,7 @@ class MovingBasis(Integrator):
         chi = self.slope(budget).chi
         flow = self.system
         if splits:
-            self.stepper = Split(budget, int(cap))
+            self.stepper = Split(budget, cap)
             step, error = self.step(budget, budget.schedule.outputs(start, stop)[0])
             self._adopt(self.operators(budget), step.y, budget)
             self.method = Split.name
@@ -151,7 +152,7 @@ class MovingBasis(Integrator):
         h = budget.t - start
         budget.lost += step.leak
         budget.stepping += error
-        budget.untruncated += _ROUNDING * (1 + self.equation.fastest * h)
+        budget.untruncated += _ROUNDING * (1 + self.fastest * h)
 
         def outputs(taus: Real) -> Iterator:
             for fraction in taus / h:
@@ -164,6 +165,7 @@ class MovingBasis(Integrator):
 
     @cached_property
     def _stiff(self) -> StiffPart:
+        """The part of K that the exponential method would take. It is found only if needed."""
         return find_stiff_part(self.snapshot)
 
     def _choose(self, now: Operators, t: float) -> Any:
@@ -174,9 +176,7 @@ class MovingBasis(Integrator):
         terms = flow.m.map(column_products, drifted).flat()
         mean = terms.sum()
         # A split step misses second jumps, which come at the rates of the states after a first.
-        again = max(-2 * terms.real / flow.weights(flow.start)) / (
-            self.equation.fastest + UNDERFLOW
-        )
+        again = max(-2 * terms.real / flow.weights(flow.start)) / self.fastest
         self.weak = -2 * mean.real * (_WEAK + again)
         self.radius = self.radius or StiffPart(self.snapshot, 1j * mean.imag).remainder
         drive = abs(self.snapshot.equation.signal([t])).sum()
@@ -194,13 +194,13 @@ class MovingBasis(Integrator):
     def _is_weak(self, budget: Budget) -> bool:
         """Return whether the noise is weak enough for split steps.
 
-        Each ends at the next output, so those must not be closer than other steps would be.
+        Each ends at the next output, so those must not be closer than other steps would be. The
+        printed form takes none, since its `weak` stays infinite.
         """
         return (
             self.rule.budgeted
-            and self.rule.seeded
             and self.stepper.name == "explicit" != self.settings.stepper
             and budget.leak_rate > self.weak > 0
             and budget.accuracy > FINEST
-            and len(budget.schedule.times) < _CALM + 2 * self.equation.fastest * budget.span
+            and len(budget.schedule.times) < _CALM + 2 * self.fastest * budget.span
         )

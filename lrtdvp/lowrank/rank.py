@@ -48,6 +48,7 @@ class Point:
 
     @cached_property
     def inflows(self) -> Real:
+        """The rate at which jumps fill each eigenstate."""
         return inflows(self.now, self.state)
 
     def filling(self) -> Mask:
@@ -89,9 +90,8 @@ class FixedRank:
 
     def add(self, point: Point, state: Factors, new: Factors) -> Factors | None:
         """Join new states, whose weights are their inflows, to the state."""
-        if WORKSPACE * sum(z.size for z in (*state.z.values(), *new.z.values())) > free_memory(
-            self.settings.device
-        ):
+        entries = state.z.flat().size + new.z.flat().size
+        if WORKSPACE * entries > free_memory(self.settings.device):
             self.out_of_memory = True
             self.cap = state.rank
         self.stalled = self.out_of_memory or not new
@@ -199,6 +199,7 @@ class BetweenThresholds(FixedRank):
         return can_grow and CONTROLS[self.settings.control](point) > self.settings.eps_max
 
     def review(self, point: Point) -> Factors | None:
+        """Drop a state if the control quantity is too low, and add some if it is too high."""
         settings = self.settings
         value = CONTROLS[settings.control](point)
         if value <= settings.eps_max:
@@ -207,12 +208,12 @@ class BetweenThresholds(FixedRank):
         if point.held.rank >= self.cap:
             return super().review(point)
         if settings.control == "population_ratio":  # A new state lowers that at once, with no lag.
-            return self.inflate(point, 0)
+            return self.inflate(point)
         if point.budget.lost < point.budget.grow_after:
             return None
         return self.inflate(point, point.chi * (1 - settings.eps_max / value))
 
-    def inflate(self, point: Point, excess: float) -> Factors | None:
+    def inflate(self, point: Point, excess: float = 0) -> Factors | None:
         """Add one state, or one in twenty at a large rank, or enough to catch `excess`."""
         rank = point.held.rank
         new = point.leaks(min(max(_CANDIDATES, rank // _CANDIDATES), self.cap - rank))

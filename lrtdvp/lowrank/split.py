@@ -11,7 +11,6 @@ small weight. It never exceeds ρ', so the trace that it lacks is its whole erro
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from math import ceil
 
 import numpy as np
 
@@ -50,13 +49,17 @@ class Drift(FactorFlow):
         self.first = Slope((drifted + m * self.frame).flat())
 
     def slope(self, now: Operators, y: Complex) -> Slope:
+        """Return Km in the frame, under the operators of one time."""
         m = self.m.like(y)
         dm = now.drift(m)
         dm += m * self.frame
         return Slope(dm.flat())
 
     def series(self, now: Operators, h: float, small: float) -> tuple:
-        """Return y after a time h under constant operators, and its errors."""
+        """Return y after a time h under constant operators, and its errors.
+
+        The Taylor series ends at the first term whose norm is below `small`.
+        """
         term = h * self.first.value
         y = self.m.flat() + term
         for order in range(2, _TERMS + 1):
@@ -76,23 +79,24 @@ class Split:
     """
 
     budget: Budget
-    cap: int
+    cap: float
     name = "split"
     order = 8
 
     def attempt(self, flow: FactorFlow, at: Callable, h: float, y: Complex, first: Slope) -> Step:
+        """Take a step h from y. One whose first half errs too much ends there, to be rejected."""
         budget = self.budget
         allowed = _AIM * budget.leak_rate * h + _ROUNDING
-        planned = budget.step_allowance(h)
         start, middle, end = nows = at([0, 0.5, 1])
 
         def drifted(state: Factors, half: int, errors: Real) -> Factors:
             """Return the columns after one half. Add their error, and how much that counts."""
             moved = []
-            for panel in range(ceil(state.rank / _PANEL)):
-                own = state.select(np.arange(state.rank) // _PANEL == panel)
+            panels = np.arange(state.rank) // _PANEL
+            for panel in np.unique(panels):
+                own = state.select(panels == panel)
                 system = Drift(nows[half], own.z)
-                emphasis = budget.emphasis(own.squares()) / planned
+                emphasis = budget.emphasis(own.squares()) / budget.step_allowance(h)
                 if budget.schedule.equation.constant:
                     y, found = system.series(start, h / 2, _SMALL / np.max(emphasis))
                 else:
@@ -118,7 +122,7 @@ class Split:
         probes = probed(end, drifted(probes, 1, ignored), 1)
         state = drifted(state, 0, errors)
         if not errors[1] < 1:
-            return Step(y, first, errors[0], 0, self.order, flow.state, 2 * errors[1])
+            return Step(y, first, errors[0], 0, self.order, strain=2 * errors[1])
         gaps = probes.diagonalised().weights
         midpoint = (abs(gaps).sum() + abs(gaps.sum())) / 2
 
@@ -130,13 +134,7 @@ class Split:
         state = state.weighted(state.weights + max(lacking, 0) / state.rank)
         strain = max((midpoint / _MIDPOINT / allowed) ** 4, errors[1])
         return Step(
-            state,
-            Slope(None, leak / h),
-            errors[0],
-            leak + midpoint,
-            2 * self.order,
-            flow.state,
-            strain,
+            state, Slope(None, leak / h), errors[0], leak + midpoint, 2 * self.order, strain=strain
         )
 
     def _jumped(self, now: Operators, state: Factors, h: float, allowed: float) -> tuple:
@@ -149,7 +147,7 @@ class Split:
             new = sample(now, sources, widths(state, count), self.budget.counts["steps"])
             trial = extended(state, new)
             image = trial.z * trial.p + jumped_on(now, sources, trial.z)
-            found = nystrom(trial, image, LIGHTEST, 100 * LIGHTEST)
+            found = Factors(state.basis, trial.z.map(nystrom, image, LIGHTEST, 100 * LIGHTEST))
             found = found.weighted(found.squares())
             leak = state.weights.sum() + jumps.sum() - found.weights.sum()
             if leak < allowed or count >= most:

@@ -10,6 +10,5 @@ from .budget import (
     cut,
     own_share,
 )
-from .integrator import Integrator
-from .runge_kutta import EIGHTH_ORDER, FIFTH_ORDER, Slope, Step
+from .integrator import EIGHTH_ORDER, FIFTH_ORDER, Integrator, Slope, Step
 from .schedule import NODES, TO_SERIES, Schedule, between, margin

@@ -76,11 +76,10 @@ class Budget:
     schedule: Any = None
     lost = stepping = untruncated = grow_after = 0.0
     loss_ceiling = step_ceiling = inf
-    # The present plan spends `amount` during the `span` that ends at `horizon`.
+    # The present plan spends `amount`, a `share` of what was left, during the `span` that ends at
+    # `horizon`. The first plan is made before any step.
     plans = 0
     horizon = -inf
-    share = 1.0
-    amount = loss_limit = 0.0
 
     @property
     def errors(self) -> Real:
@@ -126,6 +125,7 @@ class Budget:
 
     @property
     def _step_budget(self) -> float:
+        """The error that all steps of the present plan may make together."""
         return STEPPING_SHARE * min(self.amount, self.share * self.step_ceiling)
 
     def step_allowance(self, h: float) -> float:

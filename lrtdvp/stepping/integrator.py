@@ -1,18 +1,21 @@
-"""When a step is rejected, and how long the next one is.
+"""Adaptive steps: how one is taken, when it is rejected, and how long the next one is.
 
-This is the usual proportional-integral controller (Hairer and Wanner, section IV.2), with one more
-test: a step may not leak more than its share, which gives the rank time to grow under a pulse.
+The error of a Runge-Kutta step is judged by its defect, which is how far the interpolant is from
+solving the equation. Its integral bounds the error everywhere in the step, and so also at outputs.
+
+The controller is the usual proportional-integral one (Hairer and Wanner, section IV.2), with one
+more test: a step may not leak more than its share, which gives the rank time to grow under a pulse.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.integrate import DOP853, RK45
 
-from ..backend import Complex, inf
+from ..backend import Complex, Real, combine, inf
 from ..problem import UNDERFLOW
 from .budget import LEAST_ERROR, Budget
-from .runge_kutta import Slope, Step
 from .schedule import margin
 
 #: The defect amplifies the noise of the coefficients up to this many times.
@@ -26,6 +29,94 @@ _SAFETY = 0.9
 _LEAST_FACTOR, _MOST_FACTOR = 0.1, 5.0
 #: The exponents for the last two errors. The second steadies steps that stability limits.
 _PRESENT, _PAST = 0.9, 0.25
+
+
+class Slope(NamedTuple):
+    """An evaluation of a differential equation that may itself depart from the exact one."""
+
+    value: Complex
+    chi: float = 0.0  # The leakage.
+    leak: float = 0.0  # The rate at which the bound grows: χ, and what an inverse holds back.
+
+
+class Step(NamedTuple):
+    """The outcome of one attempt at a step."""
+
+    y: Complex
+    slope: Slope  # At its end.
+    errors: Real  # As in `Integrator.system`.
+    leak: float  # The integral of `Slope.leak`.
+    evaluations: int
+    inside: Any = None  # A function that returns y at a fraction of the step.
+    strain: float = LEAST_ERROR  # Any further error that limits the step, over its allowance.
+
+
+class RungeKutta:
+    """A tableau with an interpolant, and with further stages at which its defect is taken.
+
+    Parameters
+    ----------
+    method : class
+        SciPy's solver, which has the order and the stages up to the end of the step.
+    extra : list of arrays
+        The weights of the earlier slopes in each further stage that the interpolant needs.
+    roots, dense : arrays
+        At the fraction θ, the weights of the slopes are shapes @ dense. The shapes are the
+        cumulative products of |θ - roots|.
+    checks : list of float
+        The fractions of the step at which the defect is taken.
+    """
+
+    name = "explicit"
+
+    def __init__(self, method: Any, extra: Any, roots: Real, dense: Real, *checks: float):
+        self.order = method.order
+        self.last = method.n_stages  # The stage that is the end of the step.
+        self.roots = roots
+        self.dense = dense
+        rows = *method.A[1:], method.B, *extra, *map(self.weights, checks)
+        self.rows = [row[:i] for i, row in enumerate(rows, 1)]
+        self.fractions = np.array(list(map(sum, rows)))
+        self.fractions[self.last - 1] = 1
+        gaps = np.subtract.outer(checks, roots)
+        derivatives = abs(gaps).cumprod(1) * (1 / gaps).cumsum(1) @ dense  # The product rule.
+        self.defects = np.hstack([derivatives, -np.eye(len(checks))])
+
+    def weights(self, fraction: float) -> Real:
+        """Return the weights of the slopes in the interpolant."""
+        return abs(fraction - self.roots).cumprod() @ self.dense
+
+    def attempt(self, system: Any, at: Callable, h: float, y: Complex, first: Slope) -> Step:
+        """Take a step h from y, where the slope is `first`.
+
+        `at` returns the system's operators at fractions of the step.
+        """
+        slopes = np.empty_like(first.value, shape=(1 + len(self.rows), len(y)))
+        leaks = np.empty(len(slopes))
+        slopes[0], _, leaks[0] = first
+        for i, (row, now) in enumerate(zip(self.rows, at(self.fractions)), 1):
+            stage = combine(h * row, slopes) + y
+            slopes[i], _, leaks[i] = slope = system.slope(now, stage)
+            if i == self.last:
+                end = stage, slope
+                leak = max(row @ leaks[:i], 0)
+        errors = np.max([system.distances(combine(h * d, slopes), end[0]) for d in self.defects], 0)
+        leak += abs(self.defects @ leaks).max()
+        return Step(*end, errors, h * leak, i, lambda x: y + combine(h * self.weights(x), slopes))
+
+
+# Dormand and Prince's methods, with the tableaus and the interpolants that SciPy has. That of the
+# eighth order is Hairer's, with the shapes θ, θ(1 - θ), θ²(1 - θ), θ²(1 - θ)², and so on.
+_step = np.pad(DOP853.B, (0, 4))
+_start, _end = np.eye(16)[[0, 12]]
+_dense = np.vstack([_step, _start - _step, 2 * _step - _start - _end, DOP853.D])
+EIGHTH_ORDER = RungeKutta(DOP853, DOP853.A_EXTRA, np.arange(7) % 2, _dense, 0.4, 0.92)
+# Its defect changes sign so often that the errors, within the step too, are below a quarter of it.
+EIGHTH_ORDER.defects /= 4
+
+FIFTH_ORDER = RungeKutta(RK45, [], np.zeros(4), RK45.P.T, 0.2113)
+# One point can fall on a zero of the defect, so the embedded estimate is a second opinion.
+FIFTH_ORDER.defects = np.vstack([FIFTH_ORDER.defects, [*RK45.E, 0]])
 
 
 class Integrator:
@@ -58,7 +149,7 @@ class Integrator:
     missed_share = 0.3
     last_ratio = 1.0
     noisy = False
-    window = -inf, inf
+    window: Any = -inf, inf
 
     def operators(self, budget: Budget) -> Any:
         """Return the operators with which a step from the present time begins."""
@@ -74,7 +165,7 @@ class Integrator:
 
     def step(
         self, budget: Budget, stop: float, emphasis: Any = 1, may_leak: Callable = lambda h: inf
-    ) -> tuple[Step, float]:
+    ) -> tuple:
         """Take one step towards `stop`, and move the budget's time on.
 
         Each of the step's errors counts `emphasis` times against its allowance. Return the step,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.chebyshev import chebpts2, chebvander
 
-from ..backend import Complex, Real, inf, inv
+from ..backend import Complex, Real, inv
 from ..problem import UNDERFLOW, Equation
 
 #: A polynomial through so many points fits to rounding whatever a Runge-Kutta step can follow.
@@ -32,6 +32,8 @@ _EARLY = np.geomspace(1e-7, 1e-2, 100)
 _QUTIP_STEP = 0.2
 #: ... up to this many times in a run.
 _MOST_LOOKS = 1e6
+#: A time beyond any run. It stands for no further discontinuity, and still has a finite margin.
+_NEVER = 1e300
 
 
 def margin(*times: float) -> float:
@@ -44,14 +46,16 @@ class Schedule:
 
     #: In a step h, noise may be as large as this over √h.
     roughness = 0.0
+    #: The time between the further looks at a formula.
+    spacing = 0.0
+    #: The peak of each term of the signal, so far.
+    peaks: Any = 0
 
     def __init__(self, equation: Equation, origin: float, times: Real, max_step: float):
         self.equation, self.origin, self.times, self.max_step = equation, origin, times, max_step
         self.end = times[-1].item()
-        self.breaks = np.r_[-inf, equation.drive.breaks, inf]
+        self.breaks = np.r_[-_NEVER, equation.drive.breaks, _NEVER]
         self.looks = np.union1d(times, equation.drive.knots)
-        self.spacing = 0.0  # Of the further looks at a formula.
-        self.peaks: Any = 0  # Of each term of the signal, so far.
         if equation.drive.formula and (span := self.end - origin):
             self.looks = np.union1d(self.looks, origin + span * _EARLY)
             like_qutip = _QUTIP_STEP / (equation.fastest + UNDERFLOW)
@@ -65,12 +69,12 @@ class Schedule:
         """Return the times of the last discontinuity up to t, and of the next."""
         return self.breaks[self.breaks.searchsorted(t, "right") - 1 :][:2].tolist()
 
-    def window(self, t: float) -> tuple[float, float]:
+    def window(self, t: float) -> Real:
         """Return the range of times at which a step from t may evaluate the operators."""
         before, after = self.around(t)
-        first = before + margin(self.origin, before) if before > -inf else self.origin
-        last = after - margin(self.origin, after) if after < inf else self.end
-        return min(first, self.end), min(max(last, self.origin), self.end)
+        first = before + margin(self.origin, before)
+        last = after - margin(self.origin, after)
+        return np.clip([first, last], self.origin, self.end)
 
     def stretch(self, t: float, end: float, allowance: Callable, order: int) -> tuple:
         """Shorten a step from t to `end` until what it misses is within `allowance(h)`.
@@ -123,10 +127,10 @@ class Schedule:
         most = (_ROUGHEST * self.peaks).clip(max=self.roughness / h**0.5).clip(_NOISE * self.peaks)
         noise = _ERROR_PER_TAIL * level * np.minimum(tail, most)
         missed = h * (_ERROR_PER_TAIL * tail - noise).sum()
-        angles = np.arccos((2 * (times[_POINTS:, None] - t) / h - 1).clip(-1, 1))
-        gaps = abs(signal[_POINTS:] - np.cos(angles * range(_POINTS)) @ series)
+        places = 2 * (times[_POINTS:] - t) / h - 1
+        gaps = abs(signal[_POINTS:] - chebvander(places.clip(-1, 1), _POINTS - 1) @ series)
         gaps -= noise + 1e-14 * triples.sum(0)
-        edges = np.concatenate([t, looks, end], None)
+        edges = np.r_[t, looks, end]
         missed += gaps.clip(0).sum(1) @ (edges[2:] - edges[:-2]) / 2
         return times, signal, missed, h * noise.sum()
 
@@ -140,7 +144,7 @@ class Schedule:
         for _ in range(52):  # A number has so many binary digits.
             if ends[1] - ends[0] <= margin(self.origin, ends[1]) / 8:
                 break
-            (value,) = self.equation.signal([middle := ends.mean()])
+            value = self.equation.signal([middle := ends.mean()])
             sides = abs(values - value).sum(1)
             if sides.max() < changes.max() / 2:
                 return np.nan
