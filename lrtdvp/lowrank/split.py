@@ -14,9 +14,9 @@ from functools import reduce
 
 import numpy as np
 
-from ..backend import Complex, Real, column_products, column_weights, probe
+from ..backend import Complex, Real, column_products, column_weights, inf, probe
 from ..problem import UNDERFLOW, Blocks, Factors, Operators
-from ..stepping import EIGHTH_ORDER, Budget, Slope, Step
+from ..stepping import EIGHTH_ORDER, Budget, Slope, Step, margin
 from .flow import LIGHTEST, FactorFlow
 from .leakage import SAMPLE, extended, jumped_on, nystrom, outflows, sample, widths
 
@@ -121,7 +121,9 @@ class Split:
         probes = probed(middle, drifted(probes, 0, ignored), -2)
         probes = probed(end, drifted(probes, 1, ignored), 1)
         state = drifted(state, 0, errors)
-        if not errors[1] < 1:
+        # The shortest step that the clock resolves may pass with more error, and must be complete.
+        limit = 1 if h > 2 * margin(budget.t) else inf
+        if not errors[1] < limit:
             return Step(y, first, errors[0], 0, self.order, strain=2 * errors[1])
         gaps = probes.diagonalised().weights
         midpoint = (abs(gaps).sum() + abs(gaps.sum())) / 2
