@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from ..backend import Index, Mask, Real, dagger, norm, probe, put
+from ..backend import Index, Mask, Real, dagger, norm, put
 from ..problem import (
     Basis,
     Equation,
@@ -45,20 +45,20 @@ def support(equation: Equation, states: Index, start: Mask) -> Mask:
 
 def _kron_rows(A: csr_array, B: csr_array) -> csr_array:
     """Return the matrix whose row i is the Kronecker product of row i of A and of B."""
+    count, n = B.shape
     A = A.tocoo()
     pairs = B[A.row]  # It has a row for each entry of A.
     entry = pairs.tocoo().row
-    columns = A.col[entry].astype(int) * B.shape[1] + pairs.indices
-    return csr_array(
-        (A.data[entry] * pairs.data, (A.row[entry], columns)), (B.shape[0], B.shape[1] ** 2)
-    )
+    columns = A.col[entry].astype(int) * n + pairs.indices
+    return csr_array((A.data[entry] * pairs.data, (A.row[entry], columns)), (count, n * n))
 
 
 def _sandwiches(equation: Equation) -> Iterator:
     """Yield the terms conj(f[a]) f[b] AρB† of the equation as (a, b, A, B)."""
     unit = eye_array(equation.size, format="csr")
     for jump in equation.jumps:
-        yield from ((a, b, jump[b], jump[a]) for a, b in product(jump, jump))
+        for a, b in product(jump, jump):
+            yield a, b, jump[b], jump[a]
     for (a, b), K in equation.drift.items():
         yield a, b, K, unit
         yield b, a, unit, K
@@ -72,18 +72,21 @@ class Linear:
 
     #: The multiply-adds in one such product, roughly.
     work = _MOST_ENTRIES
-    #: The terms as dense matrices, if they are tiny.
-    dense: Any = ()
+    #: Whether `at` returns dense matrices on the host.
+    tiny = False
 
     def __init__(self, equation: Equation, packing: Packing):
-        self.equation, self.packing = equation, packing
+        self.equation = equation
+        self.packing = packing
         #: ‖y‖ times this bounds a trace distance.
         self.to_distance = 1 if packing.is_ket else equation.size**0.5 / 2
 
     def at(self, times: Any) -> list:
+        """Return the operators at each of these times."""
         return list(map(self.equation.matrices, times))
 
     def apply(self, operators: Any, y: Real) -> Real:
+        """Return dy/dt under the operators of one time."""
         H, *jumps = operators
         rho = self.packing.unpack(y)
         half = -1j * (H @ rho)  # For a matrix, dρ/dt is this plus its adjoint.
@@ -96,6 +99,7 @@ class Linear:
         return Slope(self.apply(now, y))
 
     def distances(self, change: Real, y: Real) -> Any:
+        """Return a bound on the trace distance between y and y + change."""
         return self.to_distance * norm(change)
 
 
@@ -119,16 +123,18 @@ class Assembled(Linear):
         self.terms = [part.multiply(part != 0) for term in sums for part in (term.real, -term.imag)]
         self.work = self.terms[0].nnz
         self.placed = [put(equation.device, term) for term in self.terms]
-        if self.terms[0].shape[0] <= _TINY:
+        self.tiny = self.terms[0].shape[0] <= _TINY
+        if self.tiny:
             self.dense = np.array([term.toarray() for term in self.terms])
 
     def at(self, times: Any) -> Any:
+        """Return the c_j at each of these times, or A itself if it is tiny."""
         a, b = self.equation.sample(times).T[self.pairs]
         c = (a.conj() * b).T.copy().view(float)
-        return np.tensordot(c, self.dense, 1) if len(self.dense) else c
+        return np.tensordot(c, self.dense, 1) if self.tiny else c
 
     def apply(self, coefficients: Real, y: Real) -> Real:
-        if len(self.dense):
+        if self.tiny:
             return coefficients @ y
         out = self.placed[0] @ y
         for coefficient, term in zip(coefficients[1:], self.placed[1:]):
@@ -137,26 +143,26 @@ class Assembled(Linear):
         return out
 
 
-class Threaded(Linear):
-    """The equation as products with the blocks of ρ, where it has too many entries to assemble."""
+class Threaded(Generator, Linear):
+    """The equation as products with the blocks of ρ, where it has too many entries to assemble.
+
+    `places` has the place of each entry of those blocks in the flattened ρ, and `unpacking` takes y
+    to these entries.
+    """
 
     def __init__(self, equation: Equation, packing: Packing):
-        super().__init__(equation, packing)
         n = equation.size
-        filled = packing.unpack(probe(packing.unpacking.shape[1]))
-        labels = merged(components(csr_array(filled != 0) + equation.patterns[0]))
+        labels = merged(components(csr_array(packing.filled) + equation.patterns[0]))
         basis = Basis(Orbits.trivial(n), labels)
-        self.generator = Generator(equation, basis, equation.jumps)
+        Generator.__init__(self, equation, basis, equation.jumps)
+        Linear.__init__(self, equation, packing)
         self.places = basis.on_rows(np.arange(n)).map(lambda rows: n * rows + rows.T)
         self.unpacking = put(equation.device, packing.unpacking[self.places.flat()])
-
-    def at(self, times: Any) -> list:
-        return self.generator.at(times)
 
     def apply(self, now: Operators, y: Real) -> Real:
         rho = self.places.like(self.unpacking @ y)
         half = now.drift(rho)  # dρ/dt is this plus its adjoint.
-        for source, target, rows, jump in self.generator.channels:
+        for source, target, rows, jump in self.channels:
             band = half[target, 0][rows]
             band[:, rows] += jump.times(dagger(jump.times(rho[source, 0], now.f)), now.f / 2)
             half[target, 0][rows] = band

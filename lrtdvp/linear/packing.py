@@ -9,6 +9,9 @@ from scipy.sparse import csr_array, eye_array, hstack
 from ..backend import Complex, Index, Mask, Real, dagger, norm, selection
 from ..problem import Permutation
 
+#: In an `envelope`, populations below this count as zero.
+_LEAST_POPULATION = 1e-26
+
 
 def _least_over_orbits(matrix: Any, permutations: Sequence) -> Any:
     """Give each entry the least value among its images under these commuting permutations."""
@@ -29,8 +32,8 @@ class Packing:
     ----------
     unpacking : sparse matrix
         It takes y to the flattened n x n matrix on `states`.
-    entries : array
-        The places in that matrix which can differ from zero.
+    filled : array of bool
+        The entries of that matrix which can differ from zero.
     rows, columns : arrays
         The first entry of each orbit.
     packing : sparse matrix
@@ -41,24 +44,26 @@ class Packing:
 
     def __init__(self, size: int, states: Index, support: Mask, permutations: Sequence = ()):
         """`support` marks the entries that may differ from zero, at least one in each orbit."""
-        self.size, self.states = size, states
+        self.size = size
+        self.states = states
         n = self.rank = len(states)
-        entries = np.flatnonzero(~_least_over_orbits(~(support | support.T), permutations))
+        self.filled = ~_least_over_orbits(~(support | support.T), permutations)
+        entries = np.flatnonzero(self.filled)
         least = _least_over_orbits(np.arange(n * n).reshape(n, n), permutations)
         own = least.take(entries)
         mirrored = least.T.take(entries)
         first = np.minimum(own, mirrored)
         leaders = entries[leads := entries == first]
         orbit = leaders.searchsorted(first)
-        self.rows, self.columns = np.divmod(leaders, n)
+        self.rows, self.columns = divmod(leaders, n)
         lengths = np.bincount(orbit)
-        is_complex = np.flatnonzero((own != mirrored)[leads])
+        complex_orbits = orbit[leads & (own != mirrored)]
         real = csr_array((lengths[orbit] ** -0.5, (entries, orbit)), (n * n, len(lengths)))
         imaginary = 1j * real
         imaginary.data *= np.sign(mirrored - own)
-        self.unpacking = hstack([real, imaginary[:, is_complex]], "csr")
+        self.unpacking = hstack([real, imaginary[:, complex_orbits]], "csr")
         self.packing = dagger(self.unpacking[leaders] * lengths[:, None]).tocsr()
-        self._orbit = np.append(np.arange(len(lengths)), is_complex)
+        self._orbit = np.append(orbit[leads], complex_orbits)
         self._diagonal = self.unpacking[:: n + 1].real
 
     def vector(self, matrix: Complex) -> Complex:
@@ -89,11 +94,12 @@ class Packing:
         return self._diagonal @ y
 
     def normalised(self, y: Real) -> Real:
+        """Return y for the same state with unit trace."""
         return y / self.populations(y).sum()
 
-    def envelope(self, y: Real, floor: float) -> Real:
-        """Return √(p_x p_y) for each number of y, with populations p of at least `floor`."""
-        roots = (abs(self.populations(y)) + floor) ** 0.5
+    def envelope(self, y: Real) -> Real:
+        """Return √(p_x p_y) for each number of y, from the populations p of its row and column."""
+        roots = (abs(self.populations(y)) + _LEAST_POPULATION) ** 0.5
         return (roots[self.rows] * roots[self.columns])[self._orbit]
 
     def inside(self, operator: Any) -> Any:
@@ -113,7 +119,8 @@ class KetPacking(Packing):
     rank = 1
 
     def __init__(self, size: int, states: Index):
-        self.size, self.states = size, states
+        self.size = size
+        self.states = states
         unit = eye_array(len(states))
         self.unpacking = hstack([unit, 1j * unit], "csr")
         self.packing = dagger(self.unpacking).tocsr()
@@ -124,8 +131,8 @@ class KetPacking(Packing):
     def normalised(self, y: Real) -> Real:
         return y / norm(y)
 
-    def envelope(self, y: Real, floor: float) -> Real:
-        return np.tile(self.populations(y) + floor, 2) ** 0.5
+    def envelope(self, y: Real) -> Real:
+        return np.tile(self.populations(y) + _LEAST_POPULATION, 2) ** 0.5
 
     def dense(self, y: Real) -> Complex:
         """Return the ket as a column of length N."""
@@ -148,4 +155,6 @@ class Packed(NamedTuple):
         return self.packing.rank
 
     def populations(self) -> Real:
-        return np.bincount(self.packing.states, self.packing.populations(self.y), self.packing.size)
+        """Return the diagonal of the N x N matrix."""
+        packing, y = self
+        return np.bincount(packing.states, packing.populations(y), packing.size)

@@ -5,18 +5,29 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebint, chebval
 
-from ..backend import Real, dagger, eigh, host, probe, put, spectral_radius
+from ..backend import Real, dagger, eigh, host, norm, probe, put, spectral_radius
 from ..problem import UNDERFLOW, Equation, Factors, Problem
-from ..stepping import EIGHTH_ORDER, FIFTH_ORDER, Budget, Integrator
-from .collocation import Collocation
+from ..stepping import (
+    EIGHTH_ORDER,
+    FIFTH_ORDER,
+    LEAST_ERROR,
+    NODES,
+    TO_SERIES,
+    Budget,
+    Integrator,
+    Slope,
+    Step,
+)
 from .exponential import EPSILON, coupled_parts, krylov_step, propagate
 from .liouvillian import Assembled, linear, support
 from .packing import KetPacking, Packed, Packing
 
 #: The `tol` of a run under a drive, and of one with constant operators, unless the user's is lower.
 #: Both methods converge so fast that a looser one would save little.
-_DRIVEN_TOL, _CONSTANT_TOL = 1e-5, 1e-9
+_DRIVEN_TOL = 1e-5
+_CONSTANT_TOL = 1e-9
 #: The longest Runge-Kutta step, times the spectral radius. At twice this the method is unstable,
 #: and small populations would be noise up to the tolerance.
 _STABLE = 3.0
@@ -26,15 +37,24 @@ _NOISY = 30
 _LOOKS = 50
 #: A formula with so many jumps is a table or rounded. Smaller jumps may then count as noise, which
 #: takes this share of the tolerance.
-_ROUGH, _ROUGH_SHARE = 100, 0.03
+_ROUGH = 100
+_ROUGH_SHARE = 0.03
 #: A stiff problem is searched for so many steps' time without any pulse, once in so many steps.
-_IDLE, _PAUSE = 50, 20
+_IDLE = 50
+_PAUSE = 20
 #: The time of one multiply-add in a dense product, and of one call, in sparse multiply-adds.
-_DENSE_COST, _CALL_COST = 0.03, 2e4
+_DENSE_COST = 0.03
+_CALL_COST = 2e4
 #: A dense exponential is taken at once up to this cost, which is about a tenth of a second.
 _AT_ONCE = 1e8
 #: The most numbers in the outputs of one dense exponential.
 _MOST_HELD = 2**23
+#: They take the slopes at the nodes of a step of unit length to the change of y: as a Chebyshev
+#: series, and at the nodes.
+_TO_CHANGE = chebint(TO_SERIES, lbnd=-1) / 2
+_INTEGRAL = chebval(NODES, _TO_CHANGE).T
+#: Picard's iteration has converged after so many sweeps, if the fastest phase turns once in a step.
+_SWEEPS = 36
 
 
 def packed(problem: Problem, state: Any) -> Packed:
@@ -43,11 +63,39 @@ def packed(problem: Problem, state: Any) -> Packed:
     states = np.flatnonzero(problem.within_reach)
     if isinstance(state, np.ndarray):
         packing: Packing = KetPacking(equation.size, states)
-        return Packed(packing, packing.pack(state[states]))
-    rho = state.on(states) if isinstance(state, Factors) else state[states][:, states].toarray()
-    local = [states.searchsorted(image[states]) for image in problem.permutations]
-    packing = Packing(equation.size, states, support(equation, states, rho != 0), local)
+        rho = state[states]
+    else:
+        rho = state.on(states) if isinstance(state, Factors) else state[states][:, states].toarray()
+        local = [states.searchsorted(image[states]) for image in problem.permutations]
+        packing = Packing(equation.size, states, support(equation, states, rho != 0), local)
     return Packed(packing, packing.pack(rho))
+
+
+class Collocation:
+    """The stepper for a few driven levels, where calls take all the time and arithmetic none.
+
+    The state is a polynomial through the nodes at which the coefficients are looked at. Picard's
+    iteration makes it solve the equation at all of them at once, so a step covers a whole period.
+    """
+
+    order = 12
+
+    @staticmethod
+    def attempt(system: Any, at: Callable, h: float, y: Real, _: Slope) -> Step:
+        """Take a step h from y. `at` returns the dense matrices A at fractions of the step."""
+        A = h * at((NODES + 1) / 2)
+        slopes = A @ y
+        for count in range(_SWEEPS):
+            before = slopes
+            slopes = np.einsum("tij,tj->ti", A, y + _INTEGRAL @ slopes)
+            if count % 4 == 3 and (change := norm(slopes - before)) < LEAST_ERROR / 4:
+                break
+        series = _TO_CHANGE @ slopes
+        end = y + series.sum(0)
+        # The last terms of the slopes' series are about the defect.
+        error = system.distances(TO_SERIES[-2:] @ slopes, y) + change
+        last = Slope(slopes[-1] / h)
+        return Step(end, last, error, 0, len(A), lambda x: y + chebval(2 * x - 1, series))
 
 
 class Whole(Integrator):
@@ -56,8 +104,8 @@ class Whole(Integrator):
     name = "whole"
     method = "none"
     missed_share = 0.01  # No second run checks the small values that a faint pulse makes.
-    #: The multiply-adds of the Krylov steps so far.
-    work = 0.0
+    #: The products with A in the Krylov steps so far.
+    products = 0
 
     def __init__(self, equation: Equation, state: Packed, t: float):
         self.equation = equation
@@ -69,7 +117,7 @@ class Whole(Integrator):
         self.h = self.longest / 10
         #: Whether a matrix only turns, under a constant H.
         self.closed = equation.constant and not (equation.jumps or self.packing.is_ket)
-        if not len(self.system.dense):
+        if not self.system.tiny:
             self.y = put(equation.device, self.y)
         self.parts = []
         if equation.constant and isinstance(self.system, Assembled):
@@ -80,9 +128,11 @@ class Whole(Integrator):
         return self._packed(self.y)
 
     def _operator(self, t: float) -> Callable:
+        """Return the function that takes y to dy/dt at time t."""
         return partial(self.system.apply, *self.system.at([t]))
 
     def _packed(self, y: Real) -> Packed:
+        """Return the state of unit trace that y stands for, on the host."""
         return Packed(self.packing, self.packing.normalised(host(y)))
 
     def advance(self, budget: Budget, stop: float) -> Callable:
@@ -117,30 +167,33 @@ class Whole(Integrator):
         Those may reach a steady state early, so a dear exponential waits until they cost as much.
         """
         phase = self.radius * (budget.schedule.end - budget.t)
-        krylov = (20 + phase) * (self.system.work + _CALL_COST)
+        cost = self.system.work + _CALL_COST  # Of one product with A.
+        limit = min((20 + phase) * cost, _AT_ONCE + self.products * cost)
         sizes = np.array([2 * self.rank] if self.closed else list(map(len, self.parts)), float)
         product = _DENSE_COST * sizes**2 * (sizes + len(budget.schedule.times)) + _CALL_COST
-        return 0 < (13 + np.log2(1 + phase)) * product.sum() < min(krylov, _AT_ONCE + self.work)
+        return 0 < (13 + np.log2(1 + phase)) * product.sum() < limit
 
     def _dense(self, budget: Budget, stop: float) -> Callable:
+        """Go through many outputs by dense exponentials. Return y as a function of their delays."""
         self.method = "dense exponential"
         times = budget.schedule.outputs(budget.t, stop)[: 1 + _MOST_HELD // len(self.y)]
+        delays = times - budget.t
         ys = np.zeros((len(times), len(self.y)))
         if self.closed:
             energies, V = eigh(self.system.equation.H[0].toarray())
-            for y, tau in zip(ys, times - budget.t):
+            for y, tau in zip(ys, delays):
                 U = V * np.exp(-1j * tau * energies) @ dagger(V)
                 y += self.packing.pack(U @ self.packing.unpack(self.y) @ dagger(U))
         else:
             for part in self.parts:
                 A = self.system.terms[0][part][:, part].toarray()
-                ys[:, part] = propagate(A, host(self.y)[part], times - budget.t)
+                ys[:, part] = propagate(A, host(self.y)[part], delays)
         self.y = ys[-1].copy()
         budget.advance(times[-1], 0)
-        # A time may be given twice.
-        return lambda taus: ys[np.arange(len(taus)).clip(max=len(ys) - 1)]
+        return lambda taus: ys[delays.searchsorted(taus)]
 
     def _krylov(self, budget: Budget, stop: float) -> Callable:
+        """Take one Krylov step under a constant A. Return y as a function of times into it."""
         self.method = "Krylov"
         start = budget.t
         stop = min(stop, budget.schedule.around(start)[1])
@@ -149,10 +202,10 @@ class Whole(Integrator):
         apply = self._operator(start + span / 2)
         step = krylov_step(apply, self.y, span, rate, self.packing.envelope)
         end = stop if step.span >= span else start + step.span
-        (self.y,) = step.at(np.array([end - start]))
+        [self.y] = step.at(np.array([end - start]))
         self.first = None
-        budget.counts["evaluations"] += len(step.H)
-        self.work += len(step.H) * (self.system.work + _CALL_COST)
+        budget.counts["evaluations"] += step.products
+        self.products += step.products
         # An estimate far below the aim is not to be trusted to its last digits.
         error = self.system.to_distance * max(step.error, rate * step.span)
         budget.untruncated += error
@@ -160,16 +213,20 @@ class Whole(Integrator):
         return step.at
 
     def _runge_kutta(self, budget: Budget, stop: float) -> Callable:
+        """Take one step under a drive. Return y as a function of times into it."""
         self.method = "Runge-Kutta"
         start = budget.t
         schedule = budget.schedule
-        if len(self.system.dense):
-            self.stepper, longest = Collocation, 2 * self.longest
+        if self.system.tiny:
+            self.stepper = Collocation
+            stretch = 2.0
         elif self.noisy:  # The large weights of the eighth order would amplify that.
-            self.stepper, longest = FIFTH_ORDER, self.longest / _NOISY
+            self.stepper = FIFTH_ORDER
+            stretch = 1 / _NOISY
         else:
-            self.stepper, longest = EIGHTH_ORDER, self.longest
-        self.h = min(self.h, longest, _LOOKS * schedule.max_step)
+            self.stepper = EIGHTH_ORDER
+            stretch = 1
+        self.h = min(self.h, stretch * self.longest, _LOOKS * schedule.max_step)
         if len(schedule.breaks) > _ROUGH + len(self.equation.drive.breaks):
             schedule.roughness = _ROUGH_SHARE * budget.amount / budget.span**0.5
         step, error = self.step(budget, stop)
