@@ -6,8 +6,9 @@ This module stands in for each of the modules that they name.
 import sys
 from typing import Any
 
-from .results import Result, State  # noqa: F401
-from .results.state import added
+from qutip import QobjEvo
+
+from .results import Result, State, added  # noqa: F401
 from .solvers.slow_modes import SlowModes  # noqa: F401
 from .storage import unpickle
 
@@ -35,9 +36,8 @@ def LowRankPair(real: Any, imag: Any) -> Any:
     return added(real, imag.scaled(1j))
 
 
-def _expect_at(operator: Any, t: float, state: State) -> Any:
-    return operator.expect(t, state)
-
+#: The e_ops of release 0.1 call this for an operator that depends on time.
+_expect_at = QobjEvo.expect
 
 _PATHS = """
     result states objects objects.modes core core.basis core.factors core.kernels

@@ -15,13 +15,12 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 from qutip import Qobj
-from qutip.core import data as layer
-from qutip.core.data import CSR, Data, Dense
+from qutip.core.data import Data, Dense
 from qutip.core.dimensions import Compound, Dimensions, Space
 from qutip.core.energy_restricted import EnrSpace
 from scipy.sparse import csr_array
 
-from .problem import Basis, Factors, Orbits
+from .problem import Basis, Factors, Orbits, as_matrix
 from .results import EXACT, LowRank, Result, State
 
 VERSION = 1
@@ -34,8 +33,9 @@ _bases: WeakValueDictionary = WeakValueDictionary()
 
 
 def _describe(space: Any) -> Any:
+    """Return QuTiP's dims, or one side of them, as the format's lists, dicts and numbers."""
     if isinstance(space, Dimensions):
-        return [_describe(space[0]), _describe(space[1])]
+        return list(map(_describe, space))
     if hasattr(space, "oper"):
         return {"operators": _describe(space.oper), "rep": space.superrep}
     if isinstance(space, EnrSpace):
@@ -44,10 +44,12 @@ def _describe(space: Any) -> Any:
 
 
 def _dimensions(sides: list) -> Dimensions:
+    """Return the dims that `_describe` has written."""
     return Dimensions(list(map(_space, sides)))
 
 
 def _space(description: Any) -> Space:
+    """Return one side of the dims that `_describe` has written."""
     match description:
         case {"operators": sides, "rep": rep}:
             return Space(_dimensions(sides), rep=rep)
@@ -59,18 +61,19 @@ def _space(description: Any) -> Space:
 
 
 def _factor_fields(factors: Factors) -> dict:
+    """Return the format's arrays for factors. Its z has one matrix for each group in turn."""
     groups = groupby(factors.z, itemgetter(0))
     z = np.concatenate([np.hstack([factors.z[b] for b in blocks]) for _, blocks in groups], None)
-    own = {
+    return factors.basis.orbits._asdict() | {
         "labels": factors.basis.labels,
         "ranks": factors.ranks,
         "z": z,
         "weights": factors.weights,
     }
-    return factors.basis.orbits._asdict() | own
 
 
 def _factors(fields: dict) -> Factors:
+    """Return the factors that these arrays stand for, or refuse arrays that do not fit."""
     orbits = Orbits(*map(fields.get, Orbits._fields))
     ranks = fields["ranks"]
     basis = _bases.get(id(orbits.orbit))
@@ -97,24 +100,26 @@ def _factors(fields: dict) -> Factors:
 
 
 def _data_fields(data: Data) -> dict:
+    """Return the format's fields for a dense, sparse or factored matrix."""
     if isinstance(data, Dense):
         return {"dense": data.to_array()}
     if not isinstance(data, LowRank):
-        matrix = layer.to(CSR, data).as_scipy()
+        matrix = csr_array(as_matrix(data))
         return {name: getattr(matrix, name) for name in _CSR}
-    if data.right is not None:
+    if not data.hermitian:
         return dict(zip(_PRODUCT, data.parts), errors=data.errors)
     *doubt, rest = (data.errors / (abs(data.factors.trace()) or 1)).tolist()
     return {"factors": data.factors, "doubt": doubt if doubt[0] else None, "untruncated": rest}
 
 
 def _low_rank(fields: dict) -> LowRank:
+    """Return the factored matrix that `_data_fields` has described."""
     if "left" in fields:
         left, weights, right = itemgetter(*_PRODUCT)(fields)
         if not left.shape[1:] == weights.shape == right.shape[1:]:
             raise ValueError("its arrays do not fit together")
         return LowRank(Factors.plain(left, weights), right, fields.get("errors", EXACT))
-    errors = np.array([*(fields.get("doubt") or (0, 0)), fields.get("untruncated") or 0])
+    errors = np.append(fields.get("doubt") or (0, 0), fields.get("untruncated") or 0)
     return LowRank(fields["factors"], None, errors * abs(fields["factors"].trace()))
 
 
@@ -136,8 +141,13 @@ def _result_fields(result: Result) -> dict:
 
 
 def _result(fields: dict) -> Result:
-    solver = fields.get("solver", "lrtdvp")
-    result = Result(fields.get("e_ops"), fields["options"], solver=solver, stats=fields["stats"])
+    """Return the result with these fields, of which earlier releases lack some."""
+    result = Result(
+        fields.get("e_ops"),
+        fields["options"],
+        solver=fields.get("solver", "lrtdvp"),
+        stats=fields["stats"],
+    )
     result.times = fields["times"].tolist()
     result.states = fields["states"]
     for key, values in fields["e_data"].items():
@@ -151,37 +161,37 @@ def _result(fields: dict) -> Result:
     return result
 
 
-def _encode(value: Any, arrays: dict) -> Any:
-    """Return the value as JSON. Arrays are set aside by identity, as a run's states share some."""
-    encode = partial(_encode, arrays=arrays)
+def _each(fields: dict) -> dict:
+    """Return the same names, with their values encoded."""
+    return {name: _encode(field) for name, field in fields.items()}
 
-    def each(fields: dict) -> dict:
-        return {name: encode(field) for name, field in fields.items()}
 
+def _encode(value: Any) -> Any:
+    """Return the value in JSON's types, except that arrays stay as they are."""
     match value.item() if isinstance(value, np.generic) else value:
         case None | int() | float() | str() as plain:
             return plain
         case complex() as number:
             return {"complex": [number.real, number.imag]}
         case list():
-            return list(map(encode, value))
+            return list(map(_encode, value))
         case tuple():
-            return {"tuple": encode(list(value))}
+            return {"tuple": _encode(list(value))}
         case dict():
-            return {"dict": encode(list(map(list, value.items())))}
+            return {"dict": _encode(list(map(list, value.items())))}
         case PathLike():
             return {"path": os.fspath(value)}
         case np.ndarray() if not value.dtype.hasobject:
-            return {"array": arrays.setdefault(id(value), (f"a{len(arrays)}", value))[0]}
+            return value
         case Factors():
-            return {"factors": each(_factor_fields(value))}
+            return {"factors": _each(_factor_fields(value))}
         case Qobj():
             fields = _data_fields(value.data) | {"stats": getattr(value, "stats", None)}
-            return {"qobj": each(fields) | {"dims": _describe(value._dims)}}
+            return {"qobj": _each(fields) | {"dims": _describe(value._dims)}}
         case Result():
             options = {name: getattr(v, "__name__", v) for name, v in value.options.items()}
             options["progress_kwargs"] = {}  # These may hold open files.
-            return {"result": each(_result_fields(value) | {"options": options})}
+            return {"result": _each(_result_fields(value) | {"options": options})}
     raise TypeError(
         f"A {type(value).__name__} cannot be stored. The values of e_ops must be numbers, "
         "strings, arrays, Qobj, or lists, tuples and dicts of these."
@@ -220,7 +230,9 @@ def write(content: Any, path: Any) -> None:
     named: dict = {}
     path = Path(path).resolve()
     header = json.dumps(
-        {"format": "lrtdvp", "version": VERSION, "content": _encode(content, named)}
+        {"format": "lrtdvp", "version": VERSION, "content": _encode(content)},
+        # Arrays are set aside by identity, as a run's states share some.
+        default=lambda array: {"array": named.setdefault(id(array), (f"a{len(named)}", array))[0]},
     )
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: the folder {path.parent} does not exist.")
@@ -232,7 +244,7 @@ def write(content: Any, path: Any) -> None:
         with draft.open("wb") as file:
             with suppress(OSError):
                 copymode(path, draft)
-            np.savez(file, header=np.frombuffer(header.encode(), np.uint8), **dict(named.values()))
+            np.savez(file, header=bytearray(header, "utf-8"), **dict(named.values()))
             file.flush()
             os.fsync(file)
         draft.replace(path)
@@ -292,14 +304,16 @@ def _reduce(value: Any) -> tuple:
     """Attributes that the format does not know, such as the user's own, go along as they are."""
     if isinstance(value, LowRank):
         fields = _data_fields(value)
-        if value.right is not None:
+        if not value.hermitian:
             return unpickle, (VERSION, "product", fields)
         return unpickle, (VERSION, "factors", _factor_fields(fields.pop("factors")) | fields)
     if isinstance(value, State):
-        kind, fields = "state", {"data": value.data, "dims": _describe(value._dims)}
+        kind = "state"
+        fields = {"data": value.data, "dims": _describe(value._dims)}
     else:
         e_ops = {key: e_op.op for key, e_op in value.e_ops.items()}
-        kind, fields = "result", _result_fields(value) | {"e_ops": e_ops}
+        kind = "result"
+        fields = _result_fields(value) | {"e_ops": e_ops}
     others = {k: v for k, v in vars(value).items() if k not in fields and k[0] != "_"}
     return unpickle, (VERSION, kind, fields), others
 

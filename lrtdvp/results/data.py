@@ -7,7 +7,7 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 import numpy as np
-from qutip.core import data as layer
+from qutip import data as layer
 from qutip.core.data import CSR, Data, Dense, Dia
 from scipy.sparse import csr_array
 
@@ -25,13 +25,15 @@ class Siblings(WeakValueDictionary):
 
     #: While a callable of e_ops has a state, `expect` lists its relative errors here.
     reports: Any = None
-    _known: Any = None, 0
+    _question: Any = None
 
     def largest(self, operator: Data) -> float:
         """Return the largest magnitude of an expectation value. The last one is remembered."""
-        if self._known[0] is not operator or self._known[1] != len(self):
+        # Operators compare equal within a tolerance, so the id decides. Holding one keeps its id.
+        question = id(operator), len(self), operator
+        if question != self._question:
             self._largest = max(abs(state.mean(operator)) for state in self.values())
-            self._known = operator, len(self)
+            self._question = question
         return self._largest
 
     def __reduce__(self) -> tuple:
@@ -40,9 +42,9 @@ class Siblings(WeakValueDictionary):
 
 def multiplied(operator: Data, columns: Complex) -> Complex:
     """Return the product of an operator of any type with an array."""
-    return (
-        operator.times(columns) if isinstance(operator, LowRank) else as_matrix(operator) @ columns
-    )
+    if isinstance(operator, LowRank):
+        return operator.times(columns)
+    return as_matrix(operator) @ columns
 
 
 class LowRank(Data):
@@ -50,6 +52,8 @@ class LowRank(Data):
 
     Attributes
     ----------
+    hermitian : bool
+        Whether it is held in that form.
     errors : array
         Of the runs that led to it: the weight lost, the errors of low-rank steps, and the rest of
         the bound. They scale with the matrix.
@@ -59,10 +63,13 @@ class LowRank(Data):
 
     def __init__(self, factors: Factors, right: Any = None, errors: Real = EXACT, leak: Any = None):
         _register()
+        self.hermitian = right is None
         size = factors.basis.size
         super().__init__((size, size if right is None else len(right)))
-        self.factors, self.errors, self.leak = factors.on_host(), errors, leak
-        self.right: Any = right if right is None else np.ascontiguousarray(right)
+        self.factors = factors.on_host()
+        self.right: Any = right if right is None else np.ascontiguousarray(right, complex)
+        self.errors = errors
+        self.leak = leak
         self.join(Siblings())
 
     def join(self, siblings: Siblings) -> None:
@@ -74,16 +81,18 @@ class LowRank(Data):
     def parts(self) -> tuple:
         """The left columns in the user's basis, the weights, and the right columns."""
         left = self.factors.columns()
-        return left, self.factors.weights, left if self.right is None else self.right
+        return left, self.factors.weights, left if self.hermitian else self.right
 
     def terms(self) -> Iterator:
         """Yield pairs x, y whose products xy† add up to the matrix, a block at a time."""
-        return ((z * p, z if self.right is None else self.right) for z, p in self.factors.lifted())
+        return ((z * p, z if self.hermitian else self.right) for z, p in self.factors.lifted())
 
     def to_array(self) -> Any:
-        what = f"A dense {self.shape[0]} x {self.shape[1]} matrix"
-        advice = "Products, sums, tr, expect, ptrace and lrtdvp.entropy work without it."
-        require_memory(32 * prod(self.shape), what, advice)
+        require_memory(
+            32 * prod(self.shape),
+            f"A dense {self.shape[0]} x {self.shape[1]} matrix",
+            "Products, sums, tr, expect, ptrace and lrtdvp.entropy work without it.",
+        )
         return sum(x @ dagger(y) for x, y in self.terms())
 
     def times(self, vectors: Complex) -> Any:
@@ -102,7 +111,7 @@ class LowRank(Data):
     def scaled(self, factor: complex) -> "LowRank":
         """Return a multiple, which is Hermitian again if the factor is real."""
         errors = abs(factor) * self.errors
-        if self.right is None and not factor.imag:
+        if self.hermitian and not factor.imag:
             return LowRank(self.factors.scaled(factor.real), None, errors, self.leak)
         return LowRank(self.factors.in_one_block().scaled(factor), self.parts[2], errors)
 
@@ -110,7 +119,7 @@ class LowRank(Data):
         return self  # It is never changed in place.
 
     def adjoint(self) -> "LowRank":
-        if self.right is None:
+        if self.hermitian:
             return self
         left, weights, right = self.parts
         return LowRank(Factors.plain(right, weights.conj()), left, self.errors)
@@ -125,7 +134,7 @@ class LowRank(Data):
 def checked_mean(operator: Data, state: LowRank) -> complex:
     """Return Tr(operator state), with a warning if the truncation may have spoilt that."""
     value = state.mean(operator)
-    if not state.errors[0] or state.right is not None or isinstance(operator, LowRank):
+    if not state.errors[0] or not state.hermitian or isinstance(operator, LowRank):
         return value
     matrix = csr_array(as_matrix(operator))
     if reports := state.siblings.reports:
@@ -153,6 +162,7 @@ def _mean_in(operator: LowRank, state: Data) -> complex:
 
 
 def _partial_trace(rho: LowRank, dims: Any, sel: Any) -> Dense:
+    """Return the dense matrix of the subsystems `sel`, as QuTiP's `ptrace` does."""
     keep = sorted(map(int, sel))
     if len(set(keep)) < len(keep):
         raise ValueError("Duplicate selection index in ptrace.")
@@ -168,7 +178,8 @@ def _partial_trace(rho: LowRank, dims: Any, sel: Any) -> Dense:
 
 
 def _from_dense(matrix: Dense) -> LowRank:
-    return LowRank(Factors.plain(matrix.to_array()), np.eye(matrix.shape[1], dtype=complex))
+    """Return the matrix as itself times the identity. QuTiP demands some way into each type."""
+    return LowRank(Factors.plain(matrix.to_array()), np.eye(matrix.shape[1]))
 
 
 @cache

@@ -25,19 +25,23 @@ def _is_hermitian(matrix: Any) -> bool:
 
 def hermitian(rho: Any, name: str = "A state") -> Any:
     """Return the factors of a ket or a state, or else its matrix. None if that is not Hermitian."""
-    if not isinstance(rho, Qobj) or not (rho.isket or rho.isoper):
-        kind = "a ket or a density matrix" if isinstance(rho, Qobj) else "a Qobj"
-        raise TypeError(f"{name} must be {kind}.")
+    if not isinstance(rho, Qobj):
+        raise TypeError(f"{name} must be a Qobj.")
+    if not (rho.isket or rho.isoper):
+        raise TypeError(f"{name} must be a ket or a density matrix.")
     if rho.isket or isinstance(rho.data, LowRank):
         factors = Factors.plain(rho.full()) if rho.isket else rho.data.factors
         require_finite(name, factors.weights, *factors.z.values())
-        return factors if rho.isket or rho.data.right is None else None
+        return factors if rho.isket or rho.data.hermitian else None
     matrix = sparse(rho, name)
     return matrix if len(set(rho.shape)) == 1 and _is_hermitian(matrix) else None
 
 
 def _checked(*states: Any) -> list:
-    """Return Hermitian operators on one space. Kets and bras become factors."""
+    """Return Hermitian operators on one space. Kets and bras become factors.
+
+    Factored states come first, so that the methods of the first keep to the factors if any can.
+    """
     checked = []
     for given in states:
         rho = given.dag() if getattr(given, "isbra", False) else given
@@ -48,7 +52,7 @@ def _checked(*states: Any) -> list:
             raise DimensionError(
                 f"The states have different dims, {states[0].dims} and {rho.dims}."
             )
-    return checked
+    return sorted(checked, key=lambda rho: not isinstance(rho, State))
 
 
 def _eigenstates(rho: Qobj) -> Factors:
@@ -87,7 +91,7 @@ def state(z: ArrayLike, B: ArrayLike, dims: Any = None) -> Qobj:
         weights, rotation = eigh(B)
         weights[abs(weights) < _ROUNDING * len(B) * abs(weights).max()] = 0
         z = z @ rotation
-    if isinstance(dims := [len(z)] if dims is None else dims, list | tuple):
+    if isinstance(dims, list | tuple):
         space = dims[0] if dims and np.ndim(dims[0]) else dims
         if prod(space) != len(z):
             raise ValueError(f"dims {dims} do not match the {len(z)} rows of z.")
@@ -111,19 +115,16 @@ def entropy(state: Qobj) -> float:
     return float(sum(entr(_eigenstates(*_checked(state)).weights.clip(0))))
 
 
-def _inner(a: Qobj, b: Qobj) -> float:
-    return (a.overlap(b) if isinstance(a, State) else b.overlap(a)).real
-
-
 def overlap(a: Qobj, b: Qobj) -> float:
     """Return Tr(ab) / √(Tr(a²) Tr(b²)), which is 1 for equal states. Either may be a ket."""
     a, b = _checked(a, b)
-    if not (norms := _inner(a, a) * _inner(b, b)):
+    if not (norms := a.purity() * b.purity()):
         raise ValueError("The overlap needs states that are not zero.")
-    return _inner(a, b) / norms**0.5
+    return a.overlap(b).real / norms**0.5
 
 
 def _require_positive(eigenvalues: Complex, trace: float) -> None:
+    """Refuse eigenvalues with more negative weight than a solver's error explains."""
     if eigenvalues.clip(max=0).sum() < -NEGATIVE * abs(trace):
         raise ValueError("The fidelity needs positive states, but one has negative eigenvalues.")
 
@@ -131,13 +132,13 @@ def _require_positive(eigenvalues: Complex, trace: float) -> None:
 def _root(rho: Qobj) -> Complex:
     """Return m, of shape (N, M), with ρ = mm†."""
     found = _eigenstates(rho)
-    _require_positive(found.weights, found.weights.sum())
+    _require_positive(found.weights, found.trace())
     return found.columns() * found.weights.clip(0) ** 0.5
 
 
 def fidelity(a: Qobj, b: Qobj) -> float:
     """Return Tr √(√a b √a), which as in QuTiP is not squared. Either may be a ket."""
-    a, b = sorted(_checked(a, b), key=lambda rho: not isinstance(rho, State))
+    a, b = _checked(a, b)
     m = _root(a)
     if type(a) is type(b):
         return float(norm(dagger(m) @ _root(b), "nuc"))

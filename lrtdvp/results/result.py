@@ -12,10 +12,12 @@ import qutip
 
 from ..backend import Real
 
-_INSIDE = str(Path(__file__).parents[1]) + os.sep, str(Path(qutip.__file__).parent / "core")
+#: The folders whose frames a warning passes over.
+_INSIDE = str(Path(__file__).parents[1]) + os.sep, *qutip.core.__path__
 
 
 def _column(place: int, kind: type) -> property:
+    """Return the property that gathers one entry of each record into an array."""
     return property(lambda self: np.array([record[place] for record in self._records], kind))
 
 
@@ -43,9 +45,10 @@ class Result(qutip.Result):
         """There is none until a run has set it."""
         return np.full(len(self.e_data), np.nan)
 
-    def _post_init(self) -> None:
-        super()._post_init()
-        self._records: list[tuple[int, float, float]] = []
+    @cached_property
+    def _records(self) -> list:
+        """The rank, χ and the bound at each output. The list starts empty."""
+        return []
 
     @property
     def columns(self) -> list:
@@ -63,10 +66,12 @@ class AccuracyWarning(UserWarning):
     """The result is returned, but it misses the accuracy that was asked for."""
 
 
-def warn(*messages: str, category: type[Warning] = AccuracyWarning) -> None:
+def warn(*messages: str, category: type = AccuracyWarning) -> None:
     """Give each of these warnings at the user's line, however deep the call is."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(_INSIDE):
-        level, frame = level + 1, frame.f_back
+        level += 1
+        frame = frame.f_back
     for message in messages:
         warnings.warn(message, category, stacklevel=level)

@@ -22,7 +22,7 @@ from ..backend import (
     selection,
     svd,
 )
-from ..problem import Factors, as_matrix, components, places_by_key
+from ..problem import UNDERFLOW, Factors, as_matrix, components, places_by_key
 from .data import LowRank, checked_mean, multiplied
 
 #: What rounding may leave of a difference that should be zero, relative to its terms.
@@ -41,11 +41,11 @@ class State(Qobj):
     #: For the product of one operator and one state, the two. Its trace may then warn.
     _mean_of: Any = ()
 
-    @classmethod
-    def of(cls, data: LowRank, dims: Any) -> "State":
+    @staticmethod
+    def of(data: LowRank, dims: Any) -> "State":
         """Wrap the data, and give it its `stats`."""
-        rho = cls(data, dims=dims, copy=False, isherm=data.right is None, dtype=LowRank)
-        if data.right is None and data.errors.any():
+        rho = State(data, dims, isherm=data.hermitian, dtype=LowRank)
+        if data.hermitian and data.errors.any():
             rho.stats = {"error_bound": float(data.errors.sum())}
         return rho
 
@@ -91,16 +91,14 @@ class State(Qobj):
         return self * -1
 
     def __add__(self, other: Any) -> Any:
-        if isinstance(other, Number):
-            return self.copy() if other == 0 else self.to("Dense") + other
-        if (
-            not isinstance(other, Qobj)
-            or other._dims != self._dims
-            or not (term := factored(other.data))
-        ):
+        """Return the sum, as factors if both terms have them and that is the smaller form."""
+        if isinstance(other, Number) and other:
+            return self.to("Dense") + other
+        term = isinstance(other, Qobj) and other._dims == self._dims and factored(other.data)
+        if not term:
             return Qobj.__add__(self, other)
         both = added(self.data, term)
-        entries = both.factors.rank * (self.shape[0] if both.right is None else sum(self.shape))
+        entries = both.factors.rank * (self.shape[0] if both.hermitian else sum(self.shape))
         rho = State.of(both, self._dims)
         return rho if entries < prod(self.shape) or both.errors.any() else rho.to("Dense")
 
@@ -164,11 +162,12 @@ def _product(a: Qobj, b: Qobj) -> Qobj:
     if a.isbra:
         return (b.dag() * a.dag()).dag()
     if isinstance(b, State):
-        data = after(*(pair := (a.data, b.data)))
+        pair = a.data, b.data
+        data = after(*pair)
     else:
-        data = after(b.data.adjoint(), a.data.adjoint()).adjoint()
         pair = b.data, a.data
-    rho = State.of(settled(data) if dims[0] == dims[1] else data, dims)
+        data = after(b.data.adjoint(), a.data.adjoint()).adjoint()
+    rho = State.of(settled(data) if dims.issquare else data, dims)
     rho._mean_of = pair
     return rho
 
@@ -204,23 +203,26 @@ def after(operator: Data, matrix: LowRank) -> LowRank:
 
 
 def _hermitian(z: Complex, weights: Real, errors: Real, rounding: float) -> LowRank:
-    """Drop the eigenvalues below `rounding`. Errors say nothing of what is not positive."""
-    keep = abs(weights) > rounding
-    factors = Factors.plain(z[:, keep], weights[keep]) or Factors.plain(z[:, :1]).scaled(0)
+    """Return Σ weights[j] |z_j⟩⟨z_j|, without the weights below `rounding`.
+
+    A zero matrix keeps one column. Errors say nothing of what is not positive, which loses them.
+    """
+    terms = Factors.plain(z, weights)
+    factors = terms.select(abs(weights) > rounding) or terms.heaviest(1).scaled(0)
     positive = -weights.clip(max=0).sum() < NEGATIVE * weights.sum()
     return LowRank(factors, None, errors * positive)
 
 
 def settled(matrix: LowRank) -> LowRank:
     """Return the matrix in its Hermitian form, if it has one within rounding."""
-    if matrix.right is None or matrix.shape[0] != matrix.shape[1]:
+    if matrix.hermitian or matrix.shape[0] != matrix.shape[1]:
         return matrix
     left, weights, right = matrix.parts
     left = left * weights
     rounding = _ROUNDING * _size(matrix)
     # In AρA† each term is Hermitian by itself. Its columns stay, with all their small entries.
     lengths = norm(right, axis=0)
-    units = right / np.where(lengths, lengths, 1)
+    units = right / (lengths + UNDERFLOW)
     weights = column_products(units, left).real
     if norm(left - units * weights, axis=0) @ lengths <= 10 * rounding:
         return _hermitian(units, weights * lengths, matrix.errors, -1)
@@ -235,25 +237,25 @@ def settled(matrix: LowRank) -> LowRank:
 def compressed(matrix: LowRank) -> LowRank:
     """Return the singular value decomposition, without the values that rounding has left."""
     left, weights, right = matrix.parts
-    left, r_left = qr(left)
-    right, r_right = qr(right)
-    u, values, v = svd(r_left * weights @ dagger(r_right))
+    q, r = qr(right)
+    u, values, v = svd(left * weights @ dagger(r), False)
     rank = max(1, sum(values > _ROUNDING * _size(matrix)))
-    return LowRank(Factors.plain(left @ u[:, :rank], values[:rank]), right @ dagger(v[:rank]))
+    return LowRank(Factors.plain(u, values).heaviest(rank), q @ dagger(v[:rank]))
 
 
 def added(a: LowRank, b: LowRank) -> LowRank:
     """Return a + b at its true rank."""
     left, weights, right = map(np.hstack, zip(a.parts, b.parts))
     both = LowRank(Factors.plain(left, weights), right, a.errors + b.errors)
-    if a.right is not None or b.right is not None:
+    if not (a.hermitian and b.hermitian):
         both = settled(both)
-        return both if both.right is None else compressed(both)
+        return both if both.hermitian else compressed(both)
     # Sets of columns that do not overlap are kept apart, so that a solver finds their blocks.
-    vectors, values = [], []
+    vectors = []
+    values = []
     for chosen in places_by_key(components(dagger(left) @ left)):
         x = left[:, chosen]
-        rows = np.flatnonzero(x.any(1) == x.any())  # Columns of zeros take all rows.
+        rows = x.any(1) == x.any()  # Columns of zeros take all rows.
         part = Factors.plain(x[rows], weights[chosen]).diagonalised()
         vectors.append(selection(len(left), rows) @ part.columns())
         values.append(part.weights)
