@@ -65,13 +65,15 @@ class Values(NamedTuple):
 
     @property
     def spoilt(self) -> bool:
+        """Whether the error is a large share of the value's largest magnitude."""
         return self.error > SPOILT * self.largest
 
     @property
     def label(self) -> str:
         """How a warning names it."""
-        figures = f" (size {self.largest:.1e}, error {self.error:.1e})"
-        return self.name + figures if self.largest and self.error < inf else self.name
+        if self.largest and self.error < inf:
+            return f"{self.name} (size {self.largest:.1e}, error {self.error:.1e})"
+        return self.name
 
 
 def complaints(names: list, settings: Settings, obstacle: str) -> list:
@@ -111,7 +113,8 @@ def of_operator(
     `spent` is [kind, time]. A value of one sign counts against itself. With `bounded`, any value
     also counts against its distance from the end of the spectrum, as 1 - F does for a fidelity F.
     """
-    errors = np.array([found.to_loss * spent[0] + found.cut, found.to_steps * spent[1]])
+    lost, stepping = spent
+    errors = np.array([found.to_loss * lost + found.cut, found.to_steps * stepping])
     largest = abs(numbers).max()
     unit = unit_of(matrix)
     # A value that is zero by symmetry is only noise, and any error would be large beside it.
@@ -123,7 +126,7 @@ def of_operator(
         room = abs(numbers[:, None] - (ends if bounded else ends[ends == 0]))
         sizes = room.min(1, initial=inf).clip(NEGLIGIBLE * unit, largest)
     # A system that forgets a value is taken to forget its error too.
-    seen = found.seen * np.diff(spent[0], prepend=0)
+    seen = found.seen * np.diff(lost, prepend=0)
     seen[0] += np.max(found.cut)
     for i, (before, size) in enumerate(pairwise(sizes)):
         seen[i + 1] += size / max(before, size, UNDERFLOW) * seen[i]
@@ -147,10 +150,11 @@ def of_callable(name: str, column: list, relative: Real) -> Values | None:
     """Judge what a callable returned at each time, with its `relative` error, if it is numbers."""
     with suppress(TypeError, ValueError):
         numbers = np.nan_to_num(list(map(numbers_in, column)), posinf=0, neginf=0)
-        sizes = np.full(len(column), largest := abs(numbers).max())
+        largest = abs(numbers).max()
         one_sign = not numbers.imag.any() and not numbers.real.min() < 0 < numbers.real.max()
-        if numbers.shape[1] == 1 and one_sign:
-            sizes = abs(numbers[:, 0]).clip(NEGLIGIBLE, largest)
+        # A single number of one sign counts against itself, and any others against the largest.
+        least = NEGLIGIBLE if numbers.shape[1] == 1 and one_sign else largest
+        sizes = abs(numbers[:, 0]).clip(least, largest)
         errors = relative * np.where(relative < inf, sizes, 1) / 2
         seen = 0 * sizes + (0 if largest else NEGLIGIBLE**2)  # Two runs may miss it all.
         return Values(name, numbers, sizes, np.array([errors, errors]), seen)
@@ -164,26 +168,24 @@ def of_levels(leak: Leak, dims: list, spent: Real, share: float, damping: list) 
     operators, times the root of the time over which the weight was lost. Each population is divided
     by its own size, so that all have one estimate.
     """
-    state = leak.state
-    if np.sort(state.weights)[:-_FEW].sum() > COARSEST:
+    if sum(sorted(leak.state.weights)[:-_FEW]) > COARSEST:
         return None
-    diagonal = state.populations()
+    diagonal = leak.state.populations()
     misplaced = leak.refilled().populations()
     if leak.leaking:
         misplaced = misplaced.clip(leak.leaking.populations())
-    rates = total(abs(jump).power(2) for jump in [csr_array(diagonal.shape * 2), *damping]).tocoo()
-    populations: list = []
+    rates = total(abs(jump) ** 2 for jump in [csr_array(diagonal.shape * 2), *damping]).tocoo()
     moved: list = []
     for level in np.unravel_index(np.arange(len(diagonal)), dims):
         # Weight that is misplaced on a level stays only until a jump takes it away.
         leaving = np.bincount(
             rates.col, rates.data * (level[rates.row] != level[rates.col]), len(level)
         )
-        populations.extend(np.bincount(level, diagonal) + _RARE)
         moved.extend(np.bincount(level, misplaced / np.maximum(1, leaving / _LINGERING)))
+    populations = np.concatenate(marginals(diagonal, dims)) + _RARE
     errors = 0 * spent
     numbers = np.zeros((spent.shape[1], len(moved)))
-    errors[0, -1] = spent[0, -1] * np.divide(moved, populations).max()
+    errors[0, -1] = spent[0, -1] * max(moved / populations)
     numbers[-1] = np.log(populations)  # Its changes are relative ones.
     name = "the populations of the final state"
     return Values(name, numbers, np.full(len(numbers), share), errors, errors[0])
@@ -214,9 +216,7 @@ class Refinement:
         if np.shape(old) != values.numbers.shape:
             return aims + inf
         lower = spent <= np.maximum(self.spent / 2, LEAST_TOL)
-        moved = abs(values.numbers - old).max(1, initial=0) + np.where(lower, 0, values.errors).sum(
-            0
-        )
+        moved = abs(values.numbers - old).max(1) + np.where(lower, 0, values.errors).sum(0)
         small = values.errors.sum(0) <= min(_RESOLVED * self.aim, _BLIND) * values.sizes
         return np.where(small | self.adaptive & (values.seen <= aims), moved, inf)
 
@@ -226,15 +226,19 @@ class Refinement:
         sure = careful & (values.errors.sum(0) <= _SURE * aims)
         return ~(sure | (self.changes(values, spent) <= aims)) & spent.any(0)
 
-    def tighten(self, found: list, unsettled: list, spent: Real) -> bool:
-        """Set the limits of the next run. Return False if lower ones cannot help."""
+    def tighten(self, found: list, spent: Real, careful: bool) -> bool:
+        """Lower the limits of the next run at the times at which any value `found` is `unsettled`.
+
+        Return False if all are settled, or if lower limits cannot help.
+        """
         limits = old = np.minimum(self.limits, 0 * spent + self.tol)
         used = np.minimum(old, spent / [[TRUNCATION_SHARE], [STEPPING_SHARE]])
         possible = (used > LEAST_TOL) & (spent < _OVERSPENT * old)
         blind = False
-        for values, times in zip(found, unsettled):
+        for values in found:
             if self.previous and np.max([values.sizes, values.seen]) < LEAST_TOL * values.unit:
                 continue  # No truncated state resolves that.
+            times = self.unsettled(values, spent, careful)
             aims = _SURE * self.aim * values.sizes
             lower = _SLOWEST * used
             if self.adaptive:
@@ -247,7 +251,7 @@ class Refinement:
         if (limits == old).all():
             return False
         # Errors only add up, so a limit also binds all earlier times.
-        self.limits = np.minimum.accumulate(limits[:, ::-1], 1)[:, ::-1].clip(LEAST_TOL)
+        self.limits = np.fliplr(np.minimum.accumulate(np.fliplr(limits), 1)).clip(LEAST_TOL)
         self.spent = spent
         self.previous = {values.name: values.numbers for values in found}
         self.adaptive |= blind

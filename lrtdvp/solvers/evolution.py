@@ -1,8 +1,9 @@
 """The time loop, and the choice between the whole matrix and the moving basis."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from copy import copy
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..frozen import Growth, longest
 from ..linear import Packed, Whole, packed
 from ..lowrank import SAMPLE, MovingBasis, destination, extended
 from ..problem import Columns, Factors, Settings
-from ..results import Leak
+from ..results import Leak, Siblings
 from ..stepping import FINEST, Budget, Schedule, cut, margin
 
 #: A matrix with up to this many independent entries is solved whole from the start. A product with
@@ -49,17 +50,26 @@ class Evolution:
     leak : Leak or None
         What was last seen of the losses. It is None as long as the run has been whole.
     way : Whole or MovingBasis
+    peak_rank : int
+        The highest rank after any step.
+    siblings : Siblings
+        The states that the user has from this run.
+    stats : dict
+        At first, those that are known before any step.
     """
 
     leak: Any = None
-    _wasted = 0
+    peak_rank = _wasted = 0
 
     def __init__(self, start: Any, settings: Settings, limits: Any = inf, small: float = SMALL):
-        self.start, self.settings, self.limits = start, settings, limits
-        self.equation = start.equation
-        self.counts: Counter = Counter()
+        began = perf_counter()
+        self.start = start
+        self.settings = settings
+        self.limits = limits
+        self.equation = equation = start.equation
+        self.counts = Counter(steps=0, rejected=0, evaluations=0)
         self.budget = Budget(settings.tol, settings.step_tolerance, start.t, start.t, self.counts)
-        self.budget.untruncated = self.equation.mismatch[0]
+        self.budget.untruncated = equation.mismatch[0]
         self.basis = start.basis(settings.blocks)
         reach = start.within_reach.sum()
         self.may_go_whole = not settings.low_rank_only and reach <= min(
@@ -73,16 +83,31 @@ class Evolution:
         else:
             self.way = self._truncated()
         self.ways = [self.way.name]
-        self._next_attempt = _FIRST_ATTEMPT
+        may_leap = equation.constant and equation.jumps and not settings.low_rank_only
+        self._next_attempt = _FIRST_ATTEMPT if may_leap and settings.cap > 1 else inf
         self._attempted = start.t
+        self.siblings = Siblings()
+        self.stats: dict = {
+            "solver": "Low-rank Master Equation Evolution",
+            "num_collapse": len(equation.jumps),
+            "blocks": len(self.basis.blocks),
+            "preparation time": perf_counter() - began,
+            "run time": 0.0,
+        }
+
+    @property
+    def t(self) -> float:
+        """The time that the run has reached."""
+        return self.budget.t
 
     def _whole(self, state: Any) -> Whole:
-        return Whole(self.equation, packed(self.start, state), self.budget.t)
+        """Return the whole way, from a ket or a state at the present time."""
+        return Whole(self.equation, packed(self.start, state), self.t)
 
     def _ceilings(self) -> Real:
         """Return the `limits` that hold from the present time to the next output."""
         times = self.start.times
-        place = times[:-1].searchsorted(self.budget.t, "right")
+        place = times[:-1].searchsorted(self.t, "right")
         return np.broadcast_to(self.limits, (2, len(times)))[:, place]
 
     def _truncated(self) -> Whole | MovingBasis:
@@ -96,38 +121,37 @@ class Evolution:
         given = columns.factors(self.basis)
         state = cut(given.above(0).diagonalised().above(0), *rule)
         state = extended(state, given.select(given.weights == 0).z).heaviest(self.settings.cap)
-        self.budget.lost = lost = max(
-            abs(start.sector_columns.weights).sum() - state.weights.sum(), 0
-        )
+        lost = abs(start.sector_columns.weights).sum() - state.weights.sum()
+        self.budget.lost = max(lost, 0)
         lacking = None
         if lost > FINEST / 100:
             z = probe(self.equation.size, SAMPLE)
-            lacking = (
-                Factors.plain(start.columns.apply(z) - state.apply(z)).normalised().scaled(lost)
-            )
+            sample = Factors.plain(start.columns.apply(z) - state.apply(z))
+            lacking = sample.scaled(lost / sample.trace())
         self.leak = Leak(state, None, lacking, start.within_reach)
         return MovingBasis(start.generator(self.basis), state, self.settings, self.budget)
 
-    def look_at_leak(self, t: float, state: Factors) -> None:
-        """Sample where a state of the moving basis at time t loses weight to."""
-        state = state.diagonalised()
+    def look_at_leak(self, output: Output) -> None:
+        """Sample where the state of an output of the moving basis loses weight to."""
+        state = as_factors(output.state).diagonalised()
         self.leak = self.leak._replace(
-            state=state.on_host(), leaking=destination(self.way.generator.now(t), state)
+            state=state.on_host(), leaking=destination(self.way.generator.now(output.t), state)
         )
 
     def present(self, chi: float = 0) -> Output:
         """Return the output at the time that the run has reached."""
-        return Output(self.budget.t, self.way.state, chi, self.budget.errors)
+        return Output(self.t, self.way.state, chi, self.budget.errors)
 
     def position(self) -> tuple:
         """Return copies of all that changes, from which `restore` can go on."""
         return copy(self.way), copy(self.budget)
 
     def restore(self, position: tuple) -> None:
+        """Go back to a `position`, which can be used again."""
         self.way, self.budget = map(copy, position)
         self.ways = self.ways[: 1 + self.ways.index(self.way.name)]
 
-    def through(self, times: Real, final: bool) -> Iterator:
+    def through(self, times: Real, final: bool) -> Iterable:
         """Yield the outputs at these times, and None whenever the run is between two steps.
 
         `final` says that the run ends with them.
@@ -136,13 +160,13 @@ class Evolution:
         self.budget.schedule = Schedule(
             self.equation, self.budget.origin, times, self.settings.max_step
         )
-        for _ in times[times <= self.budget.t]:
+        for _ in times[times <= self.t]:
             yield self.present(self.way.slope(self.budget).chi)
         last_output = self.counts["steps"]
-        while self.budget.t < end:
+        while self.t < end:
             if self.counts["steps"] - last_output >= self.settings.nsteps:
                 raise RuntimeError(
-                    f"nsteps = {self.settings.nsteps} steps led only to t = {self.budget.t:g}, "
+                    f"nsteps = {self.settings.nsteps} steps led only to t = {self.t:g}, "
                     "short of an output time."
                 )
             yield None
@@ -159,7 +183,7 @@ class Evolution:
             loss, self.budget.step_ceiling = self._ceilings()
             self.way.review(self.budget, loss)
             if self.way.rank > self._high_rank:
-                self.look_at_leak(self.budget.t, self.way.state)
+                self.look_at_leak(self.present())
                 self.way = self._whole(self.leak.state)
                 self.ways.append("whole")
 
@@ -170,25 +194,22 @@ class Evolution:
         """
         budget = self.budget
         steps = self.counts["steps"]
-        possible = (
-            self.equation.constant and self.equation.jumps and not self.settings.low_rank_only
-        )
-        if steps < self._next_attempt or not possible or self.settings.cap < 2:
+        if steps < self._next_attempt:
             return None
-        start = budget.t
+        start = self.t
+        span = end - start
         pace = (start - self._attempted) / _FIRST_ATTEMPT
         self._next_attempt = steps + _FIRST_ATTEMPT
         self._attempted = start
-        if end - start < _WORTH * (steps + self._wasted) * pace:
+        work = steps + self._wasted
+        if span < _WORTH * work * pace:
             return None
-        self._wasted = 4 * (steps + self._wasted)
+        self._wasted = 4 * work
         state = as_factors(self.way.state).diagonalised().in_one_block()
         growth = Growth.in_one_block(self.equation)
         allowed = max(budget.loss_limit - budget.lost, 0)
-        step = longest(
-            growth, state, end - start, min(allowed, budget.loss_left), self.settings.cap
-        )
-        last, error = step.at(end - start)
+        step = longest(growth, state, span, min(allowed, budget.loss_left), self.settings.cap)
+        last, error = step.at(span)
         if error > allowed:
             return None
         errors = budget.errors
@@ -204,28 +225,27 @@ class Evolution:
         return (Output(t, state, 0, np.add(errors, [error, 0, 0])) for t, (state, error) in found)
 
     def _step(self, stop: float) -> Iterable:
-        start = self.budget.t
+        """Take one step towards `stop`, and yield the outputs that it passes."""
+        start = self.t
         inside = self.way.advance(self.budget, stop)
         self.counts["steps"] += 1
-        self.counts["peak_rank"] = max(self.counts["peak_rank"], self.way.rank)
-        times = self.budget.schedule.outputs(start, self.budget.t)
-        return (
-            Output(t, state, chi, self.budget.errors)
-            for t, (state, chi) in zip(times, inside(times - start))
-        )
+        self.peak_rank = max(self.peak_rank, self.way.rank)
+        times = self.budget.schedule.outputs(start, self.t)
+        for t, (state, chi) in zip(times, inside(times - start)):
+            yield Output(t, state, chi, self.budget.errors)
 
     def _leg(self, end: float) -> Iterable:
         """Go to the paper's next checkpoint. Past the threshold, start again with more states."""
-        t = self.budget.t
+        t = self.t
         interval = self.settings.checkpoint_interval
         last = t - (t - self.budget.origin) % interval
-        stop = last + interval * (1 + (last + interval <= t + margin(t)))
+        stop = min(end, last + interval * (1 + (last + interval <= t + margin(t))))
         if stop <= t:
             raise RuntimeError(f"checkpoint_interval is too short to resolve at t = {t:g}.")
         position = self.position()
         outputs: list = []
-        while self.budget.t < min(stop, end):
-            outputs += self._step(min(stop, end))
+        while self.t < stop:
+            outputs += self._step(stop)
             if self.way.rule.exceeded(self.way.point(self.budget)):
                 self.restore(position)
                 self.way.inflate(self.budget)
@@ -236,6 +256,6 @@ class Evolution:
 
 def as_factors(state: Factors | Packed) -> Factors:
     """Return the state as factors. A whole one is diagonalised."""
-    return (
-        state if isinstance(state, Factors) else Columns.of(state.packing.sparse(state.y)).plain()
-    )
+    if isinstance(state, Factors):
+        return state
+    return Columns.of(state.packing.sparse(state.y)).plain()

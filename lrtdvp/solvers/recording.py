@@ -7,7 +7,6 @@ import numpy as np
 from qutip import Qobj, QobjEvo, expect
 
 from ..backend import Real, inf, norm, require_memory
-from ..linear import Packed
 from ..problem import Contents, Factors, norm_bound, require_dims, require_linear, sparse
 from ..results import Result, Sensitivity, State
 from .estimates import LARGE, of_callable, of_operator, top_level_weight
@@ -34,27 +33,29 @@ class Observable:
     scales: Any = 1
 
     def __init__(self, key: Any, e_op: Any, dims: Any, times: Any):
-        self.key, self.e_op = key, e_op
-        self.name = f"e_ops[{key!r}]"
+        self.key = key
+        self.e_op = e_op
+        self.name = name = f"e_ops[{key!r}]"
         if isinstance(e_op, Qobj | QobjEvo):
             if not e_op.isoper:
-                raise TypeError(f"{self.name} must be an operator, not of type {e_op.type!r}.")
-            require_dims(self.name, e_op, dims)
+                raise TypeError(f"{name} must be an operator, not of type {e_op.type!r}.")
+            require_dims(name, e_op, dims)
         self.is_operator = self.is_constant = isinstance(e_op, Qobj) and not isinstance(e_op, State)
         if self.is_constant:
-            self.largest = sparse(e_op, self.name)
+            self.largest = sparse(e_op, name)
         elif isinstance(e_op, QobjEvo):
             self.is_operator = True
-            require_linear(self.name, e_op)
-            self.e_op = Contents(e_op).mended
-            norms = np.array([norm(sparse(self.e_op(t), self.name).data) for t in times])
-            self.largest = sparse(self.e_op(times[norms.argmax()]), self.name)
+            require_linear(name, e_op)
+            self.e_op = e_op = Contents(e_op).mended
+            norms = np.array([norm(sparse(e_op(t), name).data) for t in times])
+            self.largest = sparse(e_op(times[norms.argmax()]), name)
             self.scales = norms / (norms.max() or 1)
 
     def __call__(self, t: float, state: Qobj) -> Any:
-        if not isinstance(self.e_op, Qobj | QobjEvo):
-            return self.e_op(t, state)
-        operator = self.e_op if isinstance(self.e_op, Qobj) else self.e_op(t)
+        """Return the expectation value at time t, or what a callable makes of the state."""
+        operator = self.e_op(t) if isinstance(self.e_op, QobjEvo) else self.e_op
+        if not isinstance(operator, Qobj):
+            return operator(t, state)
         if not isinstance(state, State):
             return expect(operator, state)
         value = state.data.mean(operator.data)  # The solver judges its error, so it must not warn.
@@ -81,7 +82,10 @@ class Recording:
     _sampled_at: Real = 0
 
     def __init__(self, result: Result, observables: list, run: Run, plan: Any):
-        self.result, self.observables, self.run, self.plan = result, observables, run, plan
+        self.result = result
+        self.observables = observables
+        self.run = run
+        self.plan = plan
         stored = result.options["store_states"]
         self.storing = not observables if stored is None else stored
         if self.storing:  # Each has at least one column.
@@ -99,7 +103,7 @@ class Recording:
         now = np.abs([output.errors[0], *means])
         changed = (now > _CHANGED * self._sampled_at) | (self._sampled_at > _CHANGED * now)
         if isinstance(output.state, Factors) and (last or changed.any()):
-            self.run.look_at_leak(output.t, output.state)
+            self.run.look_at_leak(output)
             self._sampled_at = now
         if self._leak is not self.run.leak:
             self._leak = self.run.leak
@@ -107,19 +111,20 @@ class Recording:
                 if o.is_operator:
                     row[:-1] = self.run.leak.sensitivity(o.largest)
 
-    def add(self, output: Output, last: bool) -> None:
+    def add(self, output: Output) -> None:
         """Enter one output. Nothing is entered if a callable fails."""
         result = self.result
         run = self.run
         trace = run.start.trace
         t, held, chi, errors = output
-        if isinstance(held, Packed):
-            means = trace * np.array([measure(held.y) for measure in self._measures(held.packing)])
-        else:
+        last = len(result.times) + 1 == len(run.start.times)
+        if truncated := isinstance(held, Factors):
             means = trace * held.expect(self.matrices)
+        else:
+            means = trace * np.array([measure(held.y) for measure in self._measures(held.packing)])
         if run.leak:
             self._sample_leak(output, means, last)
-        keeping = result.options["store_final_state"] and (last or isinstance(held, Factors))
+        keeping = result.options["store_final_state"] and (last or truncated)
         needed = self.storing or keeping or len(means) < len(self.observables)
         state = run.qobj(output) if needed else None
         remaining = iter(means.tolist())
@@ -128,12 +133,14 @@ class Recording:
             if o.is_constant:
                 values.append(next(remaining).real if o.e_op.isherm else next(remaining))
                 continue
-            run.siblings.reports = found = [0] if self.plan and errors[0] else None
+            reports = [0]
+            if self.plan and errors[0]:
+                run.siblings.reports = reports
             try:
                 values.append(o(float(t), state))
             finally:
                 run.siblings.reports = None
-            row[-1] = max(found or [0])
+            row[-1] = max(reports)
         result.times.append(float(t))
         result._records.append((held.rank, chi * trace, errors.sum() * trace))
         lists = *result.e_data.values(), *self.estimates
@@ -155,30 +162,33 @@ class Recording:
         return np.transpose(self.estimates[0])[:2]
 
     def judged(self) -> list:
-        """Return an estimate for each observable, for a state of unit trace. Some have none.
+        """Return the `Values` of those observables that have an estimate, for unit trace.
 
-        Enter the largest error of each operator, with what untruncated steps may add.
+        Enter the largest error of each operator, with what untruncated steps may add. Under
+        `expect_tol`, the change since the last run takes its place where that is smaller.
         """
         run = self.run
+        trace = run.start.trace
         expect_tol = run.settings.expect_tol
-        tables = np.transpose(self.estimates[1], (1, 2, 0))
-        found, errors = [], []
+        tables = np.dstack(self.estimates[1])  # [observable, field, time]
+        found = []
+        errors = []
         for o, column, table in zip(self.observables, self.result.e_data.values(), tables):
             if o.is_operator:
-                numbers = np.array(column, complex) / run.start.trace
+                numbers = np.array(column, complex) / trace
                 own = Sensitivity(*table[:-1] * o.scales)
                 values = run.leak and of_operator(
                     o.name, numbers, o.largest, own, self.spent, not expect_tol
                 )
-                errors.append(
-                    2 * run.budget.untruncated * norm_bound(o.largest)
-                    + (values.error if values else 0)
-                )
+                error = 2 * run.budget.untruncated * norm_bound(o.largest)
+                error += values.error if values else 0
             else:
-                values = run.leak and of_callable(
-                    o.name, column, table[-1] + (inf if expect_tol else 0)
-                )
-                errors.append(np.nan)
-            found.append(values)
-        self.result.expect_error = run.start.trace * np.array(errors)
+                values = run.leak and of_callable(o.name, column, inf if expect_tol else table[-1])
+                error = np.nan
+            if values:
+                found.append(values)
+                if expect_tol and self.plan.previous:
+                    error = np.fmin(error, max(self.plan.changes(values, self.spent)))
+            errors.append(trace * error)
+        self.result.expect_error = np.array(errors)
         return found

@@ -23,14 +23,19 @@ _LAST_RESORT = 100 * SMALL
 
 
 class Call:
-    """The arguments of one call, for which `solve` returns the result."""
+    """The arguments of one call, for which `solve` returns the result.
+
+    Attributes
+    ----------
+    complaints : list of str
+        After that, the warnings that are due for the values.
+    """
 
     def __init__(self, start: Start, e_ops: Any):
-        self.start, self.e_ops = start, e_ops
+        self.start = start
+        self.e_ops = e_ops
         self.settings = start.settings
         self.progress = Progress(self.settings.options)
-        #: The warnings that are due for the values.
-        self.complaints: list = []
         try:
             named = Result(e_ops, self.settings.options).e_ops
         except TypeError as error:
@@ -98,15 +103,15 @@ class Call:
                 for output in run.through(times, True) if len(times) else ():
                     if output:
                         run.report(output)
-                        recording.add(output, len(result.times) + 1 == len(self.start.times))
+                        recording.add(output)
                         if output.t > times[0]:
                             progress.update(output.state.rank, 0)
                     else:
                         checkpoint.anchor = run.position()
                         if checkpoint.due:
                             checkpoint.store(recording)
-                        if done := run.budget.t - run.start.t:
-                            progress.foresee(run.way.rank, (times[-1] - run.budget.t) / done)
+                        if done := run.t - run.start.t:
+                            progress.foresee(run.way.rank, (times[-1] - run.t) / done)
             checkpoint.anchor = run.position()
         except BaseException as error:
             attach(
@@ -128,29 +133,19 @@ class Call:
         run = recording.run
         plan = recording.plan
         spent = recording.spent
-        result = recording.result
-        judged = recording.judged()
-        found = list(filter(None, judged))
-        if not (run.leak and plan):
-            self.complaints += complaints([v.label for v in found if v.spoilt], self.settings, "")
-            return 0
-        if self.settings.expect_tol:
-            changes = [
-                self.start.trace * max(plan.changes(v, spent)) if v and plan.previous else np.nan
-                for v in judged
-            ]
-            result.expect_error = np.fmin(result.expect_error, changes)
-        elif result.final_state and (levels := run.levels(spent, self.start.errors[0])):
-            found.append(levels)
-        unsettled = [plan.unsettled(v, spent, run.budget.errors.sum() <= COARSEST) for v in found]
-        if not np.any(unsettled):
-            return 0
-        if not run.obstacle and plan.tighten(found, unsettled, spent):
-            return inf if "whole" in run.ways else small
-        if run.may_go_whole and small < run.start.entries <= _LAST_RESORT:
-            return _LAST_RESORT
-        names = [v.label for v, times in zip(found, unsettled) if times.any()]
-        self.complaints += complaints(names, self.settings, run.obstacle)
+        found = recording.judged()
+        names = [v.label for v in found if v.spoilt]
+        if plan:
+            keeps_state = recording.result.final_state and not self.settings.expect_tol
+            if keeps_state and (levels := run.levels(spent, self.start.errors[0])):
+                found.append(levels)
+            careful = run.budget.errors.sum() <= COARSEST
+            names = [v.label for v in found if any(plan.unsettled(v, spent, careful))]
+            if not run.obstacle and plan.tighten(found, spent, careful):
+                return inf if "whole" in run.ways else small
+            if names and run.may_go_whole and small < run.start.entries <= _LAST_RESORT:
+                return _LAST_RESORT
+        self.complaints = complaints(names, self.settings, run.obstacle)
         return 0
 
     def _inherit(self, result: Result) -> None:

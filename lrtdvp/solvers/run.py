@@ -1,6 +1,5 @@
 """One evolution as the user sees it: from QuTiP's objects, to states and `stats`."""
 
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,8 @@ from qutip import Qobj
 from scipy.sparse import csr_array
 
 from ..backend import Real, inf
-from ..linear import Packed
-from ..lowrank import MovingBasis
 from ..problem import Equation, Factors, NeedsQutip, Problem, Settings, impurity, require_dims
-from ..results import LowRank, Siblings, State, hermitian, warn
+from ..results import LowRank, State, hermitian, warn
 from ..stepping import own_share
 from .estimates import DEFAULT_AIM, Values, of_levels
 from .evolution import Evolution, Output, as_factors
@@ -46,7 +43,9 @@ class Start(Problem):
             raise NeedsQutip(
                 "rho0 is not Hermitian, so it is not a positive operator with a factor."
             )
-        self.rho0, self.times, self.settings = rho0, times, settings
+        self.rho0 = rho0
+        self.times = times
+        self.settings = settings
         self.t = times[0]
         self.trace = float(state.trace().real)
         if not self.trace > 0:
@@ -63,8 +62,10 @@ class Start(Problem):
     def moved_to(self, state: Qobj, t: float) -> "Start":
         """Return the start of a resumed run, from its state of unit trace at time t."""
         start = Start(self.equation, state, [t], self.settings, self.is_ket)
-        start.rho0, start.times = self.rho0, self.times
-        start.trace, start.errors = self.trace, self.errors
+        start.rho0 = self.rho0
+        start.times = self.times
+        start.trace = self.trace
+        start.errors = self.errors
         return start
 
 
@@ -74,61 +75,45 @@ class Run(Evolution):
     #: Whether a missed tolerance has been warned about, or is not to be.
     quiet = False
 
-    def __init__(self, *arguments: Any):
-        began = perf_counter()
-        super().__init__(*arguments)
-        self.siblings = Siblings()
-        self.stats: dict = {
-            "solver": "Low-rank Master Equation Evolution",
-            "num_collapse": len(self.equation.jumps),
-            "blocks": len(self.basis.blocks),
-            "preparation time": perf_counter() - began,
-            "run time": 0.0,
-        }
-
     def qobj(self, output: Output) -> Qobj:
         """Return the state of an output, with the trace or the norm of the initial state."""
         start = self.start
         state = output.state
         errors = (output.errors + start.errors) * start.trace
         small = start.is_ket or (self.equation.size <= LARGEST_DENSE and not errors[0])
-        if isinstance(state, Packed) and small:
-            scale = start.trace**0.5 if start.is_ket else start.trace
-            rho = Qobj(state.packing.dense(scale * state.y), start.dims, copy=False)
-        else:
+        if isinstance(state, Factors) or not small:
             leak = self.leak or getattr(start.rho0.data, "leak", None)
             rho = State.of(
                 LowRank(as_factors(state).scaled(start.trace), None, errors, leak), start.dims
             )
             rho.data.join(self.siblings)
-        rho.stats = {"error_bound": errors.sum().item()}
+        else:
+            scale = start.trace**0.5 if start.is_ket else start.trace
+            rho = Qobj(state.packing.dense(scale * state.y), start.dims, copy=False)
+        rho.stats = {"error_bound": float(errors.sum())}
         return rho
 
     @property
     def obstacle(self) -> str:
         """What keeps the rank down, if anything does."""
-        if isinstance(self.way, MovingBasis):
+        if self.way.name != "whole":
             if self.way.rule.out_of_memory:
                 return "there is no memory for more states"
-            if (
-                max(self.counts["peak_rank"], self.way.rank)
-                >= self.settings.cap
-                < self.equation.size
-            ):
+            if max(self.peak_rank, self.way.rank) >= self.settings.cap < self.equation.size:
                 return f"the rank is capped by {'rank' if self.settings.rank else 'max_rank'}"
         return ""
 
     def report(self, output: Output) -> None:
         """Bring `stats` up to this output, and warn once if it misses the tolerance."""
-        bound = output.errors.sum().item()
+        bound = float(output.errors.sum())
         rank = output.state.rank
         tol = self.settings.tol
         self.stats |= {
-            **{name: self.counts[name] for name in ("steps", "rejected", "evaluations")},
+            **self.counts,
             "way": ", ".join(self.ways),
             "method": self.way.method,
             "rank": rank,
-            "peak_rank": max(self.counts["peak_rank"], rank),
+            "peak_rank": max(self.peak_rank, rank),
             "error_bound": bound * self.start.trace,
         }
         if tol < inf:
@@ -147,11 +132,11 @@ class Run(Evolution):
         """Judge the subsystems' populations in the state of the last look at the leak."""
         if not (self.leak and self.settings.default_accuracy and spent[0, -1]):
             return None
-        duration = self.budget.t - self.budget.origin
+        duration = self.t - self.budget.origin
         share = 1.0
-        if chained and isinstance(self.way, MovingBasis):
+        if chained and self.way.name != "whole":
             share = own_share(impurity(self.leak.state.weights), self.way.noise_rate * duration)
-        damping = [csr_array(c) * duration**0.5 for c in self.equation.matrices(self.budget.t)[1:]]
+        damping = [csr_array(c) * duration**0.5 for c in self.equation.matrices(self.t)[1:]]
         return of_levels(self.leak, self.equation.sites, spent, share, damping)
 
     def step(self, t: float) -> Output:
@@ -160,7 +145,7 @@ class Run(Evolution):
         lost = self.budget.lost
         output = self._reach(t)
         if levels := self.levels(np.eye(2, 1), False):
-            allowed = DEFAULT_AIM / levels.errors.sum()
+            allowed = DEFAULT_AIM / levels.error
             repeat = self.budget.lost - lost > allowed and self._ceilings()[0] > 2 * allowed
             self.limits = [[allowed], [inf]]
             if repeat:
@@ -169,7 +154,8 @@ class Run(Evolution):
         return output
 
     def _reach(self, t: float) -> Output:
+        """Go to the time t, look at the leak there, and return the output."""
         (output,) = filter(None, self.through(np.array([t]), False))
         if isinstance(output.state, Factors):
-            self.look_at_leak(t, output.state)
+            self.look_at_leak(output)
         return output

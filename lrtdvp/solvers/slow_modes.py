@@ -5,15 +5,14 @@ They are found by diagonalising, in the whole space, or in growing bases.
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from math import isqrt
+from dataclasses import dataclass
 from numbers import Integral
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 from qutip import Qobj, QobjEvo
-from scipy.sparse import csc_array, csr_array, eye_array
+from scipy.sparse import csr_array, eye_array
 
 from ..backend import Complex, Real, dagger
 from ..frozen import (
@@ -23,12 +22,13 @@ from ..frozen import (
     Bases,
     Davidson,
     NotUniqueError,
+    Search,
     Trajectories,
     diagonalised,
     mixture,
     starts,
 )
-from ..problem import Factors, NeedsQutip, Problem, components, evolving, read_equation, sparse
+from ..problem import Factors, NeedsQutip, components, evolving, read_equation, sparse
 from ..results import LowRank, State, settled, warn
 from .estimates import top_level_weight
 from .handover import allow, liouvillian
@@ -103,35 +103,35 @@ def slow_modes(H: Any, c_ops: Any = None, k: int = 1, options: Mapping | None = 
     evos = evolving(H, c_ops)
     refused = "eps_max", "stepper", "equations", "expect_tol", "checkpoint_file", "rank"
     settings = settings_of(options, "slow_modes", *refused)
+    settings.default_accuracy = False  # That of the steady state is of no use here.
     tol = settings.aim
-    dims = evos[0]._dims
+    H = evos[0]
+    dims = H._dims[0].oper if H.issuper else H._dims
+    size = dims[0].size
     if any(evo.issuper for evo in evos):
-        L = sparse(given := liouvillian(evos), "H")
-        dims = given._dims[0].oper
-        if abs((trace := np.eye(dims[0].size).ravel()) @ L).max() > _ZERO * abs(L).max():
+        L = sparse(liouvillian(evos), "H")
+        if abs((trace := np.eye(size).ravel()) @ L).max() > _ZERO * abs(L).max():
             raise ValueError(
                 "The Liouvillian does not conserve the trace, and has no steady state."
             )
-        evos = [QobjEvo(Qobj(matrix, dims)) for matrix in _lindblad_form(L)]
-    size = dims[0].size
+        evos = [QobjEvo(Qobj(matrix, dims)) for matrix in _lindblad_form(L, size)]
     most = min(size, settings.cap) ** 2 - 1
     if isinstance(k, bool) or not isinstance(k, Integral) or not 1 <= k <= most:
         raise ValueError(f"k must be a whole number from 1 to {most}, not {k!r}.")
+    stats: dict = {"way": "whole", "rank": size, "rounds": 0}
     if evos:
-        search = ModeSearch(Stationary(equation := read_equation(evos), settings), k)
-        found, rounding = search.found, search.rounding
-        stats, obstacle = search.stats, search.obstacle
+        problem = Stationary(equation := read_equation(evos), settings)
+        found, rounding, obstacle = _in_bases(problem, k, stats) or _whole(problem, k)
         fastest = -2 * equation.K.diagonal().real.min()
     else:
-        allow(NeedsQutip("The Liouvillian is not of Lindblad form."), given, settings.options)
+        allow(NeedsQutip("The Liouvillian is not of Lindblad form."), H, settings.options)
         if np.bincount(components(L)).max() > _LARGEST_PART:
             raise ValueError(
                 "The Liouvillian is not of Lindblad form, and too large to diagonalise."
             )
         found, rounding = diagonalised(L, trace, k)
         for mode in found:
-            mode.y = mode.y.reshape(size, size).T
-        stats = {"way": "whole", "rank": size, "rounds": 0}
+            mode.y = Qobj(mode.y.reshape(size, size).T, dims)
         obstacle = ""
         fastest = -L.diagonal().real.min()
     values = np.array([mode.value for mode in found])
@@ -150,26 +150,22 @@ def slow_modes(H: Any, c_ops: Any = None, k: int = 1, options: Mapping | None = 
             f"slow_modes has not converged to tol = {tol:g} ({cause}). The eigenvalue "
             f"{values[worst]:.4g} may be off by {errors[worst]:.2g}, and a slower one be missed."
         )
-    modes = []
-    for mode in found:
-        X = State.of(settled(mode.y), dims) if isinstance(mode.y, LowRank) else Qobj(mode.y, dims)
-        modes.append(X / X.norm("fro"))
+    modes = [mode.y.unit(norm="fro") for mode in found]
     shares = [((X * X.dag()).diag() + (X.dag() * X).diag()).real / 2 for X in modes]
     stats["top_level_weight"] = top_level_weight(np.max(shares, 0), dims.as_list()[0])
     return SlowModes(values, errors, modes, stats | {"run time": perf_counter() - began})
 
 
-def _lindblad_form(L: csr_array) -> list:
+def _lindblad_form(L: csr_array, size: int) -> list:
     """Return H and the jump operators, or nothing if there are none, as for a Redfield tensor.
+
+    `size` is the dimension of the states.
 
     Reshuffled, L is Σ|Γ⟩⟨Γ| + |K⟩⟨1| + |1⟩⟨K| in terms of flattened operators. If each Γ is shifted
     so that Γ₀₀ = 0, the first column gives K, and the Cholesky factor of the rest gives the Γ.
     """
-    size = isqrt(L.shape[0])
-    entries = L.tocoo()
     noise = 1e-14 * abs(L).max()
-    (j, n), (i, m) = divmod(np.array(entries.coords, int), size)
-    rest = csc_array((entries.data, (i * size + m, j * size + n)), L.shape)
+    rest = L.reshape(4 * [size]).transpose([1, 3, 0, 2]).reshape(L.shape).tocsc()
     unit = eye_array(size).reshape(-1, 1).tocsc()
     K = rest[:, [0]] - rest[0, 0].real / 2 * unit
     rest -= K @ unit.T + unit @ dagger(K)
@@ -177,120 +173,121 @@ def _lindblad_form(L: csr_array) -> list:
     while (weights := rest.diagonal().real).max() > noise:
         column = rest[:, [weights.argmax()]]
         jumps.append(jump := column * (abs(column) > noise) / weights.max() ** 0.5)
-        rest = csc_array(rest - jump @ dagger(jump))
-    K, *jumps = (csr_array(column.reshape(size, size)) for column in (K, *jumps))
+        rest -= jump @ dagger(jump)
+    K, *jumps = (column.reshape(size, size) for column in (K, *jumps))
     return [0.5j * (K - dagger(K)), *jumps] if abs(rest).max() <= (4 + len(jumps)) * noise else []
 
 
-class ModeSearch:
-    """Finds `count` modes, each to the problem's tolerance of its rate.
+def _whole(problem: Stationary, count: int) -> tuple:
+    """Find `count` modes in the whole space, and return what `_in_bases` does.
 
-    Attributes
-    ----------
-    found : list of Mode
-        Slowest first, each with its matrix or its factors as y.
+    There is no obstacle here, since only rounding can keep a mode from its accuracy.
+    """
+    equation = problem.equation
+    whole = problem.whole(True)
+    if count >= equation.size or sum(np.bincount(components(whole.L)) ** 3.0) < _DENSE:
+        found, rounding = diagonalised(whole.L, whole.trace, count)
+    else:
+        solver = Davidson(whole, equation.constant_jumps, count, problem.settings.tol)
+        solver.probe()
+        for _ in range(2):  # A poor condition shows in full only near the eigenvalue.
+            solver.measure_condition(solver.settle(), 1)
+        found = solver.both_signs(solver.settle())
+        rounding = solver.rounding
+    for mode in found:
+        mode.y = Qobj(whole.matrix(mode.y), equation.dims)
+    return found, rounding, ""
+
+
+def _rough_steady(search: Search) -> Factors:
+    """Return the state of a search that has gone on just until it shows where the system dwells."""
+    search.tol = _ROUGH
+    search.damping = 1  # Trajectories come later, when the rates are known.
+    with suppress(NotUniqueError):
+        while not (search.finished or search.mixing) and search.rounds < _ROUNDS:
+            search.advance()
+    return search.state
+
+
+def _in_bases(problem: Stationary, count: int, stats: dict) -> tuple | None:
+    """Grow a basis until `count` modes are each within the problem's tolerance of their rate.
+
+    The rounds are counted in `stats`, and the way and the rank are entered there at the end.
+
+    Returns
+    -------
+    modes : list of Mode
+        Slowest first, each with a Qobj as y.
     rounding : float
         The least rate that can be told from zero.
     obstacle : str
         What may have kept a mode from its accuracy, other than rounding.
+
+    None in place of these means that the whole space is cheaper.
     """
-
-    obstacle = ""
-
-    def __init__(self, problem: Stationary, count: int):
-        self.problem, self.count = problem, count
-        self.tol = problem.settings.tol
-        size = problem.equation.size
-        self.stats: dict = {"way": "frozen", "rounds": 0}
-        structure = problem.structure(False)
-        problem.plan_whole(size**2)
-        if problem.effort > CHEAP and self._in_bases(self._rough_steady(structure)):
-            return
-        whole = problem.whole(np.ones((size, size), bool))
-        self.stats |= {"way": "whole", "rank": size}
-        if count >= size or sum(np.bincount(components(whole.L)) ** 3.0) < _DENSE:
-            self.found, self.rounding = diagonalised(whole.L, whole.trace, count)
-        else:
-            solver = Davidson(whole, problem.equation.constant_jumps, count, self.tol)
-            solver.probe()
-            for _ in range(2):  # A poor condition shows in full only near the eigenvalue.
-                solver.measure_condition(solver.settle(), 1)
-            self.found = solver.both_signs(solver.settle())
-            self.rounding = solver.rounding
-        for mode in self.found:
-            mode.y = whole.matrix(mode.y)
-
-    def _rough_steady(self, structure: Problem) -> Factors:
-        search = self.problem.search(structure)
-        search.settings = replace(search.settings, default_accuracy=False)
-        search.tol = _ROUGH
-        search.damping = 1  # Trajectories come later, when the rates are known.
-        with suppress(NotUniqueError):
-            while not (search.finished or search.mixing) and search.rounds < _ROUNDS:
-                search.advance()
-        return search.state
-
-    def _in_bases(self, rho: Factors) -> bool:
-        """Grow a basis until the modes settle. Return False if the whole space would be cheaper."""
-        problem = self.problem
-        size = rho.basis.size
-        count = rho.rank + 2 * (FEWEST + self.count)
-        bases = Bases(problem.equation, rho, count, problem.cap)
-        generator = bases.growth.generator
-        # Slow modes live on states that seldom jump, or on the excitations of the steady state.
-        guide = starts(generator, True, np.arange(min(size, count)) / size).normalised()
-        m = bases.rho.heaviest(FEWEST // 2).root()[0, 0]
-        guide = guide.joined(
-            mixture(np.hstack([dagger(c) @ m for c in problem.equation.constant_jumps]))
-        )
-        found: list = []
-        condition = 0.0
-        explored = False
-        old: Any = None  # The last basis.
-        with problem.progress.bar(most := asked(problem.settings.options).get("nsteps", _ROUNDS)):
-            while self.stats["rounds"] < most and bases.at_cap <= _LAST_ROUNDS:
-                space = bases.next(guide, 0.1)
-                problem.progress.update(rank := space.state.rank)
-                self.stats["rounds"] += 1
-                self.stats["rank"] = rank
-                if problem.effort <= min(AFFORDABLE, 1.5 * rank):
-                    return False
-                solver = Davidson(
-                    space, [own[0][1] for own, _ in space.couplings], self.count, self.tol
-                )
-                solver.condition = condition or 1
-                solver.model.add(space.projected(guide))
+    equation = problem.equation
+    size = equation.size
+    structure = problem.structure(False)  # Declared symmetries are checked.
+    problem.plan_whole(size**2)
+    if problem.effort <= CHEAP:
+        return None
+    rho = _rough_steady(problem.search(structure))
+    kept = rho.rank + 2 * (FEWEST + count)
+    bases = Bases(equation, rho, kept, problem.cap)
+    generator = bases.growth.generator
+    # Slow modes live on states that seldom jump, or on the excitations of the steady state.
+    quiet = starts(generator, True, np.arange(min(size, kept)) / size).normalised()
+    m = bases.rho.heaviest(FEWEST // 2).root()[0, 0]
+    guide = quiet.joined(mixture(np.hstack([dagger(c) @ m for c in equation.constant_jumps])))
+    found: list = []
+    condition = 0.0
+    explored = False
+    old: Any = None  # The last basis.
+    with problem.progress.bar(most := asked(problem.settings.options).get("nsteps", _ROUNDS)):
+        while stats["rounds"] < most and bases.at_cap <= _LAST_ROUNDS:
+            space = bases.next(guide, 0.1)
+            problem.progress.update(rank := space.state.rank)
+            stats["rounds"] += 1
+            if problem.effort <= min(AFFORDABLE, 1.5 * rank):
+                return None
+            truncated = rank < size
+            jumps = [own[0][1] for own, _ in space.couplings]
+            solver = Davidson(space, jumps, count, problem.settings.tol)
+            solver.condition = condition or 1
+            solver.model.add(space.projected(guide))
+            for mode in found:
+                solver.model.add(space.carried(old, mode.y))
+            if not (old and truncated):
+                solver.probe()
+            found, guide = _round(solver, found, truncated)
+            old = space
+            if not condition and solver.enough(found):
+                # The left eigenvector also grows outside a basis, where it is not measured.
+                condition = solver.measure_condition(found, 1 + truncated)
                 for mode in found:
-                    solver.model.add(space.carried(old, mode.y))
-                if not old or rank == size:
-                    solver.probe()
-                found, guide = _round(solver, found, rank < size)
-                old = space
-                if not condition and solver.enough(found):
-                    # The left eigenvector also grows outside a basis, where it is not measured.
-                    condition = solver.measure_condition(found, 1 + (rank < size))
-                    for mode in found:
-                        mode.error *= condition
-                if solver.enough(found):
-                    if explored or rank == size:
-                        break
-                    lifetime = 1 / max(-found[-1].value.real, space.rate * _PATIENCE / _LONGEST)
-                    paths = Trajectories(generator, _PATIENCE * lifetime)
-                    if not (others := paths.lingering(bases.rho, True, 0)):
-                        break
-                    explored = True
-                    guide = guide.joined(others)
-                    bases.count += others.rank
-        if self.stats["rounds"] == most or (bases.at_cap and problem.cap < size):
-            self.obstacle = f"{'max_rank' if bases.at_cap else 'nsteps'} is reached"
-        stuck = bases.at_cap and not solver.enough(found)  # A change then says little.
-        z = space.state.columns()
-        self.rounding = solver.rounding
-        self.found = solver.both_signs(found)
-        for mode in self.found:
-            mode.error *= 2 if stuck else 1
-            mode.y = LowRank(Factors.plain(z @ space.matrix(mode.y)), z)
-        return True
+                    mode.error *= condition
+            if solver.enough(found):
+                if explored or not truncated:
+                    break
+                lifetime = 1 / max(-found[-1].value.real, space.rate * _PATIENCE / _LONGEST)
+                paths = Trajectories(generator, _PATIENCE * lifetime)
+                if not (others := paths.lingering(bases.rho, True, 0)):
+                    break
+                explored = True
+                guide = guide.joined(others)
+                bases.count += others.rank
+    stats |= {"way": "frozen", "rank": rank}
+    obstacle = ""
+    if stats["rounds"] == most or (bases.at_cap and problem.cap < size):
+        obstacle = f"{'max_rank' if bases.at_cap else 'nsteps'} is reached"
+    stuck = bases.at_cap and not solver.enough(found)  # A change then says little.
+    z = space.state.columns()
+    modes = solver.both_signs(found)
+    for mode in modes:
+        mode.error *= 2 if stuck else 1
+        data = LowRank(Factors.plain(z @ space.matrix(mode.y)), z)
+        mode.y = State.of(settled(data), equation.dims)
+    return modes, solver.rounding, obstacle
 
 
 def _round(solver: Davidson, before: list, truncated: bool) -> tuple:

@@ -53,7 +53,8 @@ class Stationary:
             raise TypeError("H and c_ops must be constant for this. Use lrtdvp.mesolve.")
         if not any(jump.nnz for jump in equation.constant_jumps):
             raise ValueError("c_ops must hold a jump operator: a closed system does not relax.")
-        self.equation, self.rho0 = equation, rho0
+        self.equation = equation
+        self.rho0 = rho0
         self.settings = replace(settings, tol=settings.aim)
         self.progress = Progress(settings.options)
         self.cap = min(settings.cap, equation.size)
@@ -79,20 +80,21 @@ class Stationary:
         """Return the problem, with the symmetries `declared`, or else any that it may `seek`."""
         reach = selection(self.equation.size, self.states)
         settings = self.settings if declared else replace(self.settings, options={})
-        return Problem(
-            self.equation, (reach @ reach.T).tocsr() / len(self.states), settings, [0], seek
-        )
+        return Problem(self.equation, reach @ reach.T / len(self.states), settings, [0], seek)
 
     def whole(self, start: Mask) -> Entries:
-        """Return the whole equation, for the entries that those marked in `start` lead to."""
+        """Return the whole equation, for the entries that those marked in `start` lead to.
+
+        The diagonal always counts as marked, and a single True or False stands for all the rest.
+        """
         self.progress.foresee(len(self.states), 0, min(self.effort / CHEAP, 100) ** 3)
         return Entries(self.equation, self.states, start, self.direct)
 
     def search(self, problem: Problem, saved: Any = None) -> Search:
         """Return a search from a `saved` state, from `rho0`, or from the quietest basis state."""
+        allowed = problem.orbits.allowed
+        allowed[problem.labels < 0] = False  # No basis may hold states that are out of reach.
         basis = problem.basis(self.settings.blocks)
-        allowed = basis.orbits.allowed & (problem.labels >= 0)[:, None]
-        basis = Basis(basis.orbits._replace(allowed=allowed), basis.labels)
         generator = problem.generator(basis)
         state = starts(generator, sectors := allowed.any(0), [0])
         if self.guess:  # If jumps keep the sectors apart, it selects some.

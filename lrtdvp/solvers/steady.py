@@ -113,17 +113,19 @@ def steadystate(
     """
     H = kwargs.pop("A", None) if H is None else H  # That is QuTiP's name for it.
     # QuTiP passes any further keywords on to a linear solver that is named.
-    for name in () if "solver" in kwargs else kwargs.keys() - _QUTIP_KEYWORDS.split():
-        raise TypeError(f"steadystate has no argument {name!r}. Ours go into options={{...}}.")
+    if "solver" not in kwargs:
+        for name in kwargs.keys() - _QUTIP_KEYWORDS.split():
+            raise TypeError(f"steadystate has no argument {name!r}. Ours go into options={{...}}.")
     require_choice("method", str(kwargs.get("method", "direct")).split("-")[0], *_METHODS)
     tolerances = {"atol": kwargs.get("atol"), "rtol": kwargs.get("rtol", kwargs.get("tol"))}
     options = tolerances | asked(checked_options(options))
     settings = settings_of(options, "steadystate", "eps_max", "stepper", "equations")
     named = e_ops if isinstance(e_ops, Mapping) else dict(enumerate(as_list(e_ops)))
-    if settings.expect_tol and not named:
-        raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
-    if settings.expect_tol and settings.tol == COARSEST:
-        settings.tol = first_tol(settings.expect_tol)
+    if settings.expect_tol:
+        if not named:
+            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
+        if settings.tol == COARSEST:
+            settings.tol = first_tol(settings.expect_tol)
     evos = evolving(H, c_ops)
     try:
         problem = Stationary(
@@ -185,7 +187,8 @@ class SteadyState:
     """
 
     def __init__(self, problem: Stationary, e_ops: dict):
-        self.problem, self.e_ops = problem, e_ops
+        self.problem = problem
+        self.e_ops = e_ops
         self.settings = problem.settings
         self.options = self.settings.options
         self.equation = problem.equation
@@ -201,11 +204,9 @@ class SteadyState:
             rho = self._solved(True)
             # Blocks and sectors yield the mixture of a steady state with all its images. If those
             # differ, each weight appears several times.
-            second, first = np.append(0, rho.eigenenergies())[-2:]
-            if (
-                first - second
-                < min(_UNRESOLVED * rho.stats["error_estimate"], first / 10) + _ROUNDING
-            ):
+            *_, second, first = 0, *rho.eigenenergies()
+            resolved = min(_UNRESOLVED * rho.stats["error_estimate"], first / 10)
+            if first - second < resolved + _ROUNDING:
                 self._require_one_sector()
                 in_sectors = isinstance(rho, State) and rho.data.factors.basis.orbits.element.any()
                 if in_sectors and "symmetries" not in self.options:
@@ -213,17 +214,16 @@ class SteadyState:
         except NotUniqueError:
             if not (rho := self._inside_sector()):
                 raise
-        self._save(rho)
-        return rho
-
-    def _save(self, rho: Qobj) -> None:
         self.checkpoint.write(rho, rounds=rho.stats["rounds"])
+        return rho
 
     @cached_property
     def _sectors(self) -> list:
+        """A basis for each sector that no operator leaves or enters."""
         return closed_sectors(self.equation, self.problem.states)
 
     def _require_one_sector(self) -> None:
+        """Raise `NotUniqueError` if there are several, since each has its own steady state."""
         if len(self._sectors) > 1:
             raise NotUniqueError
 
@@ -266,14 +266,14 @@ class SteadyState:
         search = self.problem.search(structure, saved and saved["so_far"])
         search.rounds = saved["position"]["rounds"] if saved else 0
         try:
-            return self._searched(search) or self.whole(search.state, search.rounds)
+            return self._searched(search)
         except BaseException as error:
             note = "The last state reached is in this exception's `partial_result`."
             attach(error, self._described(search), note)
             raise
 
-    def _searched(self, search: Search) -> Qobj | None:
-        """Go round after round. None means that the whole solve is the better way."""
+    def _searched(self, search: Search) -> Qobj:
+        """Return the state after the last round, or from the whole solve once that is better."""
         effort = self.problem.effort
         plan = Refinement(self.aim, search.tol, True)
         progress = self.problem.progress
@@ -286,7 +286,7 @@ class SteadyState:
                         f"estimated error is {search.estimate:.2g}. Loosen tol, or use mesolve."
                     )
                 if self.checkpoint.due:
-                    self._save(self._described(search))
+                    self.checkpoint.write(self._described(search), rounds=search.rounds)
                 search.advance()
                 # The error falls about as the rank grows, and the work goes as its square.
                 excess = 1 if search.obstacle else search.estimate / search.aim
@@ -295,13 +295,13 @@ class SteadyState:
                     self._require_one_sector()
                 if search.finished:
                     rho, tighter = self._judged(search, plan)
-                    doubt = tighter or self.complaints or search.damping > 1 or self._is_dim(rho)
-                    if doubt and effort <= AFFORDABLE and (search.tol <= COARSEST or not tighter):
+                    doubt = self.complaints or search.damping > 1 or self._is_dim(rho)
+                    if effort <= AFFORDABLE and (search.tol <= COARSEST if tighter else doubt):
                         break
                     if not tighter:
                         return rho
                     search.aim_for(plan.limits.min())
-        return None
+        return self.whole(search.state, search.rounds)
 
     def _describe(self, rho: Qobj, error: float, **more: Any) -> None:
         """Give the state its `stats`."""
@@ -317,7 +317,7 @@ class SteadyState:
         if not self.problem.direct:  # GMRES can converge to any one of several steady states.
             self._require_one_sector()
         states = self.problem.states
-        whole = self.problem.whole(np.eye(len(states), dtype=bool))
+        whole = self.problem.whole(False)
         y, error, floor, stats = whole.steady(
             whole.packing.pack(guess.on(states)) if guess else whole.refill
         )
@@ -327,7 +327,8 @@ class SteadyState:
         else:
             rho = Qobj(matrix.toarray(), self.equation.dims, isherm=True)
         self._describe(rho, error + floor, way="whole", rank=len(states), rounds=rounds, **stats)
-        errors, unresolved = [], []
+        errors = []
+        unresolved = []
         for name, A in self.e_ops.items():
             terms = A * matrix.T
             errors.append(error * abs(terms).sum() + floor * norm_bound(A))
@@ -337,10 +338,11 @@ class SteadyState:
         self._conclude(rho, "", errors, unresolved)
         return rho
 
-    def _described(self, search: Search, leak: Leak | None = None) -> Qobj:
+    def _described(self, search: Search) -> Qobj:
+        """Return the state that a search has reached, with its errors and its `stats`."""
         error = min(search.estimate, 1.0)
         turning = np.clip(search.turned + search.drift, 0, error)
-        data = LowRank(search.state, None, np.array([error - turning, turning, 0]), leak)
+        data = LowRank(search.state, None, np.array([error - turning, turning, 0]))
         rho = State.of(data, self.equation.dims)
         self._describe(
             rho,
@@ -357,10 +359,11 @@ class SteadyState:
 
     def _judged(self, search: Search, plan: Refinement) -> tuple:
         """Return the result of a finished search, and whether its values tightened the plan."""
-        state = search.state.on_host()
+        rho = self._described(search)
+        state = rho.data.factors
         bounded = not self.settings.expect_tol
-        leak = Leak(state, destination(search.growth.now, state), search.cut, self.problem.states)
-        rho = self._described(search, leak)
+        leaking = destination(search.growth.now, state)
+        rho.data.leak = leak = Leak(state, leaking, search.cut, self.problem.states)
         rho.stats["residual"] = search.growth.residual(state)
         spent = rho.data.errors[:2, None]
         both = 0 * spent + spent.sum()
@@ -378,7 +381,7 @@ class SteadyState:
             if bounded and (levels := of_levels(leak, self.equation.sites, spent, 1, [])):
                 found.append(levels)
             if not search.obstacle and search.estimate <= search.tol:
-                tighter = plan.tighten(found, [plan.unsettled(v, both, True) for v in found], both)
+                tighter = plan.tighten(found, both, True)
         self._conclude(rho, search.obstacle, errors, unresolved)
         if search.damping > 1 and search.depth > _DEEP and rho.stats["converged"]:
             self.complaints.append(
@@ -407,7 +410,7 @@ class SteadyState:
         That is the mark of a sensor, a filter or a rare branch, which exist for their small values.
         """
         least = min(
-            (np.sort(own)[-3:].min() for own in marginals(rho.diag(), rho.dims[0])), default=1
+            (min(sorted(own)[-3:]) for own in marginals(rho.diag(), rho.dims[0])), default=1
         )
         hidden = rho.stats["error_estimate"] > max(_ROUNDING, least / _UNRESOLVED)
         return self.settings.default_accuracy and hidden
