@@ -179,7 +179,7 @@ class Evolution:
 
     def _review(self) -> None:
         """Let the rank change, and go whole if it has become high."""
-        if isinstance(self.way, MovingBasis):
+        if self.way.name != "whole":
             loss, self.budget.step_ceiling = self._ceilings()
             self.way.review(self.budget, loss)
             if self.way.rank > self._high_rank:

@@ -90,8 +90,11 @@ class Recording:
         self.storing = not observables if stored is None else stored
         if self.storing:  # Each has at least one column.
             count = len(run.start.times)
-            what = f"Storing {count} states"
-            require_memory(16 * count * run.basis.size, what, "Give e_ops, or fewer times.")
+            require_memory(
+                16 * count * run.basis.size,
+                f"Storing {count} states",
+                "Give e_ops, or fewer times.",
+            )
         self.matrices = matrices = [o.largest for o in observables if o.is_constant]
         self._measures = cache(lambda packing: list(map(packing.measure, matrices)))
         result.stats["top_level_weight"] = {}
@@ -100,16 +103,17 @@ class Recording:
 
     def _sample_leak(self, output: Output, means: Real, last: bool) -> None:
         """Bring the sensitivities up to date, if the run has changed much."""
+        run = self.run
         now = np.abs([output.errors[0], *means])
         changed = (now > _CHANGED * self._sampled_at) | (self._sampled_at > _CHANGED * now)
-        if isinstance(output.state, Factors) and (last or changed.any()):
-            self.run.look_at_leak(output)
+        if isinstance(output.state, Factors) and (last or any(changed)):
+            run.look_at_leak(output)
             self._sampled_at = now
-        if self._leak is not self.run.leak:
-            self._leak = self.run.leak
+        if self._leak is not run.leak:
+            self._leak = run.leak
             for row, o in zip(self.table, self.observables):
                 if o.is_operator:
-                    row[:-1] = self.run.leak.sensitivity(o.largest)
+                    row[:-1] = run.leak.sensitivity(o.largest)
 
     def add(self, output: Output) -> None:
         """Enter one output. Nothing is entered if a callable fails."""

@@ -103,14 +103,15 @@ def slow_modes(H: Any, c_ops: Any = None, k: int = 1, options: Mapping | None = 
     evos = evolving(H, c_ops)
     refused = "eps_max", "stepper", "equations", "expect_tol", "checkpoint_file", "rank"
     settings = settings_of(options, "slow_modes", *refused)
-    settings.default_accuracy = False  # That of the steady state is of no use here.
+    settings.default_accuracy = False  # A rough steady state is enough here.
     tol = settings.aim
     H = evos[0]
     dims = H._dims[0].oper if H.issuper else H._dims
     size = dims[0].size
     if any(evo.issuper for evo in evos):
         L = sparse(liouvillian(evos), "H")
-        if abs((trace := np.eye(size).ravel()) @ L).max() > _ZERO * abs(L).max():
+        trace = np.eye(size).ravel()
+        if abs(trace @ L).max() > _ZERO * abs(L).max():
             raise ValueError(
                 "The Liouvillian does not conserve the trace, and has no steady state."
             )
@@ -159,14 +160,13 @@ def slow_modes(H: Any, c_ops: Any = None, k: int = 1, options: Mapping | None = 
 def _lindblad_form(L: csr_array, size: int) -> list:
     """Return H and the jump operators, or nothing if there are none, as for a Redfield tensor.
 
-    `size` is the dimension of the states.
-
     Reshuffled, L is Σ|Γ⟩⟨Γ| + |K⟩⟨1| + |1⟩⟨K| in terms of flattened operators. If each Γ is shifted
     so that Γ₀₀ = 0, the first column gives K, and the Cholesky factor of the rest gives the Γ.
+    `size` is the dimension of the states.
     """
     noise = 1e-14 * abs(L).max()
     rest = L.reshape(4 * [size]).transpose([1, 3, 0, 2]).reshape(L.shape).tocsc()
-    unit = eye_array(size).reshape(-1, 1).tocsc()
+    unit = eye_array(size).reshape(-1, 1)
     K = rest[:, [0]] - rest[0, 0].real / 2 * unit
     rest -= K @ unit.T + unit @ dagger(K)
     jumps = []

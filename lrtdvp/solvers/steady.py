@@ -189,10 +189,10 @@ class SteadyState:
     def __init__(self, problem: Stationary, e_ops: dict):
         self.problem = problem
         self.e_ops = e_ops
-        self.settings = problem.settings
-        self.options = self.settings.options
+        self.settings = settings = problem.settings
+        self.options = settings.options
         self.equation = problem.equation
-        self.aim = self.settings.expect_tol or DEFAULT_AIM
+        self.aim = settings.expect_tol or DEFAULT_AIM
         #: The state is enough to go on from, since a few rounds measure all else again.
         self.checkpoint = File(self.options, partial(of_search, self.equation, problem.rho0))
 
@@ -268,8 +268,11 @@ class SteadyState:
         try:
             return self._searched(search)
         except BaseException as error:
-            note = "The last state reached is in this exception's `partial_result`."
-            attach(error, self._described(search), note)
+            attach(
+                error,
+                self._described(search),
+                "The last state reached is in this exception's `partial_result`.",
+            )
             raise
 
     def _searched(self, search: Search) -> Qobj:
