@@ -1,16 +1,13 @@
-"""The whole Liouvillian as a `Frozen` equation, and its steady state."""
-
-from functools import partial
+"""The whole Liouvillian as a `Frozen` equation: its steady state, and whether that is unique."""
 
 import numpy as np
 from scipy.sparse import csgraph, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
-from ..backend import Complex, Index, Mask, Real, fixed_rng, inf, norm, put
+from ..backend import Complex, Index, Mask, Real, dagger, eigh, fixed_rng, inf, noise, norm, put
 from ..linear import EPSILON, Assembled, Packing, support
-from ..problem import Blocks, Equation, total
+from ..problem import Blocks, Equation, coarse, components, places_by_key, total
 from .equation import ROUGH, TRACE_DECAY, Frozen
-from .uniqueness import NotUniqueError
 
 #: A whole solve is done at once up to the first `effort`, which takes a second. Where low rank is
 #: in doubt, it is done up to the second, which takes a minute.
@@ -21,6 +18,52 @@ _FEW = 1200
 _REDUCTION, _FINEST = 1e-8, 1e-26
 #: A steady state that rounding moves by this much cannot be told from one of several.
 _UNRESOLVED = 0.03
+#: Up to this dimension the test for sectors takes only some seconds.
+_LARGEST = 2048
+#: Relative couplings below this are the rounding of nearly equal eigenvalues.
+_UNCOUPLED = 1e-9
+
+
+class NotUniqueError(RuntimeError):
+    """The equation has several steady states, as far as rounding can tell."""
+
+    def __init__(self, *_: object):
+        super().__init__(
+            "The steady state is not unique, or relaxes too slowly to tell, so steadystate cannot "
+            "say which one is reached. Evolve rho0 with lrtdvp.mesolve instead, or give a rho0 "
+            "inside one sector of the conserved quantity."
+        )
+
+
+def sinks(equation: Equation, states: Index) -> int:
+    """Return the number of sets of these basis states that nothing leaves."""
+    labels = components(moves := total(equation.patterns), "strong")
+    target, source = coarse(labels, moves).nonzero()
+    return len(np.setdiff1d(labels[states], source[source != target]))
+
+
+def closed_sectors(equation: Equation, states: Index) -> list:
+    """Return an orthonormal basis, on `states`, of each sector that no operator leaves or enters.
+
+    Each has a steady state of its own (Buča and Prosen, 2012). The eigenvectors of a random
+    function of the operators each lie in one sector, and a second function connects them. The
+    list is empty if there are too many states to tell.
+    """
+    if len(states) > _LARGEST:
+        return []
+    rng = fixed_rng()
+    inside = (operator[0][states][:, states] for operator in equation.operators)
+    centred = [A - A.diagonal().mean() * eye_array(len(states)) for A in inside]
+
+    def mixed() -> csr_array:
+        half = total(noise(rng) / (abs(A).max() or 1) * A for A in centred)
+        return half + dagger(half)
+
+    half = mixed() + (1 + 1j) * mixed() @ mixed()
+    _, vectors = eigh((half + dagger(half)).toarray())
+    couplings = abs(dagger(vectors) @ (mixed() @ vectors))
+    labels = components(couplings > _UNCOUPLED * couplings.max())
+    return [vectors[:, own] for own in places_by_key(labels)]
 
 
 def effort(equation: Equation, count: int, entries: float) -> tuple:
@@ -34,9 +77,10 @@ def effort(equation: Equation, count: int, entries: float) -> tuple:
     band = np.ptp(place[np.array(links.nonzero())], 0).max(initial=1)
     drift, *jumps = (own.nnz / equation.size for own in equation.patterns)
     in_a_row = 2 * drift + norm(jumps) ** 2
-    by_lu = entries * min(band / count / 2, 1 / 4)  # The band is at most the whole matrix.
-    to_assemble = max(np.cbrt(entries * in_a_row), count / 8)  # The latter is for dense arrays.
-    return max(min(by_lu, count), to_assemble), by_lu <= count or entries <= _FEW
+    by_lu = entries * min(band / count / 2, 0.25)  # The band is at most the whole matrix.
+    to_assemble = np.cbrt(entries * in_a_row)
+    # Dense arrays of this size alone take an eighth of the effort of GMRES.
+    return max(min(by_lu, count), to_assemble, count / 8), by_lu <= count or entries <= _FEW
 
 
 class Entries(Frozen):
@@ -46,42 +90,46 @@ class Entries(Frozen):
     """
 
     dark = 1e-4  # The typical rate counts the top of a Fock cut-off, which no state reaches.
+    _shift: complex = inf  # That of the LU which is kept.
 
     def __init__(self, equation: Equation, states: Index, start: Mask, direct: bool):
         unit = np.eye(len(states), dtype=bool)
-        self.packing = Packing(equation.size, states, support(equation, states, start | unit))
+        self.packing = packing = Packing(
+            equation.size, states, support(equation, states, start | unit)
+        )
         self.direct = direct
-        equation = equation.mapped(self.packing.inside)
-        self.L = Assembled(equation, self.packing).terms[0]
-        self.trace = self.packing.pack(unit)
-        self.refill = 0 * self.trace
-        self.refill[np.where(self.trace, self.L.diagonal(), -inf).argmax()] = 1
-        self._factorised: dict = {}
-        placed = partial(put, "cpu" if direct else equation.device)
-        self.apply = placed(self.L).dot
-        self.k = Blocks({(0, 0): placed(equation.K.toarray())})
-        self.packing.unpacking = placed(self.packing.unpacking)
-        self.refill = placed(self.refill)
+        equation = equation.mapped(packing.inside)
+        self.L = Assembled(equation, packing).terms[0]
+        self.trace = packing.pack(unit)
+        quietest = 0 * self.trace
+        quietest[np.where(self.trace, self.L.diagonal(), -inf).argmax()] = 1
+        device = "cpu" if direct else equation.device
+        self.apply = put(device, self.L).dot
+        self.k = Blocks({(0, 0): put(device, equation.K.toarray())})
+        packing.unpacking = put(device, packing.unpacking)
+        self.refill = put(device, quietest)
 
     def matrices(self, y: Complex) -> Blocks:
-        return Blocks({(0, 0): self.packing.unpack(y)})
+        return self.k.like(self.packing.unpacking @ y)
 
     def vector(self, matrices: Blocks) -> Complex:
         return self.packing.vector(matrices[0, 0])
 
     def solve(self, shift: complex, source: Complex, reduction: float) -> Complex:
+        """Solve as `Frozen` does. If that is by an LU, the one for the last shift is kept."""
         if not self.direct:
             return super().solve(shift, source, reduction)
-        if shift not in self._factorised:
-            decay = csr_array(self.refill[:, None]) @ csr_array(self.trace[None])
+        if shift != self._shift:
+            decay = csr_array([self.refill]).T @ csr_array([self.trace])
             matrix = shift * eye_array(len(source)) - self.L + TRACE_DECAY * self.rate * decay
             try:
-                self._factorised = {shift: splu(matrix.tocsc()).solve}
+                self._inverse = splu(matrix.tocsc()).solve
             except RuntimeError:
                 raise NotUniqueError from None
-        inverse = self._factorised[shift]
+            self._shift = shift
         source = self.traceless(source)
-        return inverse(source.real) + (1j * inverse(source.imag) if source.imag.any() else 0)
+        x = self._inverse(source.real)
+        return x + 1j * self._inverse(source.imag) if source.imag.any() else x
 
     def steady(self, y: Real) -> tuple:
         """Refine a guess y until each entry is right by itself, however small.

@@ -52,12 +52,12 @@ def orthogonalise(basis: Complex, vector: Complex) -> Any:
 
 def gmres(apply: Callable, source: Complex, reduction: float) -> Complex:
     """Return x with apply(x) = source, but for that share of it. SciPy's is slow at this length."""
-    most = np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS)
-    basis = np.empty_like(source, shape=(most + 1, len(source)))
-    H = np.zeros((most + 1, most), source.dtype)
+    size = 1 + np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS)
+    basis = np.empty_like(source, shape=(size, len(source)))
+    H = np.zeros((size, size), source.dtype)
     null = [1]
     basis[0] = source / (norm(source) or 1)
-    for n in range(1, most + 1):
+    for n in range(1, size):
         vector = apply(basis[n - 1])
         H[:n, n - 1] = column = orthogonalise(basis[:n], vector)
         H[n, n - 1] = length = norm(vector)
@@ -129,9 +129,11 @@ class Frozen:
         return self.k.map(eigenstates, self.dark * self.rate / 10)
 
     def traceless(self, y: Complex) -> Complex:
+        """Return y less the multiple of `refill` that has its trace."""
         return y - self.trace @ y * self.refill
 
     def normalised(self, y: Real) -> Real:
+        """Return y with unit trace."""
         return y / (self.trace @ y)
 
     def between_jumps(self, shift: complex, y: Complex) -> Complex:
@@ -180,19 +182,19 @@ class Frozen:
 class Model:
     """A `Frozen` equation projected once more, on a few vectors (rational Krylov; Ruhe, 1984).
 
-    These are the real, orthonormal rows of `V`, which have no trace. L is `H` in terms of them. New
-    ones come from the resolvent, applied to what the model still gets wrong. Residuals are formed
-    from L itself, so the resolvent may be as rough as one likes.
+    These are the real, orthonormal rows of `V`, which have no trace. New ones come from the
+    resolvent, applied to what the model still gets wrong. Residuals are formed from L itself, so
+    the resolvent may be as rough as one likes. A round calls `modes` or `lines`, then `residuals`,
+    and then `add`.
     """
 
     def __init__(self, space: Frozen):
         self.space = space
-        self.H = np.empty((0, 0))
         self.V = self._images = np.empty((0, len(space.trace)))
 
     def add(self, y: Complex) -> bool:
         """Take in a vector, or both parts of a complex one. Return whether it was new."""
-        before = len(self.V)
+        added = False
         for part in map(self.space.traceless, (y.real, y.imag)):
             orthogonalise(self.V, part)
             if norm(part) > _DEPENDENT * norm(y) and len(self.V) < len(part) - 1:
@@ -200,14 +202,16 @@ class Model:
                 orthogonalise(self.V, part := self.space.traceless(part))
                 part /= norm(part)
                 self.V = np.vstack([self.V, part])
-                self._images = np.vstack([self._images, image := self.space.apply(part)])
-                self.H = np.pad(self.H, (0, 1))
-                self.H[-1] = self._images @ part
-                self.H[:, -1] = self.V @ image
-        return len(self.V) > before
+                self._images = np.vstack([self._images, self.space.apply(part)])
+                added = True
+        return added
 
     def modes(self) -> tuple:
-        """Return the eigenvalues and eigenvectors of H. Any mode that grows is mirrored."""
+        """Set `H` to L in terms of `V`, and return its eigenvalues and eigenvectors.
+
+        Any mode that grows is mirrored.
+        """
+        self.H = host(self.V @ self._images.T)
         # Where two modes merge, a change in the last digits parts them.
         values, vectors = eig(self.H * fixed_rng().normal(1, 3e-15, self.H.shape))
         return 1j * values.imag - abs(values.real).clip(1e-17 * self.space.rate), vectors + 0j
@@ -219,6 +223,5 @@ class Model:
 
     def residuals(self, c: Complex) -> Complex:
         """Return, as rows, what the model lacks of the images of the coordinates in c's columns."""
-        if np.iscomplexobj(c):  # NumPy would make complex copies of the vectors.
-            return self.residuals(c.real.copy()) + 1j * self.residuals(c.imag.copy())
-        return c.T @ self._images - (self.H @ c).T @ self.V
+        parts = c.copy().view(float)  # For a complex c, NumPy would make complex copies of `V`.
+        return (self._images.T @ parts - self.V.T @ (self.H @ parts)).view(c.dtype).T

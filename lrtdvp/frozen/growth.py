@@ -5,11 +5,9 @@ vanishes for z + X/p, where QKQX + Xk† = -R. In the eigenvectors of k† the c
 They are needed only roughly, since they merely extend the basis.
 """
 
-from typing import Any
-
 import numpy as np
 
-from ..backend import Complex, column_weights, dagger, inf, norm, overlap, require_memory
+from ..backend import Complex, Real, column_weights, dagger, inf, norm, overlap, require_memory
 from ..lowrank import LIGHTEST, extended, find_stiff_part, jumped_on, leading, padded
 from ..problem import UNDERFLOW, Basis, Blocks, Equation, Factors, Generator, Operators
 from .equation import eigenstates
@@ -45,26 +43,27 @@ class Growth:
 
     @staticmethod
     def in_one_block(equation: Equation) -> "Growth":
+        """Make one for states in the user's basis, without blocks or symmetries."""
         return Growth(Generator(equation, Basis.plain(equation.size), equation.jumps))
 
     def _imbalance(self, state: Factors) -> tuple:
-        """Return k, z†L(ρ)z and R."""
-        drifted = self.now.drift(z := state.z)
-        k = z.map(overlap, drifted)
-        image = jumped_on(self.now, state, z) + drifted * state.p
-        return k, z.map(overlap, image) + (k * state.p).map(dagger), image.each(state.outside)
+        """Return k = z†Kz and R."""
+        drifted = self.now.drift(state.z)
+        image = jumped_on(self.now, state, state.z) + drifted * state.p
+        return state.z.map(overlap, drifted), image.each(state.outside)
 
     def turning(self, state: Factors) -> float:
         """Return the trace norm of R."""
-        return self._imbalance(state)[2].map(norm, "nuc").flat().sum()
+        return self._imbalance(state)[1].map(norm, "nuc").flat().sum()
 
     def residual(self, state: Factors) -> float:
         """Return a bound on the trace norm of L(ρ), from its three parts."""
-        inside = self._imbalance(state)[1]
-        return trace_norm(inside) + 2 * self.turning(state) + abs(inside.map(np.trace).flat().sum())
+        space = Subspace(self.now, state)
+        inside = space.matrices(space.leaking(space.refill))
+        return trace_norm(inside) + 2 * self.turning(state) + space.leak(space.refill)
 
     def directions(self, state: Factors, corrections: int, leaks: int, seed: int) -> Blocks:
-        """Return up to so many of each kind."""
+        """Return up to so many corrections, and up to so many states that jumps lead to."""
         return self._corrections(state, corrections).joined(leading(self.now, state, leaks, seed)).z
 
     def wider(self, state: Factors, corrections: int, leaks: int, seed: int) -> Factors:
@@ -76,20 +75,17 @@ class Growth:
 
     def _corrections(self, state: Factors, count: int) -> Factors:
         """Return the `count` columns of X that have the largest part of R."""
-        k, _, R = self._imbalance(state)
+        k, R = self._imbalance(state)
         shifts = Blocks()
         for block, own in k.items():
             values, _, inverse = eigenstates(own, -1e-3 * own.diagonal().real.mean())
             shifts[block] = values.conj()
             R[block] = R[block] @ dagger(inverse)
-        sizes = R.map(norm, None, 0)
-        columns = Factors(state.basis, R, sizes)
+        columns = Factors(state.basis, R, R.map(norm, None, 0))  # Each is weighted by its length.
         chosen = (columns.places() < count) & (columns.weights > _ROUNDING * abs(k.flat()).max())
         if not (source := columns.select(chosen)):
             return source
-        X = self._solve(
-            state, source.z / source.p, columns.weighted(shifts.flat()).select(chosen).p
-        )
+        X = self._solve(state, source.z / source.p, source.p.like(shifts.flat()[chosen]))
         # X may be orthogonal to R, and would then change nothing. So a few columns of R go along.
         return Factors(state.basis, X, source.p).joined(source.heaviest(FEWEST // 2))
 
@@ -103,7 +99,7 @@ class Growth:
         floor = _FLOOR * part.remainder + _ROUNDING**0.5 * abs(part.rates).max()
         gaps = (shifts + state.basis.on_rows(part.rates)).map(abs).map(np.hypot, floor)
         x = direction = 0 * source
-        before: Any = inf
+        before: Real = inf
         for _ in range(_ITERATIONS):
             image = self.adjoint.drift(source) + shifts.map(np.conj) * source
             gradient = part.rotated(image.each(state.outside), True) / gaps

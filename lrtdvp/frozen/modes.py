@@ -62,6 +62,7 @@ def slowest_first(values: Complex) -> Index:
 
 
 def _slowest(modes: list, count: int) -> list:
+    """Return the first `count` modes in that order."""
     return [modes[i] for i in slowest_first(np.array([mode.value for mode in modes]))[:count]]
 
 
@@ -81,13 +82,14 @@ def diagonalised(L: csr_array, trace: Real, count: int) -> tuple:
         # The steady state stays first, however many other zeros there are.
         steady = found.pop(np.argmax([abs(trace @ mode.y) for mode in found]))
         found = [steady, *_slowest(found, count)]
-    for mode in found[1:]:
+    del found[0]
+    for mode in found:
         mode.y -= trace @ mode.y / (trace @ steady.y) * steady.y
-    return found[1:], rounding
+    return found, rounding
 
 
 def _of_matrix(matrix: Complex, logs: Real, count: int) -> list:
-    """Diagonalise d⁻¹ matrix d, for d = exp(logs)."""
+    """Return the `count` slowest modes of a matrix, from d⁻¹ matrix d with d = exp(logs)."""
     matrix = matrix * np.exp((logs - logs[:, None]).clip(max=300))
     values, vectors = eig(matrix)
     # Entries that close no cycle move no eigenvalue, and LAPACK leaves them alone.
@@ -96,8 +98,9 @@ def _of_matrix(matrix: Complex, logs: Real, count: int) -> list:
     moved = np.linalg.eigvals(matrix + _DISTURBED * EPSILON * abs(matrix).max() * change)
     modes = []
     for i, other in zip(slowest_first(values)[:count], moved[slowest_first(moved)]):
-        error = max(abs(moved - values[i]).min(), abs((other - values[i]).real))
-        modes.append(Mode(values[i] + 0j, error, vectors[:, i] * np.exp(logs - logs.max())))
+        value = values[i] + 0j
+        error = max(abs(moved - value).min(), abs((other - value).real))
+        modes.append(Mode(value, error, vectors[:, i] * np.exp(logs - logs.max())))
     return modes
 
 
@@ -118,7 +121,9 @@ class Davidson:
     condition = 1.0
 
     def __init__(self, space: Any, jumps: list, count: int, tol: float):
-        self.space, self.count, self.tol = space, count, tol
+        self.space = space
+        self.count = count
+        self.tol = tol
         self.model = Model(space)
         self.rng = fixed_rng()
         values, V, inverse = space.no_jump[0, 0]
@@ -167,8 +172,7 @@ class Davidson:
         Return the modes that may be among the slowest.
         """
         model = self.model
-        added = True
-        while added:
+        while True:
             values, c = model.modes()
             order = [i for i in slowest_first(values) if values[i].imag >= 0][: self.count + _GUARD]
             values = values[order]
@@ -177,14 +181,14 @@ class Davidson:
             errors = _SPREAD * host(norm(residuals, axis=1))
             aims = _RESIDUAL * np.maximum(aim, -self.tol * values.real) / self.condition
             worst = np.flatnonzero(errors > np.maximum(aims, leads / 2).clip(self.rounding))[:3]
-            added = (
-                len(c) < _LARGEST_MODEL
-                and sum(map(self._improve, values[worst], residuals[worst])) > 0
-            )
+            full = len(c) >= _LARGEST_MODEL
+            if full or not sum(map(self._improve, values[worst], residuals[worst])):
+                break
         modes = map(Mode, values, errors * self.condition, c.T @ model.V)
         return list(compress(modes, leads <= errors + aim))
 
     def _improve(self, value: complex, residual: Complex) -> bool:
+        """Add a correction for the mode with this eigenvalue, and return whether it was new."""
         # A rounded shift is never singular, and lets an LU serve several times.
         unit = 2 ** np.floor(np.log2(max(-value.real, self.rounding)) - 0.2)
         shift = unit * (1j * round(value.imag / unit) - 1)

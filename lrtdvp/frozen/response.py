@@ -61,9 +61,11 @@ class Response:
     """
 
     def __init__(self, space: Any, rho: Real, chain: list, question: Question):
-        self.space, self.chain, self.question = space, chain, question
+        self.space = space
+        self.question = question
         self.rho = space.matrix(rho)
         A, B, C = chain
+        self._kicks = C, dagger(A)
         kicked = space.single(C @ self.rho @ A)
         self.readout = space.single(B @ np.eye(len(self.rho)))
         mean = space.trace @ kicked
@@ -71,8 +73,7 @@ class Response:
         self.coherent = mean * (self.readout @ rho)
         self.reach = norm(self.source) * abs(self.readout).max()
         self.lifetime = 1 / space.rate
-        self._offset = 0j if question.spectrum else self.coherent
-        self.values = self._offset + 0 * question.points
+        self.values = 0 * question.points + (0j if question.spectrum else self.coherent)
         if self.reach and not self._by_lines():
             self.values = self._by_solves() if question.spectrum else self._by_steps()
 
@@ -99,10 +100,9 @@ class Response:
                 shifts = 1j * points
             else:  # Each pole is mirrored, to as near the axis as the longest delay resolves.
                 shifts = 1j * poles.imag + np.maximum(-poles.real, 1 / (points[-1] or 1))
-                shifts = np.append(
-                    shifts, shifts + 2j * shifts.real
-                )  # One point proves too little.
-                self.values = weights @ np.exp(np.outer(poles, points)) + self._offset
+                # One point proves too little.
+                shifts = np.append(shifts, shifts + 2j * shifts.real)
+                self.values = weights @ np.exp(np.outer(poles, points)) + self.coherent
             times = 1 / (shifts - poles[:, None])
             if is_spectrum:
                 self.values = 2 * (weights @ times).real
@@ -151,7 +151,7 @@ class Response:
                 lambda y: self.space.apply(y.view(complex)).view(float), y, span, rate
             )
             *ys, y = step.at(np.append(later[later <= step.span], step.span))
-            values += (self.readout @ x.view(complex) + self._offset for x in ys)
+            values += (self.readout @ x.view(complex) + self.coherent for x in ys)
             t += step.span
         return np.array(values)
 
@@ -164,11 +164,12 @@ class Response:
         space = self.space
         rho = self.rho
         start = 0 * space.trace
-        for kick in self.chain[2], dagger(self.chain[0]):
+        for kick in self._kicks:
             mean = np.vdot(rho, kick)
             centred = kick - mean * np.eye(len(rho))
-            if (weight := np.vdot(centred, centred @ rho).real) > 10 * NOISE * abs(mean) ** 2:
-                start += space.single(centred @ rho @ dagger(centred)).real / weight
+            kicked = space.single(centred @ rho @ dagger(centred)).real
+            if (weight := space.trace @ kicked) > 10 * NOISE * abs(mean) ** 2:
+                start += kicked / weight
         shift = 1 / self.lifetime
         averages: list = []
         while not averages or shift < space.rate:

@@ -5,7 +5,7 @@ eigenvectors. Of several metastable states, that would give all weight to the on
 holds best. So a round then takes an implicit step, which lasts as long as the basis holds them all.
 """
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,11 +13,11 @@ from ..backend import Mask, Real, free_memory, inf, norm
 from ..lowrank import LIGHTEST
 from ..problem import Factors, Settings, impurity
 from ..stepping import allowed_loss
+from .entries import NotUniqueError
 from .equation import ROUGH
 from .growth import FEWEST, Growth
 from .subspace import Subspace, trace_norm
 from .trajectories import Trajectories
-from .uniqueness import NotUniqueError
 
 #: The weight that may leak during one step.
 _DRAINED = 3e-3
@@ -48,8 +48,14 @@ _PER_ENTRY, _PER_SQUARE = 1500, 15000
 _FINEST = 1e-14
 
 
+@dataclass
 class Search:
     """Improves `state`, a round at a time. Trajectories set out from the marked `sectors`."""
+
+    growth: Growth
+    state: Factors
+    sectors: Mask
+    settings: Settings
 
     rounds = 0
     obstacle = ""  # What keeps the rank from rising, if anything does.
@@ -66,9 +72,8 @@ class Search:
     mixing = False  # Whether there are several metastable states.
     damping = 0.0  # As for `Trajectories`, or 0 until they have run.
 
-    def __init__(self, growth: Growth, state: Factors, sectors: Mask, settings: Settings):
-        self.growth, self.state, self.sectors, self.settings = growth, state, sectors, settings
-        self.aim_for(settings.tol)
+    def __post_init__(self) -> None:
+        self.aim_for(self.settings.tol)
 
     def aim_for(self, tol: float) -> None:
         """Go on to this tolerance. The default accuracy may put `aim` below it."""
@@ -118,7 +123,7 @@ class Search:
                 raise NotUniqueError
             self.finished = self.damping > 0 or not self._explore()
 
-    def _at_rest(self) -> Any:
+    def _at_rest(self) -> bool:
         """Return whether the aim is met, or the estimate has stopped falling where it may."""
         room = self.state.rank < self.state.basis.dimensions.sum()
         if self.settings.rank and room and not self.obstacle:
@@ -127,10 +132,11 @@ class Search:
             return True
         if self.obstacle and self.change < max(self.discarded / 2, self.leak_error / 20):
             return True  # The state has stopped changing, on the scale of the errors that stay.
-        stuck = self.obstacle or self.estimate <= self.tol or self.share * self.aim < LIGHTEST
+        stuck = self.obstacle != "" or self.estimate <= self.tol or self.share * self.aim < LIGHTEST
         return stuck and self._stalled()
 
     def _stalled(self) -> bool:
+        """Return whether the last rounds have hardly improved on the best estimate before them."""
         return min(self.history[-_STALLS:], default=0) > 0.8 * min(
             self.history[:-_STALLS], default=inf
         )
@@ -149,6 +155,7 @@ class Search:
         return others
 
     def _round(self) -> Subspace:
+        """Extend the basis, step inside it and truncate the result. Return the extended basis."""
         rank = self.state.rank
         self.rounds += 1
         count = max(FEWEST, rank // 4)
@@ -164,7 +171,7 @@ class Search:
         self.state = kept.select(keep)
         self.discarded = abs(computed.weights) @ ~keep
         cut = computed.select(~keep).above(0).heaviest(FEWEST).on_host()
-        self.cut = cut and cut.scaled(self.discarded / cut.trace())
+        self.cut = cut.normalised().scaled(self.discarded)
         change = space.projected(kept) - before
         moved = space.trace @ abs(change) / 2
         self.change = trace_norm(space.matrices(change)) / 2
@@ -210,9 +217,11 @@ class Search:
         # A few light states cost nothing, and a rare branch is refined only if it is kept.
         few = min(sum(rising > self.aim / 1000), FEWEST // 2, settings.cap)
         wanted = computed.rank if settings.rank else max(1 + last, few)
-        cap, reason = settings.cap, "the cap on the rank"
+        cap = settings.cap
+        reason = "the cap on the rank"
         heights, widths = np.transpose([z.shape for z in self.state.z.values()])
         if widths @ (_PER_ENTRY * heights + _PER_SQUARE * widths) > free_memory(settings.device):
-            cap, reason = min(cap, self.state.rank), "there is no memory for more"
+            cap = min(cap, self.state.rank)
+            reason = "there is no memory for more"
         self.obstacle = reason if wanted > cap else ""
         return computed.places() < min(wanted, cap)

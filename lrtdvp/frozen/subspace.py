@@ -32,17 +32,16 @@ class Subspace(Frozen):
             if rows := Blocks(
                 (b, overlap(z[b][own], x)) for b, own, x in now.jumps(z, z, [channel])
             ):
-                sources = [block for block in z if block[0] == channel.source]
-                edges = state.ranks[channel.source].cumsum()[[sector for _, sector in sources]]
-                columns = zip(sources, np.hsplit(np.vstack([*rows.values()]), edges.tolist()))
-                self.couplings.append((list(columns), rows.map(dagger)))
+                sources = Blocks({b: state.p[b] for b in z if b[0] == channel.source})
+                columns = sources.like(np.vstack([*rows.values()]))
+                self.couplings.append(([*columns.items()], rows.map(dagger)))
 
     def matrices(self, y: Complex) -> Blocks:
-        return self.k.like((0.5 + 0.5j) * y + (0.5 - 0.5j) * y[self._transposed])
+        return self.k.like((0.5 + 0.5j) * (y - 1j * y[self._transposed]))
 
     def vector(self, matrices: Blocks) -> Complex:
         B = matrices.flat()
-        return (0.5 - 0.5j) * B + (0.5 + 0.5j) * B[self._transposed]
+        return (0.5 - 0.5j) * (B + 1j * B[self._transposed])
 
     def leaking(self, y: Complex) -> Complex:
         """Return z†L(zBz†)z, whose trace is -χ."""
@@ -58,6 +57,7 @@ class Subspace(Frozen):
         return self.vector(out).real if hermitian else self.vector(out)
 
     def apply(self, y: Complex) -> Complex:
+        """Return dy/dt, in which what leaks is returned to `refill`."""
         return self.traceless(self.leaking(y))
 
     def leak(self, y: Real) -> float:

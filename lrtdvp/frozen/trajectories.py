@@ -14,7 +14,7 @@ import numpy as np
 
 from ..backend import column_weights, fixed_rng, norm
 from ..lowrank import outflows
-from ..problem import UNDERFLOW, Basis, Blocks, Equation, Factors, Generator, norm_bound
+from ..problem import UNDERFLOW, Blocks, Equation, Factors, Generator, norm_bound
 
 #: Each trajectory falls into one of two equal wells, so n of them miss one with a chance of 2⁻ⁿ.
 #: Between the first two figures, their number times the entries of K is the third.
@@ -61,17 +61,19 @@ class Trajectories:
         K.data = K.data * (K.row != K.col)
         fastest = max(norm_bound(K), gaps.max(initial=0), _TURN * _LOOKS / duration)
         self.damping = max(1, duration * fastest / _TURN / _MOST_STEPS)
-        self.longest = _TURN / fastest
-        self.duration = duration / self.damping
-        if self.damping > 1:
-            damped = equation.mapped(lambda matrix: self.damping**0.5 * matrix)
-            generator = Generator(
-                Equation([equation.H, *damped.jumps]), self.basis, generator.jumps
-            )
+        self.longest = _TURN * self.damping / fastest
+        self.duration = duration
+        if self.damping > 1:  # In units of the decay time, a stronger damping is a weaker H.
+            slowed = Equation([{0: equation.H[0] / self.damping}, *equation.jumps])
+            generator = Generator(slowed, self.basis, generator.jumps)
         self.now = generator.now(0)
         self.rng = fixed_rng()
         self.diagonal = self.basis.on_rows(generator.equation.K.diagonal())
         self.count = np.clip(_ENTRIES // (1 + K.nnz), _FEWEST, _MOST)
+
+    def _units(self, z: Blocks) -> Factors:
+        """Return these columns, each with unit norm and unit weight."""
+        return Factors(self.basis, z / z.map(norm, None, 0))
 
     def _drifted(self, x: Blocks, h: float) -> Blocks:
         """Return exp(Kh)x. The diagonal of K is split off, and the rest is a Taylor series."""
@@ -93,15 +95,16 @@ class Trajectories:
                 winner = max(
                     [stay, *outcomes], key=lambda own: norm(own[1]) ** 2 / self.rng.exponential()
                 )
-                yield _units(self.basis, Blocks([winner]))
+                yield self._units(Blocks([winner]))
 
     def _travelled(self, paths: Factors, time: float) -> Factors:
+        """Return the trajectories after this much more time."""
         rates = outflows(self.now, paths)
         while time > 0:
             h = min(self.longest, _JUMPS / max(rates.max(), 1 / self.duration))
             z = self._drifted(paths.z, h)
             rates = -np.log(z.map(column_weights).flat() + UNDERFLOW) / h
-            paths = _units(self.basis, z)
+            paths = self._units(z)
             time -= h
             if (jumping := self.rng.random(paths.rank) < h * rates).any():
                 paths = reduce(
@@ -114,7 +117,7 @@ class Trajectories:
         # More set out from slow states, since they arrive sooner.
         paths = starts(self.now.generator, sectors, np.linspace(0, 1, self.count) ** 2)
         trail = []
-        home = found.heaviest(1 + sum(np.sort(found.weights)[::-1].cumsum() < _HOME))
+        home = found.select(found.trace() - found.tails() < _HOME)
         for look in range(_LOOKS):
             away = paths.z.each(home.outside).map(column_weights).flat()
             if not (paths := paths.select(1 - away <= max(0.5, _ARRIVED - doubt))):
@@ -123,7 +126,3 @@ class Trajectories:
             if 2 * look >= _LOOKS and (_LOOKS - 1 - look) % paths.rank == 0:
                 trail.append(paths)
         return reduce(Factors.joined, trail).normalised().diagonalised().above(0.02 / paths.rank)
-
-
-def _units(basis: Basis, z: Blocks) -> Factors:
-    return Factors(basis, z / z.map(norm, None, 0))

@@ -1,7 +1,6 @@
 """Correlations and spectra in the steady state: on the whole matrix, or in growing bases."""
 
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from ..backend import Complex, Real, dagger, inf
 from ..frozen import AFFORDABLE, FEWEST, NOISE, Bases, Question, Response, first_guide
 from ..problem import Factors, coarse, norm_bound, parallel, sparse, spread
 from ..results import State, has_one_sign, warn
-from .estimates import DEFAULT_AIM
 from .stationary import Stationary
 from .steady import SteadyState
 
@@ -24,6 +22,7 @@ _COHERENT = 1e-3
 
 
 def warn_of_error(error: float, largest: float, tol: float, capped: bool) -> None:
+    """Warn that values up to `largest` miss `tol`, because the rank is `capped` or by rounding."""
     cause = "the rank is capped" if capped else "the values may be zero, or lost in rounding"
     warn(
         f"The estimated error is {error:.2g}, and the largest value {largest:.2g}, so "
@@ -45,15 +44,13 @@ def stationary_values(problem: Stationary, chain: list, points: Real, is_spectru
     """
     A, B, C = chain = list(map(sparse, chain))
     settings = problem.settings
-    own = np.full(len(points), inf)
-    one_sign = parallel(dagger(B), C) if is_spectrum else parallel(dagger(A), C) and has_one_sign(B)
-    if one_sign and settings.default_accuracy:
-        # At delay 0 a correlation may vanish, as the pairs of a two-level atom do.
-        own[(points != 0) | is_spectrum | ((B @ C).count_nonzero() > 0)] = (
-            settings.expect_tol or DEFAULT_AIM
-        )
-    question = Question(points, is_spectrum, tol := settings.expect_tol or settings.tol, own)
+    tol = settings.expect_tol or settings.tol
     steady = SteadyState(problem, {})
+    one_sign = parallel(dagger(B), C) if is_spectrum else parallel(dagger(A), C) and has_one_sign(B)
+    # At delay 0 a correlation may vanish, as the pairs of a two-level atom do.
+    nonzero = (points != 0) | is_spectrum | ((B @ C).nnz > 0)
+    own = np.where(nonzero & one_sign & settings.default_accuracy, steady.aim, inf)
+    question = Question(points, is_spectrum, tol, own)
     rho = steady.solve()
     warn(*steady.complaints)
     if _forbidden(problem, chain):
@@ -86,11 +83,11 @@ def _in_bases(
 
     None means that the whole matrix is the better way.
     """
-    count = FEWEST + sum(np.sort(rho.weights).cumsum() > question.tol)
+    count = FEWEST + sum(rho.tails() > question.tol)
     bases = Bases(problem.equation, rho, count, problem.cap)
     rounding = NOISE / 10 * prod(map(norm_bound, chain))
     visited = bases.rho
-    values: Any = inf
+    values: Complex = inf
     excesses = [inf]
     lost = False
     with problem.progress.bar(2 * _DOUBTS):
