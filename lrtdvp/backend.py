@@ -6,8 +6,9 @@ which decisions are taken, are on the host.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, partialmethod
 from math import inf
+from operator import add, iadd, matmul, mul, sub, truediv
 from threading import Thread
 from typing import Any, NamedTuple
 
@@ -86,6 +87,49 @@ def spectral_radius(apply: Callable, vector: Complex) -> Real:
     return norm(vector)
 
 
+class Blocks(dict):
+    """An array for each block. Arithmetic acts block by block, with a number or like blocks.
+
+    The blocks may have any names. The terms of an operator are held in this way too.
+    """
+
+    __array_ufunc__ = None  # NumPy's numbers then leave their products to this class.
+
+    def map(self, function: Callable, *others: Any) -> "Blocks":
+        """Call the function on each block, with the same block of any other `Blocks`."""
+        return self.each(
+            lambda b, x: function(x, *(y[b] if isinstance(y, Blocks) else y for y in others))
+        )
+
+    __add__ = partialmethod(map, add)
+    __iadd__ = partialmethod(map, iadd)
+    __sub__ = partialmethod(map, sub)
+    __mul__ = __rmul__ = partialmethod(map, mul)
+    __truediv__ = partialmethod(map, truediv)
+    __matmul__ = partialmethod(map, matmul)
+
+    def flat(self) -> Complex:
+        """Return all entries as one flat array, for a stepper. It may be a view of a lone block."""
+        parts = list(self.values())
+        return (
+            np.ravel(*parts)
+            if len(parts) == 1
+            else np.concatenate([np.empty(0, int), *parts], None)
+        )
+
+    def like(self, y: Complex) -> "Blocks":
+        """Undo `flat`: return views of y's last axis that have the shapes of these blocks."""
+        views = Blocks()
+        end = 0
+        for block, x in self.items():
+            views[block] = y[..., end : (end := end + x.size)].reshape(y.shape[:-1] + x.shape)
+        return views
+
+    def each(self, function: Callable) -> "Blocks":
+        """Call the function with each block's name and array."""
+        return Blocks({block: function(block, x) for block, x in self.items()})
+
+
 class Sparse(NamedTuple):
     """A matrix in compressed rows, whose entries take a factor and a phase from two tables.
 
@@ -130,6 +174,7 @@ def _multiply(
     share: int,
     shares: int,
 ) -> None:
+    """Add one of so many `shares` of the rows of `Sparse.times` to `out`."""
     # Views of the rows would each be counted, which takes longer than a narrow row's arithmetic.
     for i in range(share * len(out) // shares, (share + 1) * len(out) // shares):
         for entry in range(start[i], start[i + 1]):
@@ -154,19 +199,19 @@ def _thread_count() -> int:
 
 def put(device: str, array: Any) -> Any:
     """Return a dense or sparse array on the device "cpu" or "gpu"."""
-    return _gpu().Resident(array) if device == "gpu" else array
+    if device == "gpu":
+        from .gpu import Resident  # It needs CuPy.
 
-
-def _gpu() -> Any:
-    from . import gpu  # It needs CuPy.
-
-    return gpu
+        return Resident(array)
+    return array
 
 
 def free_memory(device: str) -> float:
     """Return the bytes that are free, within any limit that `ulimit -v` has set."""
     if device == "gpu":
-        return _gpu().free_memory()
+        from . import gpu
+
+        return gpu.free_memory()
     process = psutil.Process()
     limit = process.rlimit(psutil.RLIMIT_AS)[0] if psutil.LINUX else -1
     return min(

@@ -5,7 +5,7 @@ enough to `put` the operators there, and the same code serves both devices. Only
 what is passed to `backend.host`, come back and make the host wait.
 """
 
-from functools import partial, partialmethod
+from functools import partial
 from operator import getitem, matmul, setitem
 from typing import Any
 
@@ -54,7 +54,13 @@ def _wrapped(x: Any) -> Any:
 
 
 def _call(function: Any, *args: Any, **kwargs: Any) -> Any:
+    """Call a function with CuPy's arrays, and return its result with `Resident` ones."""
     return _wrapped(function(*_uploaded(args), **dict(_uploaded(list(kwargs.items())))))
+
+
+def _method(operator: Any) -> Any:
+    """Return the method of `Resident` that applies this operator on the GPU."""
+    return lambda *args: _call(operator, *args)
 
 
 class Resident(NDArrayOperatorsMixin):
@@ -78,13 +84,10 @@ class Resident(NDArrayOperatorsMixin):
         found = getattr(self.held, name)
         return partial(_call, found) if callable(found) else _wrapped(found)
 
-    def _operate(self, operator: Any, *args: Any) -> Any:
-        return _call(operator, self, *args)
-
-    __getitem__ = partialmethod(_operate, getitem)
-    __setitem__ = partialmethod(_operate, setitem)
-    __matmul__ = partialmethod(_operate, matmul)
-    __len__ = partialmethod(_operate, len)
+    __getitem__ = _method(getitem)
+    __setitem__ = _method(setitem)
+    __matmul__ = _method(matmul)
+    __len__ = _method(len)
 
     def multiplied(self, *arrays: Any) -> Any:
         """Fill this array with the sparse product of these."""

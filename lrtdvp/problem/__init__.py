@@ -13,21 +13,25 @@ from .basis import (
     spread,
 )
 from .coefficients import Contents
-from .columns import Columns
 from .equation import (
     UNDERFLOW,
+    DimensionError,
     Equation,
     NeedsQutip,
+    as_list,
     as_matrix,
+    evolving,
     norm_bound,
     parallel,
+    read_equation,
+    require_dims,
+    require_linear,
     sites_of,
     sparse,
     total,
 )
-from .factors import Factors, impurity
+from .factors import Columns, Factors, impurity
 from .generator import Generator, Operators
 from .problem import Problem
-from .reading import DimensionError, as_list, evolving, read_equation, require_dims, require_linear
 from .settings import COARSEST, Settings
 from .symmetry import Permutation

@@ -5,62 +5,18 @@ each orbit. The operators' sparsity gathers orbits into *groups*, such as even a
 *block* is one group in one sector, and has a row for each orbit of the group.
 """
 
-from collections.abc import Callable
-from functools import partialmethod
-from operator import add, iadd, matmul, mul, sub, truediv
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array, csgraph, csr_array
 
-from ..backend import Complex, Index, Mask, host, inf
+from ..backend import Blocks, Complex, Index, Mask, host, inf
 from .equation import Equation, total
 
 #: A group and a sector.
 Block = tuple
 #: More groups than this cost more in overhead than they save in arithmetic.
 _MOST_GROUPS = 16
-
-
-class Blocks(dict):
-    """An array for each block. Arithmetic acts block by block, with a number or like blocks."""
-
-    __array_ufunc__ = None  # NumPy's numbers then leave their products to this class.
-
-    def map(self, function: Callable, *others: Any) -> "Blocks":
-        """Call the function on each block, with the same block of any other `Blocks`."""
-        return Blocks(
-            (block, function(x, *(y[block] if isinstance(y, Blocks) else y for y in others)))
-            for block, x in self.items()
-        )
-
-    __add__ = partialmethod(map, add)
-    __iadd__ = partialmethod(map, iadd)
-    __sub__ = partialmethod(map, sub)
-    __mul__ = __rmul__ = partialmethod(map, mul)
-    __truediv__ = partialmethod(map, truediv)
-    __matmul__ = partialmethod(map, matmul)
-
-    def flat(self) -> Complex:
-        """Return all entries as one flat array, for a stepper. It may be a view of a lone block."""
-        parts = list(self.values())
-        return (
-            np.ravel(*parts)
-            if len(parts) == 1
-            else np.concatenate([np.empty(0, int), *parts], None)
-        )
-
-    def like(self, y: Complex) -> "Blocks":
-        """Undo `flat`: return views of y's last axis that have the shapes of these blocks."""
-        views = Blocks()
-        end = 0
-        for block, x in self.items():
-            views[block] = y[..., end : (end := end + x.size)].reshape(y.shape[:-1] + x.shape)
-        return views
-
-    def each(self, function: Callable) -> "Blocks":
-        """Call the function with each block's name and array."""
-        return Blocks({block: function(block, x) for block, x in self.items()})
 
 
 class Orbits(NamedTuple):
@@ -90,7 +46,7 @@ class Orbits(NamedTuple):
         return csr_array((values, (self.orbit, np.arange(len(values)))))
 
 
-def places_by_key(keys: Index) -> list[Index]:
+def places_by_key(keys: Index) -> list:
     """Return the places at which each of the distinct keys stands, in the order of the keys."""
     order = keys.argsort(kind="stable")
     return np.split(order, np.unique(keys[order], return_index=True)[1])[1:]
@@ -119,11 +75,12 @@ class Basis:
         self.size = len(orbits.orbit)
         self.members = places_by_key(labels)
         self.leaders = [orbits.leaders[own] for own in self.members]
-        rows = np.concatenate([np.arange(len(own)) for own in self.members])
-        self.row = rows[np.concatenate(self.members).argsort()][orbits.orbit]
+        rows = 0 * orbits.leaders
+        for own in self.members:
+            rows[own] = np.arange(len(own))
+        self.row = rows[orbits.orbit]
         self.group = labels[orbits.orbit]
         self.dimensions = np.array([orbits.allowed[own].sum(0) for own in self.members])
-        self._states = places_by_key(self.group)
         #: All the blocks that hold a state.
         self.blocks = list(map(tuple, np.argwhere(self.dimensions).tolist()))
 
@@ -156,7 +113,7 @@ class Basis:
         if len(x) == self.size:
             return x
         orbits = self.orbits
-        states = self._states[block[0]]
+        states = np.flatnonzero(self.group == block[0])
         phases = orbits.characters[block[1], orbits.element[states]].conj()
         lifted = np.zeros((self.size, x.shape[1]), complex)
         lifted[states] = (orbits.amplitude[states] * phases)[:, None] * x[self.row[states]]
@@ -206,13 +163,15 @@ def finest_groups(equation: Equation, orbits: Orbits, start: csc_array) -> Index
     count = len(orbits.leaders)
     if equation.drive.functions:
         return np.zeros(count, int)
-    first_rows = start.indices[start.indptr[:-1]].repeat(np.diff(start.indptr))
+    rows, columns = start.tocoo().coords
+    first_rows = start.indices[start.indptr[columns]]
     drift, *jumps = (orbits.orbit[np.array(own.nonzero())] for own in equation.patterns)
-    labels = components(graph(count, drift, [start.indices, first_rows]))
+    labels = components(graph(count, drift, [rows, first_rows]))
     while labels.max():
         # An operator that leads one group into several joins those, through one chosen target.
         pairs = []
-        for targets, sources in (labels[jump] for jump in jumps):
+        for jump in jumps:
+            targets, sources = labels[jump]
             chosen = np.empty(count, int)
             chosen[sources] = targets
             pairs.append([targets, chosen[sources]])
@@ -221,7 +180,7 @@ def finest_groups(equation: Equation, orbits: Orbits, start: csc_array) -> Index
             break
         labels = joined[labels]
     moves = graph(count, *(labels[jump] for jump in jumps))
-    reached = reachable(moves, labels[start.indices])
+    reached = reachable(moves, labels[rows])
     return np.where(reached, reached.cumsum() - 1, -1)[labels]
 
 

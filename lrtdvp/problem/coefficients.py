@@ -1,12 +1,10 @@
 """The time dependence of an equation, read from QuTiP's coefficients."""
 
-from contextlib import suppress
-from functools import partial
 from io import BytesIO
 from numbers import Number
 from pickle import Pickler, Unpickler
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qutip import QobjEvo
@@ -24,8 +22,22 @@ from ..backend import Complex
 
 #: The part of a step by which QuTiP may misplace a point of a grid that it takes for even.
 _MISPLACED = 1e-6
-#: What is looked into, other than coefficients.
-_CONTAINERS = tuple | list | dict | set | str | Number | QobjEvo | _BaseElement | None
+#: What only holds other parts, and so is looked into.
+_CONTAINERS = (
+    tuple
+    | list
+    | dict
+    | set
+    | str
+    | Number
+    | QobjEvo
+    | _BaseElement
+    | None
+    | SumCoefficient
+    | MulCoefficient
+    | ConjCoefficient
+    | NormCoefficient
+)
 
 
 class Contents(Pickler):
@@ -49,16 +61,16 @@ class Contents(Pickler):
         self.formula = self._misread = False
         self._leaves: dict = {}
         self.mended = coefficient
-        with suppress(RecursionError):  # QuTiP nests a sum of n terms n deep.
+        try:
             self.dump(coefficient)
             self.key = file.getvalue()
             if self._misread:
                 rebuilder: Any = Unpickler(BytesIO(self.key))
                 rebuilder.persistent_load = self._leaves.get
                 self.mended = rebuilder.load()
-            return
-        self.key = b"%d" % id(coefficient)
-        self.formula = True
+        except RecursionError:  # QuTiP nests a sum of n terms n deep.
+            self.key = b"%d" % id(coefficient)
+            self.formula = True
 
     def persistent_id(self, part: Any) -> Any:
         """Return None for a part to look into, and a name for one to take as it is."""
@@ -70,11 +82,10 @@ class Contents(Pickler):
                 part = InterCoefficient.restore(times, polynomials, 0)
                 self._misread = True
             name: Any = times.tobytes() + polynomials.tobytes()
-        elif isinstance(part, Coefficient):
-            combined = SumCoefficient | MulCoefficient | ConjCoefficient | NormCoefficient
-            self.formula |= not isinstance(part, combined)
-            return None
         elif isinstance(part, _CONTAINERS):
+            return None
+        elif isinstance(part, Coefficient):
+            self.formula = True
             return None
         elif isinstance(part, FunctionType):  # A loop makes a new one of the same parts each time.
             held = *(part.__closure__ or ()), *(part.__defaults__ or ()), part.__kwdefaults__
@@ -85,12 +96,20 @@ class Contents(Pickler):
         return name
 
 
-def _root_of_rate(rate: Coefficient, t: float) -> float:
-    """Return the coefficient that gives a jump operator the rate that QuTiP makes of an array c.
+class RootOfRate(NamedTuple):
+    """The coefficient that gives a jump operator the `rate` that QuTiP makes of an array c.
 
     QuTiP interpolates |c|², which between the points is not the square of the interpolant of c.
     """
-    return max(rate(t).real, 0) ** 0.5
+
+    rate: Coefficient
+
+    def __call__(self, t: float) -> float:
+        return max(self.rate(t).real, 0) ** 0.5
+
+    def replace_arguments(self, _: dict) -> "RootOfRate":
+        """Return itself, since an array takes no `args`."""
+        return self
 
 
 class Drive:
@@ -98,9 +117,9 @@ class Drive:
 
     Attributes
     ----------
-    coefficients : list of pairs
-        The scalar functions of time, each with whether it stands for its `_root_of_rate`. Equal
-        ones appear once, which lets symmetries show.
+    coefficients : dict
+        The scalar functions of time in the order of their places, by the key of their `Contents`.
+        So equal ones appear once, which lets symmetries show.
     functions : dict
         The operators that hold an operator-valued function, by their place. H is at place 0.
     knots, breaks : array
@@ -112,42 +131,37 @@ class Drive:
     """
 
     def __init__(self) -> None:
-        self.coefficients: list = []
+        self.coefficients: dict = {}
         self.functions: dict = {}
-        self._places: dict = {}
         self.update({})
 
-    def place(self, coefficient: Coefficient, rated: bool) -> int:
+    def place(self, coefficient: Any) -> int:
         """Enter a coefficient, and return its place. Place 0 stands for the constant 1."""
-        if (key := (Contents(coefficient).key, rated)) not in self._places:
-            self.coefficients.append((coefficient, rated))
-        return self._places.setdefault(key, len(self.coefficients))
+        self.coefficients.setdefault(key := Contents(coefficient).key, coefficient)
+        return 1 + list(self.coefficients).index(key)
 
     def update(self, args: dict) -> None:
         """Take new `args`, and read the tables, which these may have changed."""
-        if args := args and Contents(args).mended:
-            self.coefficients = [(c.replace_arguments(args), r) for c, r in self.coefficients]
-            self.functions = {
-                i: QobjEvo(f, args, compress=False) for i, f in self.functions.items()
-            }
-        self._callables = []
+        args = args and Contents(args).mended
         self.formula = bool(self.functions)
         tables = []
-        for coefficient, rated in self.coefficients:
-            contents = Contents(coefficient * coefficient.conj() if rated else coefficient)
-            self._callables.append(
-                partial(_root_of_rate, contents.mended) if rated else contents.mended
-            )
-            self.formula |= contents.formula
-            tables += contents.tables
-        for place, function in self.functions.items():
-            self.functions[place] = (contents := Contents(function)).mended
-            tables += contents.tables
+        for parts in self.coefficients, self.functions:
+            for key, part in parts.items():
+                if args and isinstance(part, QobjEvo):
+                    part = QobjEvo(part, args, compress=False)
+                elif args:
+                    part = part.replace_arguments(args)
+                contents = Contents(part)
+                parts[key] = contents.mended
+                self.formula |= contents.formula
+                tables += contents.tables
         steps = [times[1 : c.size][np.diff(c[0]) != 0] for times, c in tables if len(c) == 1]
-        self.knots = np.unique(np.concatenate([[], *(times for times, _ in tables)]))
-        self.breaks = np.unique(np.concatenate([[], *steps]))
+        self.knots = np.unique(np.r_[[], *(times for times, _ in tables)])
+        self.breaks = np.unique(np.r_[[], *steps])
         self.stepped = not self.formula and len(steps) == len(tables)
 
-    def sample(self, times: list) -> Complex:
+    def sample(self, times: Any) -> Complex:
         """Return the coefficients as an array [time, place]."""
-        return np.array([[1, *(f(t) for f in self._callables)] for t in times], complex)
+        return np.array(
+            [[1, *(f(t) for f in self.coefficients.values())] for t in map(float, times)], complex
+        )

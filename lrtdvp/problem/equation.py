@@ -1,6 +1,7 @@
 """The Lindblad equation in the user's basis, as sparse matrices and their coefficients.
 
 It is dρ/dt = Kρ + ρK† + ΣΓρΓ†, with the jump operators Γ and the drift K = -iH - ½ΣΓ†Γ.
+`evolving` and `read_equation` make it from QuTiP's operators, in every form of time dependence.
 """
 
 from collections import defaultdict
@@ -11,16 +12,14 @@ from math import prod
 from typing import Any
 
 import numpy as np
-from qutip import Qobj
+from qutip import Qobj, QobjEvo
 from qutip.core import data as layer
+from qutip.core.cy.coefficient import ConstantCoefficient, InterCoefficient
 from qutip.core.data import CSR, Data, Dense, Dia
 from scipy.sparse import csr_array
 
-from ..backend import Complex, Real, dagger, norm, probe, require_finite
-from .coefficients import Drive
-
-#: A sum of matrices, each under the place of its coefficient. Place 0 stands for the constant 1.
-Operator = dict[int, csr_array]
+from ..backend import Blocks, Complex, Real, dagger, norm, probe, require_finite
+from .coefficients import Contents, Drive, RootOfRate
 
 #: H counts as Hermitian if H - H† is this small beside its terms: what rounding leaves in a sum.
 _HERMITIAN = 1e-12
@@ -30,6 +29,10 @@ UNDERFLOW = 1e-250
 
 class NeedsQutip(TypeError, ValueError):
     """The low-rank method cannot treat this problem, but QuTiP's own solver can."""
+
+
+class DimensionError(TypeError, ValueError):
+    """QuTiP raises one or the other for mismatched dimensions, depending on the argument."""
 
 
 def sparse(operator: Qobj, name: str = "An operator") -> csr_array:
@@ -69,16 +72,20 @@ def name_of(place: int) -> str:
 class Equation:
     """H and the jump operators, in that order, with their time dependence and QuTiP's `dims`.
 
-    The matrices are on the host. Whatever is built from them goes to the `device`.
+    Each of the `operators` is a sum of matrices, held as `Blocks` by the places of their
+    coefficients in the `drive`. Place 0 stands for the constant 1. The matrices are on the host.
+    Whatever is built from them goes to the `device`.
     """
 
     #: How far arrays on jump operators are from QuTiP's reading of them, and their noise.
     mismatch: Any = 0, 0
 
     def __init__(self, operators: list, drive: Any = None, dims: Any = None, device: str = "cpu"):
-        self.operators, self.dims, self.device = operators, dims, device
+        self.operators = list(map(Blocks, operators))
+        self.dims = dims
+        self.device = device
         self.drive = drive or Drive()
-        self.H, *self.jumps = operators
+        self.H, *self.jumps = self.operators
         self.size = self.H[0].shape[0]
         self.constant = not (self.drive.coefficients or self.drive.functions)
 
@@ -96,7 +103,7 @@ class Equation:
                 terms[a, b].append(-0.5 * dagger(jump[a]).tocsr() @ jump[b])
         for place, matrix in self.H.items():
             terms[0, place].append(-1j * matrix)
-        return {pair: total(matrices) for pair, matrices in terms.items()}
+        return Blocks(terms).map(total)
 
     @property
     def K(self) -> csr_array:
@@ -104,12 +111,12 @@ class Equation:
         return self.drift[0, 0]
 
     @property
-    def constant_jumps(self) -> list[csr_array]:
+    def constant_jumps(self) -> list:
         """The jump operators of a constant equation."""
         return [jump[0] for jump in self.jumps]
 
     @cached_property
-    def patterns(self) -> list[csr_array]:
+    def patterns(self) -> list:
         """Where K can have entries, and then each jump operator."""
         return [total(m != 0 for m in terms.values()) for terms in (self.drift, *self.jumps)]
 
@@ -118,7 +125,7 @@ class Equation:
         """Bounds on how fast each term of `drift`, with its jumps, can change a state."""
         rates = defaultdict(float, {(0, b): norm_bound(m) for b, m in self.H.items()})
         for jump in self.jumps:
-            norms = {place: norm_bound(matrix) for place, matrix in jump.items()}
+            norms = jump.map(norm_bound)
             for a, b in product(jump, jump):
                 rates[a, b] += norms[a] * norms[b]
         return rates
@@ -135,22 +142,20 @@ class Equation:
 
     @cached_property
     def _elements(self) -> Complex:
-        """u†Hv and v†Hu for two random vectors, as rows that act on the coefficients."""
+        """u†Hv and v†Hu for two random vectors, as rows with an entry for each term of H."""
         u, v = self._probes[:2]
-        elements = np.zeros((2, 1 + len(self.drive.coefficients)), complex)
-        for place, matrix in self.H.items():
-            elements[:, place] = np.vdot(u, matrix @ v), np.vdot(v, matrix @ u)
-        return elements
+        return np.transpose([(np.vdot(u, m @ v), np.vdot(v, m @ u)) for m in self.H.values()])
 
     def sample(self, times: Any) -> Complex:
         """Return the coefficients f as an array [time, place], and check that H is Hermitian."""
-        f = self.drive.sample(np.asarray(times, float).tolist())
+        f = self.drive.sample(times)
         for when, place in np.argwhere(~np.isfinite(f)):
             name = name_of([place in operator for operator in self.operators].index(True))
             raise ValueError(f"A coefficient of {name} is NaN or infinite at t = {times[when]:g}.")
         forward, backward = self._elements
-        sizes = abs(f).dot(abs(forward) + abs(backward))
-        _require_hermitian(f.dot(forward) - f.dot(backward).conj(), sizes, times)
+        h = f[:, list(self.H)]
+        sizes = abs(h) @ (abs(forward) + abs(backward))
+        _require_hermitian(h @ forward - np.conj(h @ backward), sizes, times)
         return f
 
     def function(self, place: int, t: float) -> Any:
@@ -189,11 +194,13 @@ class Equation:
 
     def mapped(self, function: Callable) -> "Equation":
         """Return the equation with this function applied to each of its matrices."""
-        operators = [{i: function(m) for i, m in own.items()} for own in self.operators]
-        return Equation(operators, self.drive, None, self.device)
+        return Equation(
+            [own.map(function) for own in self.operators], self.drive, None, self.device
+        )
 
 
 def _require_hermitian(mismatch: Complex, size: Real, times: Any) -> None:
+    """Hand over an H if, at any of the times, an element of H - H† is more than rounding."""
     if (broken := abs(mismatch) > _HERMITIAN * size + UNDERFLOW).any():
         raise NeedsQutip(
             f"H is not Hermitian at t = {times[broken.argmax()]:g}. A conjugate term may be "
@@ -210,3 +217,101 @@ def sites_of(dims: Any) -> list:
     """Return the levels of each subsystem. A space with restricted excitations is a single one."""
     sites = dims.as_list()[0]
     return sites if prod(sites) == dims[0].size else [dims[0].size]
+
+
+def as_list(operators: Any) -> list:
+    """Return a list, from one operator, none, or any iterable of them."""
+    if isinstance(operators, Iterable) and not isinstance(operators, Qobj | QobjEvo | str):
+        return list(operators)
+    return [operators] * (operators is not None)
+
+
+def require_dims(name: str, given: Qobj | QobjEvo, dims: Any) -> None:
+    """Refuse a ket or an operator that does not belong to the `dims` of H."""
+    if given._dims != dims and not (given.isket and given._dims[0] == dims[0]):
+        raise DimensionError(f"{name} has dims {given.dims}, and the dims of H are {dims}.")
+
+
+def require_linear(name: str, evo: QobjEvo) -> None:
+    """Hand over an operator that depends on the state."""
+    if evo._feedback_functions or evo._solver_only_feedback:
+        raise NeedsQutip(f"{name} has feedback, and the error bound needs a linear equation.")
+
+
+def evolving(H: Any, c_ops: Any, args: Any = None, times: Any = None, name: str = "") -> list:
+    """Return H and the jump operators as `QobjEvo`s, from anything that `qutip.mesolve` takes."""
+    if not isinstance(args, dict | None):
+        raise TypeError(f"args must be a dict, not {type(args).__name__}.")
+    args = Contents(args).mended
+    evos = []
+    for place, operator in enumerate([H, *as_list(c_ops)]):
+        try:  # Compressing would drop terms below QuTiP's absolute tolerance, whatever the units.
+            evos.append(QobjEvo(operator, args, tlist=times, copy=False, compress=False))
+        except (TypeError, ValueError) as error:
+            error.args = (f"{name or name_of(place)} is not a valid operator: {error}",)
+            raise
+        if not evos[-1].num_elements:
+            raise ValueError(f"{name_of(place)} is an empty list.")
+    return evos
+
+
+def read_equation(evos: list) -> Equation:
+    """Return the equation for H and the jump operators."""
+    operators = []
+    drive = Drive()
+    mismatch = np.zeros(2)
+    for place, evo in enumerate(evos):
+        name = name_of(place)
+        if evo.issuper:
+            raise NeedsQutip(
+                f"{name} is a superoperator, and the low-rank method needs H and the jump "
+                "operators themselves."
+            )
+        if not evo.isoper or evo._dims[0] != evo._dims[1]:
+            raise TypeError(f"{name} must be a square operator, but has dims {evo.dims}.")
+        require_dims(name, evo, evos[0]._dims)
+        require_linear(name, evo)
+        parts = [[part, None] if isinstance(part, Qobj) else part for part in evo.to_list()]
+        if not all(isinstance(part[0], Qobj) for part in parts):
+            drive.functions[place] = evo
+            parts = []
+        terms = [(sparse(matrix, name), coefficient) for matrix, coefficient in parts]
+        arrays = [term for term in terms if place and _is_interpolated(term[1])]
+        rated = len(arrays) == len(terms) == 1
+        mismatch += _mismatch(arrays, rated)
+        sums = defaultdict(list)
+        for matrix, c in terms:
+            if isinstance(c, ConstantCoefficient) and np.isfinite(c(0)):
+                matrix = c(0) * matrix
+                c = None
+            if rated:
+                c = RootOfRate(c * c.conj())
+            sums[drive.place(c) if c else 0].append(matrix)
+        if not (terms and place):
+            sums[0].append(csr_array(evo.shape, dtype=complex))
+        operators.append(Blocks(sums).map(total))
+    drive.update({})
+    equation = Equation(operators, drive, evos[0]._dims)
+    equation.mismatch = mismatch
+    return equation
+
+
+def _is_interpolated(coefficient: Any) -> bool:
+    """Return whether this is an array that varies between its points."""
+    return isinstance(coefficient, InterCoefficient) and len(Contents(coefficient).tables[0][1]) > 1
+
+
+def _mismatch(arrays: list, rated: bool) -> Any:
+    """Estimate how far a jump operator is from QuTiP's, as a trace distance, and its noise.
+
+    QuTiP interpolates the products of these `arrays`. A `rated` one differs from that only where a
+    spline makes its rate negative. The noise is the chance of a jump while the arrays last.
+    """
+    found = 0
+    for (A, a), (B, b) in product(arrays, arrays):
+        knots = Contents(both := a * b.conj()).tables[0][0]
+        middles = (knots[1:] + knots[:-1]) / 2
+        theirs, left, right = (np.vectorize(Contents(c).mended)(middles) for c in (both, a, b))
+        ours = theirs.real.clip(0) if rated else left * right.conj()
+        found += norm_bound(A) * norm_bound(B) * np.abs([theirs - ours, ours]) @ np.diff(knots)
+    return found

@@ -1,12 +1,18 @@
-"""A low-rank density matrix, and what can be computed from it without making it dense."""
+"""A low-rank density matrix, and what can be computed from it without making it dense.
 
-from collections.abc import Iterator, Sequence
+`Factors` hold it as dense blocks. A state in any form is first read into sparse `Columns`, whose
+pattern shows the blocks that it keeps to.
+"""
+
+from collections.abc import Iterator
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array, csr_array, hstack
 
 from ..backend import (
+    Blocks,
     Complex,
     Index,
     Mask,
@@ -16,18 +22,26 @@ from ..backend import (
     dagger,
     eigh,
     eigvalsh,
+    fixed_rng,
     host,
     inv,
+    noise,
     overlap,
     qr,
+    require_memory,
+    selection,
     svd,
 )
-from .basis import Basis, Block, Blocks
+from .basis import Basis, Block, Orbits, components, places_by_key
 from .equation import UNDERFLOW
 
 #: Unit columns whose Gram matrix has no lower eigenvalue lose no digits by its Cholesky factor,
 #: which takes a fifth of the time of Householder's.
 _INDEPENDENT = 0.05
+#: Weights and amplitudes this far below the largest are rounding.
+_ROUNDING = 1e-14
+#: Up to this size a matrix is diagonalised in a second. A larger one is first tried for low rank.
+_QUICK = 1000
 
 
 def impurity(weights: Real) -> float:
@@ -49,7 +63,7 @@ class Factors:
     def __init__(self, basis: Basis, z: dict, p: Any = None):
         self.basis = basis
         self.z = Blocks({b: z[b].astype(complex, "C", copy=False) for b in sorted(z) if z[b].size})
-        self.p = Blocks({b: host(p[b]) if p else np.ones(x.shape[1]) for b, x in self.z.items()})
+        self.p = self.z.each(lambda b, x: host(p[b]) if p else np.ones(x.shape[1]))
         self.weights = self.p.flat()
         self.rank = len(self.weights)
 
@@ -60,6 +74,7 @@ class Factors:
         return factors if weights is None else factors.weighted(weights)
 
     def on_host(self) -> "Factors":
+        """Return the same operator with its columns on the host."""
         return Factors(self.basis, self.z.map(host), self.p)
 
     def weighted(self, weights: Real) -> "Factors":
@@ -83,6 +98,7 @@ class Factors:
         return self.weights @ self.squares()
 
     def normalised(self) -> "Factors":
+        """Return the same columns, weighted for unit trace."""
         return self / self.trace()
 
     def root(self) -> Blocks:
@@ -117,7 +133,8 @@ class Factors:
 
     def diagonalised(self) -> "Factors":
         """Return the same operator with orthonormal columns, whose weights are its eigenvalues."""
-        vectors, values = {}, {}
+        vectors = {}
+        values = {}
         for block, p in self.p.items():
             z = self.z[block]
             gram = overlap(z, z)
@@ -153,7 +170,7 @@ class Factors:
         """Return the product of the operator with an array of N rows."""
         return sum(z * p @ (dagger(z) @ vectors) for z, p in self.lifted())
 
-    def expect(self, operators: Sequence) -> Any:
+    def expect(self, operators: list) -> Any:
         """Return Tr(Aρ) for each of these dense or sparse N x N matrices A."""
         return sum(np.array([np.vdot(z * p, A @ z) for A in operators]) for z, p in self.lifted())
 
@@ -187,5 +204,92 @@ class Factors:
 
     def tails(self) -> Real:
         """Return, for each column, the sum of its weight and all smaller ones."""
-        order = self.weights.argsort()
-        return self.weights[order].cumsum()[order.argsort()]
+        return np.sort(self.weights).cumsum()[-1 - self.places()]
+
+
+class Columns(NamedTuple):
+    """The operator Σ weights[j] |z_j⟩⟨z_j|, where z_j has unit norm and lies in sectors[j]."""
+
+    z: csc_array
+    weights: Real
+    sectors: Index
+
+    @classmethod
+    def of(cls, state: Factors | csr_array) -> "Columns":
+        """Read factors, or diagonalise a Hermitian matrix."""
+        if not isinstance(state, Factors):
+            return _diagonalised(state)
+        z = hstack([csc_array(z) for z, _ in state.lifted()], "csc")
+        return _normalised(z, state.weights)
+
+    def select(self, keep: Mask) -> "Columns":
+        """Return the chosen columns."""
+        return Columns(self.z[:, keep], self.weights[keep], self.sectors[keep])
+
+    def apply(self, vectors: Complex) -> Complex:
+        """Return the product of the operator with an array of N rows."""
+        return self.z @ (self.weights[:, None] * (dagger(self.z) @ vectors))
+
+    def in_sectors(self, orbits: Orbits) -> "Columns":
+        """Return the parts of the columns in each sector. A symmetric state loses nothing."""
+        if (count := len(orbits.characters)) == 1:
+            return self
+        z = hstack([orbits.projector(sector) @ self.z for sector in range(count)], "csc")
+        return _normalised(z.multiply(abs(z) > _ROUNDING), self.weights)
+
+    def plain(self) -> Factors:
+        """Return the same columns as one dense block."""
+        return self.factors(Basis.plain(self.z.shape[0]))
+
+    def factors(self, basis: Basis) -> Factors:
+        """Return the same columns as dense blocks. Each must lie within one group."""
+        groups = basis.labels[self.z.indices[self.z.indptr[:-1]]]
+        entries = np.bincount(basis.labels)[groups].sum()
+        require_memory(16 * entries, f"A state of rank {len(groups)}", "Lower it with max_rank.")
+        z = {}
+        p = {}
+        for block in basis.blocks:
+            if (own := (groups == block[0]) & (self.sectors == block[1])).any():
+                z[block] = self.z[:, own].tocsr()[basis.members[block[0]]].toarray()
+                p[block] = self.weights[own]
+        return Factors(basis, z, p)
+
+
+def _normalised(z: csc_array, weights: Real) -> Columns:
+    """Return unit columns from z, which has the parts of weighted ones in each sector in turn."""
+    squares = (abs(z) ** 2).sum(0)
+    z.data /= np.repeat(squares**0.5, np.diff(z.indptr))
+    sectors, source = divmod(np.arange(len(squares)), len(weights))
+    return Columns(z, weights[source] * squares, sectors).select(squares > 0)
+
+
+def _diagonalised(rho: csr_array) -> Columns:
+    """Return the eigenstates of a Hermitian matrix.
+
+    Each connected part is diagonalised by itself, which keeps the zeros between them.
+    """
+    labels = components(rho)
+    alone = np.bincount(labels)[labels] == 1
+    units = selection(len(labels), np.flatnonzero(rho.diagonal() * alone))
+    z = [units]
+    weights = [rho.diagonal().real @ units.real]
+    for places in places_by_key(labels[~alone]):
+        states = np.flatnonzero(~alone)[places]
+        values, vectors = _eigenstates(rho[states][:, states].toarray())
+        real = abs(values) > _ROUNDING * abs(values).max()
+        z.append(selection(len(labels), states) @ csc_array(vectors[:, real]))
+        weights.append(values[real])
+    return _normalised(hstack(z, "csc"), np.concatenate(weights))
+
+
+def _eigenstates(rho: Complex) -> tuple:
+    """Return the eigenvalues and eigenvectors, perhaps without those that are only rounding."""
+    count = 16
+    rng = fixed_rng()
+    while len(rho) > max(_QUICK, 4 * count):
+        span = qr(rho @ noise(rng, len(rho), count)).Q
+        values, rotation = eigh(dagger(span) @ rho @ span)
+        if np.sort(abs(values))[count // 2] < _ROUNDING * abs(values).max():
+            return values, span @ rotation
+        count *= 4
+    return eigh(rho)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Complex, Index, Sparse, put
-from .basis import Basis, Blocks, places_by_key
-from .equation import Equation, Operator
+from ..backend import Blocks, Complex, Index, Sparse, put
+from .basis import Basis, places_by_key
+from .equation import Equation
 
 #: If a jump operator fills more than this share of the rows, gathering them gains nothing.
 _FILLED = 0.8
@@ -29,10 +29,12 @@ class Generator:
     With symmetries, `jumps` are the representatives of the equation's jump operators.
     """
 
-    def __init__(self, equation: Equation, basis: Basis, jumps: list[Operator]):
-        self.equation, self.basis, self.jumps = equation, basis, jumps
+    def __init__(self, equation: Equation, basis: Basis, jumps: list):
+        self.equation = equation
+        self.basis = basis
+        self.jumps = jumps
         orbits = basis.orbits
-        self.pairs = np.array(list(equation.drift)).T
+        self.pairs = np.transpose(list(equation.drift))
 
         # K keeps the sectors, so its row at the leader of an orbit gives that orbit's entry.
         self.drift = []
@@ -49,14 +51,16 @@ class Generator:
             row, column, value, place = _entries(jump.items())
             value *= orbits.amplitude[row].conj()
             term = place * orbits.characters.shape[1] + orbits.element[row]
-            for own in places_by_key(basis.group[column] * len(basis.members) + basis.group[row]):
-                source, target = basis.group[[column[own[0]], row[own[0]]]].tolist()
+            routes = basis.group[column] * len(basis.members) + basis.group[row]
+            for own in places_by_key(routes):
+                source, target = divmod(routes.item(own[0]), len(basis.members))
                 line = basis.row[row[own]]
                 count = len(basis.members[target])
                 rows: Any = slice(None)
                 if len(filled := np.unique(line)) < _FILLED * count:
                     rows = put(equation.device, filled)
-                    line, count = filled.searchsorted(line), len(filled)
+                    line = filled.searchsorted(line)
+                    count = len(filled)
                 matrix = self._sparse(count, line, column[own], value[own], term[own])
                 self.channels.append(Channel(source, target, rows, matrix))
 
@@ -74,7 +78,7 @@ class Generator:
         )
         return Sparse(*(put(self.equation.device, array) for array in arrays))
 
-    def at(self, times: Any) -> list["Operators"]:
+    def at(self, times: Any) -> list:
         """Return the operators at each of these times."""
         if not self.equation.drive.functions:
             return [Operators(self, f) for f in self.equation.sample(times)]
@@ -89,7 +93,7 @@ class Generator:
 
 def _entries(terms: Iterable) -> list:
     """Return the row, column, value and term of every entry of some numbered matrices."""
-    found = [(*m.tocoo().coords, m.data + 0j, np.full(m.nnz, term)) for term, m in terms]
+    found = [(*m.tocoo().coords, m.data, np.full(m.nnz, term)) for term, m in terms]
     return list(map(np.concatenate, zip(*found)))
 
 
@@ -100,30 +104,28 @@ class Operators(NamedTuple):
     f: Complex
 
     def _by_group(self, x: dict) -> dict:
-        """Return the blocks of each group side by side, with the phases [element, column]."""
+        """Return each group's blocks, their columns side by side, and phases [element, column]."""
         characters = self.generator.basis.orbits.characters
         joined = {}
         for group, items in groupby(x.items(), lambda item: item[0][0]):
             blocks, own = zip(*items)
             sectors = [block[1] for block in blocks for _ in range(x[block].shape[1])]
             columns = np.hstack(own) if own[1:] else own[0]
-            joined[group] = columns, characters[sectors].conj().T.copy()
+            joined[group] = blocks, columns, characters[sectors].conj().T.copy()
         return joined
 
     def drift(self, x: Blocks) -> Blocks:
         """Return Kx."""
         generator = self.generator
         a, b = self.f[generator.pairs]
-        left = {
-            group: generator.drift[group].times(columns, a.conj() * b, phases)
-            for group, (columns, phases) in self._by_group(x).items()
-        }
         out = Blocks()
-        for block, columns in x.items():
-            group, width = block[0], columns.shape[1]
-            out[block] = generator.basis.cleared(block, left[group][:, :width])
-            left[group] = left[group][:, width:]
-        return out
+        for group, (blocks, columns, phases) in self._by_group(x).items():
+            left = generator.drift[group].times(columns, a.conj() * b, phases)
+            for block in blocks:
+                width = x[block].shape[1]
+                out[block] = left[:, :width]
+                left = left[:, width:]
+        return out.each(generator.basis.cleared)
 
     def jumps(self, x: dict, targets: Iterable, channels: Sequence = ()) -> Iterator:
         """Yield each of the `targets` with some of its rows and Γx on these, once for each channel.
@@ -135,7 +137,7 @@ class Operators(NamedTuple):
             factors = np.outer(self.f, self.generator.basis.orbits.characters[block[1]]).ravel()
             for source, target, rows, matrix in channels or self.generator.channels:
                 if target == block[0] and source in sources:
-                    columns, phases = sources[source]
+                    _, columns, phases = sources[source]
                     yield block, rows, matrix.times(columns, factors, phases)
 
     def outcomes(self, x: dict, targets: Iterable) -> Iterator:

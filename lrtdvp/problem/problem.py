@@ -1,19 +1,15 @@
 """An equation together with a state: the symmetries and the blocks that both keep to."""
 
-from collections.abc import Sequence
 from math import prod
 from typing import Any
 
 import numpy as np
-from qutip import Qobj
 
 from ..backend import Real, norm, probe
 from .basis import Basis, finest_groups, merged
-from .columns import Columns
-from .equation import Equation, NeedsQutip, sparse
-from .factors import Factors
+from .equation import Equation, NeedsQutip, require_dims, sparse
+from .factors import Columns, Factors
 from .generator import Generator
-from .reading import require_dims
 from .settings import Settings
 from .symmetry import ROUNDED, Permutation, find_lattice, orbits_of, partners, representatives
 
@@ -58,7 +54,8 @@ class Problem:
     sectors_from = 0
 
     def __init__(self, equation: Equation, state: Any, settings: Settings, times: Any, seek: bool):
-        self.equation, self.state = equation, state
+        self.equation = equation
+        self.state = state
         equation.device = settings.device
         tol = min(settings.tol, settings.step_tolerance)
         # A purity above 1 shows negative weight at once, where diagonalising could take minutes.
@@ -76,7 +73,7 @@ class Problem:
             and equation.size > _SEARCH_FROM
             and not equation.drive.functions
         ):
-            find_lattice(equation, columns.populations(), self._adopt)
+            find_lattice(equation, abs(columns.z) ** 2 @ columns.weights, self._adopt)
         self.in_sectors = declared or equation.size >= self.sectors_from
         self.orbits = orbits_of(self.symmetries * self.in_sectors, equation.size)
         self.sector_columns = columns.in_sectors(self.orbits)
@@ -104,7 +101,7 @@ class Problem:
             self._partners.append(found)
         return bool(found)
 
-    def _declare(self, unitaries: Sequence[Qobj], times: Any) -> None:
+    def _declare(self, unitaries: list, times: Any) -> None:
         """Use those of the user's symmetries that are exact, and refuse those that are broken."""
         equation = self.equation
         if unitaries and equation.drive.functions:

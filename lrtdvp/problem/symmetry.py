@@ -11,7 +11,7 @@ from scipy.sparse import csc_array, csr_array
 
 from ..backend import Complex, Index, Real, dagger, norm, probe
 from .basis import Orbits, components, graph
-from .equation import Equation, Operator
+from .equation import Equation
 
 #: The most sectors that symmetries may make. The table of characters has the square of it.
 _MOST_SECTORS = 512
@@ -37,14 +37,14 @@ class Permutation(NamedTuple):
     def of(cls, matrix: csr_array, name: str) -> "Permutation":
         """Read one from the user's matrix, and divide out a global phase so that it is cyclic."""
         entries = csc_array(matrix.multiply(abs(matrix) > _SAME_PHASE))
-        states = np.arange(matrix.shape[0])
-        permutes = np.array_equal(np.sort(entries.indices), states) and all(np.diff(entries.indptr))
+        # Each row and each column must have one entry.
+        permutes = all(entries.count_nonzero(0) * entries.count_nonzero(1) == 1)
         if not permutes or abs(abs(entries.data) - 1).max() > _SAME_PHASE:
             raise ValueError(f"{name} must be a unitary that permutes basis states, up to phases.")
-        unitary = power = cls(entries.indices.astype(int), entries.data)
+        unitary = power = cls(entries.indices, entries.data)
         for order in range(1, _MOST_SECTORS + 1):
             # A diagonal one is only checked, and so may be of any order.
-            if power.equals(cls(states, power.phase[0])) or not unitary.moves:
+            if power.equals(cls(np.sort(power.image), power.phase[0])) or not unitary.moves:
                 return cls(unitary.image, unitary.phase / power.phase[0] ** (1 / order))
             power = power.then(unitary)
         raise ValueError(f"No power of {name} up to {_MOST_SECTORS} is a multiple of the identity.")
@@ -59,6 +59,7 @@ class Permutation(NamedTuple):
         return Permutation(other.image[self.image], other.phase[self.image] * self.phase)
 
     def equals(self, other: "Permutation") -> bool:
+        """Return whether the two are the same, up to rounding in their phases."""
         return (self.image == other.image).all() and abs(
             self.phase - other.phase
         ).max() < _SAME_PHASE
@@ -66,7 +67,7 @@ class Permutation(NamedTuple):
     def commutes(self, other: "Permutation") -> bool:
         return self.then(other).equals(other.then(self))
 
-    def powers(self) -> list["Permutation"]:
+    def powers(self) -> list:
         """Return its distinct powers, with the identity first."""
         powers = [self.plain(np.sort(self.image))]
         while not (power := powers[-1].then(self)).equals(powers[0]):
@@ -74,6 +75,7 @@ class Permutation(NamedTuple):
         return powers
 
     def matrix(self) -> csr_array:
+        """Return U as a sparse matrix."""
         return csr_array((self.phase, (self.image, np.arange(len(self.image)))))
 
     @classmethod
@@ -82,29 +84,27 @@ class Permutation(NamedTuple):
         return cls(image, np.ones(len(image), complex))
 
 
-def orbits_of(generators: list[Permutation], size: int) -> Orbits:
+def orbits_of(generators: list, size: int) -> Orbits:
     """Return the orbits and the sectors of the group that these commuting symmetries generate."""
-    if not generators:
-        return Orbits.trivial(size)
-    orbit, leaders, lengths = _cycles(size, [u.image for u in generators])
+    leaders, orbit, lengths = _cycles(size, [u.image for u in generators])
     moves = [Permutation.plain(leaders)]
-    characters = np.eye(1)
+    characters = dft(1)
     for cycle in map(Permutation.powers, generators):
         if len(moves) * len(cycle) > _MOST_SECTORS:
             raise ValueError(f"options['symmetries'] make more than {_MOST_SECTORS} sectors.")
         moves = [move.then(power) for move in moves for power in cycle]
         characters = np.kron(characters, dft(len(cycle)))
-    element = np.empty(size, int)
-    amplitude = np.empty(size, complex)
-    for number, (image, phase) in list(enumerate(moves))[::-1]:  # The identity comes last.
-        element[image] = number
-        amplitude[image] = phase / lengths**0.5
-    allowed = abs(characters.conj() @ [(image == leaders) * phase for image, phase in moves]) > 0.5
+    images, phases = map(np.array, zip(*moves))
+    # The first move that takes a leader to a state gives that its element. The identity is first.
+    first = np.unique(images, return_index=True)[1]
+    element = first // len(leaders)
+    amplitude = (phases / lengths**0.5).take(first)
+    allowed = abs(characters.conj() @ ((images == leaders) * phases)) > 0.5
     used = allowed.any(1)
     return Orbits(characters[used], orbit, element, amplitude, leaders, allowed[used].T)
 
 
-def _equal(moved: Operator, operator: Operator, tolerance: float, any_phase: bool) -> bool:
+def _equal(moved: dict, operator: dict, tolerance: float, any_phase: bool) -> bool:
     """Compare two operators term by term.
 
     Large frequencies on the diagonal must not hide a weak coupling, so it is judged apart.
@@ -112,11 +112,9 @@ def _equal(moved: Operator, operator: Operator, tolerance: float, any_phase: boo
     if moved.keys() != operator.keys():
         return False
     inner = sum((operator[i].conj() * moved[i]).sum() for i in operator)
+    phase = np.sign(inner) if any_phase and inner else 1
     for i, matrix in operator.items():
-        both = (
-            matrix.tocoo(),
-            (moved[i] - np.exp(1j * np.angle(inner) * any_phase) * matrix).tocoo(),
-        )
+        both = matrix.tocoo(), (moved[i] - phase * matrix).tocoo()
         for kind in (np.equal, np.not_equal):
             size, change = (abs(m.data[kind(*m.coords)]).max(initial=0) for m in both)
             if change > tolerance * size:
@@ -124,45 +122,42 @@ def _equal(moved: Operator, operator: Operator, tolerance: float, any_phase: boo
     return True
 
 
-def partners(equation: Equation, unitary: Permutation, tolerance: float = ROUNDED) -> list[int]:
+def partners(equation: Equation, unitary: Permutation, tolerance: float = ROUNDED) -> list:
     """Return the place of the operator that each turns into, or nothing if this is no symmetry.
 
     H must stay as it is, and each jump operator must turn into one of them, up to a phase. That is
     checked term by term, so that no coefficient can break it.
     """
     U = unitary.matrix()
-    moved = [{i: U @ m @ dagger(U) for i, m in own.items()} for own in equation.operators]
+    moved = equation.mapped(lambda matrix: U @ matrix @ dagger(U))
     u, v = probe(2, equation.size)
     f = probe(1 + len(equation.drive.coefficients))
 
-    def order(jumps: list[Operator]) -> Index:
+    def order(jumps: list) -> Index:
         """Sort the operators, H first, by the size of one random matrix element."""
         return np.argsort([-1, *(abs(sum(f[i] * u @ (j[i] @ v) for i in j)) for j in jumps)])
 
-    places = order(equation.jumps)[order(moved[1:]).argsort()].tolist()
-    pairs = zip(moved, places)
+    places = order(equation.jumps)[order(moved.jumps).argsort()].tolist()
+    pairs = zip(moved.operators, places)
     return places * all(_equal(ours, equation.operators[i], tolerance, i > 0) for ours, i in pairs)
 
 
-def representatives(equation: Equation, all_partners: list) -> list[Operator]:
+def representatives(equation: Equation, all_partners: list) -> list:
     """Return one of each set of jump operators that turn into each other, times √(their number).
 
     On a symmetric state, and within the sectors, these few act as all of them do.
     """
-    _, firsts, counts = _cycles(len(equation.operators), all_partners)
-    return [
-        {place: count**0.5 * matrix for place, matrix in equation.operators[first].items()}
-        for first, count in zip(firsts, counts)
-    ][1:]
+    firsts, _, counts = _cycles(len(equation.operators), all_partners)
+    return [count**0.5 * equation.operators[first] for first, count in zip(firsts, counts)][1:]
 
 
 def _cycles(count: int, images: list) -> tuple:
-    """Return the orbit of each of so many things, the first thing of each orbit, and its length."""
+    """Return the first of each orbit of so many things, each thing's orbit, and the lengths."""
     orbit = components(graph(count, *((image, range(count)) for image in images)))
-    return orbit, np.unique(orbit, return_index=True)[1], np.bincount(orbit)
+    return np.unique_all(orbit)[1:]
 
 
-def _candidates(dims: list[int]) -> Iterator[Permutation]:
+def _candidates(dims: list) -> Iterator:
     """Yield the shift and the reflection along each axis of any lattice numbered row by row."""
     sites = range(len(dims) + 1)
     for first, last, stride, length in product(
@@ -173,7 +168,7 @@ def _candidates(dims: list[int]) -> Iterator[Permutation]:
             lines = np.arange(first, last).reshape(-1, length, stride)
             for move in (np.roll(lines, 1, 1), lines[:, ::-1]):
                 image = np.r_[:first, move.ravel(), last : len(dims)]
-                if np.array_equal(np.take(dims, image), dims):
+                if all(np.take(dims, image) == dims):
                     yield Permutation.plain(image)
 
 
