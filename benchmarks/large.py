@@ -123,7 +123,7 @@ def hard_core_bosons(side: int = 4) -> Large:
     sites = np.arange(side**2).reshape(side, side)
     bonds = [(i, j) for axis in (0, 1) for i, j in enumerate(np.roll(sites, 1, axis).flat)]
     n = [x.dag() * x for x in b]
-    half = 2 * sum(b) - sum(b[i].dag() * b[j] for i, j in bonds) / 4
+    half: Qobj = 2 * sum(b) - sum(b[i].dag() * b[j] for i, j in bonds) / 4
     H, pair = half + half.dag() - 5 * sum(n), n[0] * n[1]
 
     def solve(options: dict[str, Any]) -> tuple[float, dict[str, Any]]:
@@ -169,7 +169,11 @@ def ours(build: Callable[[], Large], **options: Any) -> Solve:
 def trajectories(build: Callable[[], Large], ntraj: int, error: float) -> Solve:
     """A sample on one core. `scale` is the factor in time for this standard error, on two cores."""
     p = build()
-    options = {"keep_runs_results": True, "improved_sampling": True, "store_final_state": True}
+    options: dict[str, Any] = {
+        "keep_runs_results": True,
+        "improved_sampling": True,
+        "store_final_state": True,
+    }
     options |= {"progress_bar": False, "nsteps": 10**9, "rtol": 1e-5, "atol": 1e-7}
 
     def solve(share: float) -> Row:

@@ -8,7 +8,7 @@ which decisions are taken, are on the host.
 from collections.abc import Callable
 from functools import cache, partial, partialmethod
 from math import inf
-from operator import add, iadd, matmul, mul, sub, truediv
+from operator import add, matmul, mul, sub, truediv
 from threading import Thread
 from typing import Any, NamedTuple
 
@@ -102,7 +102,6 @@ class Blocks(dict):
         )
 
     __add__ = partialmethod(map, add)
-    __iadd__ = partialmethod(map, iadd)
     __sub__ = partialmethod(map, sub)
     __mul__ = __rmul__ = partialmethod(map, mul)
     __truediv__ = partialmethod(map, truediv)

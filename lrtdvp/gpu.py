@@ -46,7 +46,7 @@ def _uploaded(x: Any) -> Any:
 
 def _wrapped(x: Any) -> Any:
     """Return a result, with `Resident` arrays and NumPy's numbers in place of CuPy's."""
-    if isinstance(x, list | tuple):
+    if isinstance(x, tuple):
         return tuple(map(_wrapped, x))
     if hasattr(x, "get"):
         return Resident(x) if x.ndim else x.get()[()]

@@ -7,7 +7,7 @@ from systems import assert_like_qutip, problem_of
 
 import lrtdvp
 from lrtdvp import models
-from lrtdvp.lowrank.leakage import inflows
+from lrtdvp.lowrank.leakage import jumped_on
 
 X, Z, LOWER = qutip.sigmax(), qutip.sigmaz(), qutip.sigmam()
 
@@ -126,7 +126,7 @@ def test_the_generator_in_found_sectors(name, monkeypatch):
     K = -1j * H - 0.5 * sum(c.dag() * c for c in c_ops)
     drifted = type(state)(basis, now.drift(state.z))
     np.testing.assert_allclose(drifted.columns(), K.full() @ state.columns(), atol=1e-12)
-    assert inflows(now, state)[0] == pytest.approx(
+    assert np.vdot(state.z.flat(), jumped_on(now, state, state.z).flat()) == pytest.approx(
         sum(abs(qutip.expect(c, psi)) ** 2 for c in c_ops)
     )
 

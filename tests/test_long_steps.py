@@ -30,7 +30,7 @@ def lattice():
 
 def leap(H, c_ops, rho, symmetries, span, allowance, cap=np.inf):
     problem = problem_of(H, rho, c_ops, symmetries)
-    state = problem.columns.plain().diagonalised()
+    state = problem.state.in_one_block().diagonalised()
     return longest(Growth.in_one_block(problem.equation), state, span, allowance, cap)
 
 

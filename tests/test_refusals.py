@@ -105,6 +105,6 @@ def test_memory_that_runs_short_caps_the_rank(monkeypatch):
     model = lrtdvp.models.xyz(3, 2, 1.1)
     arguments = model.H, model.psi0, [0, 1, 2], model.c_ops
     with pytest.warns(lrtdvp.AccuracyWarning, match="no memory"), monkeypatch.context() as patch:
-        patch.setattr("lrtdvp.lowrank.rank.free_memory", lambda: 60_000)
+        patch.setattr("lrtdvp.lowrank.rank.free_memory", lambda _: 60_000)
         result = lrtdvp.mesolve(*arguments, options={"equations": "factor"})
     assert (distances(result, exact(*arguments)) <= result.error_bound + 1e-12).all()

@@ -4,9 +4,22 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array, eye_array
 from scipy.sparse.linalg import splu
 
-from ..backend import Complex, Index, Mask, Real, dagger, eigh, fixed_rng, inf, noise, norm, put
-from ..linear import EPSILON, Assembled, Packing, support
-from ..problem import Blocks, Equation, coarse, components, places_by_key, total
+from ..backend import (
+    Blocks,
+    Complex,
+    Index,
+    Mask,
+    Real,
+    dagger,
+    eigh,
+    fixed_rng,
+    inf,
+    noise,
+    norm,
+    put,
+)
+from ..linear import EPSILON, Assembled, Packing
+from ..problem import Equation, coarse, components, places_by_key, total
 from .equation import ROUGH, TRACE_DECAY, Frozen
 
 #: A whole solve is done at once up to the first `effort`, which takes a second. Where low rank is
@@ -94,9 +107,7 @@ class Entries(Frozen):
 
     def __init__(self, equation: Equation, states: Index, start: Mask, direct: bool):
         unit = np.eye(len(states), dtype=bool)
-        self.packing = packing = Packing(
-            equation.size, states, support(equation, states, start | unit)
-        )
+        self.packing = packing = Packing(equation, states, start | unit)
         self.direct = direct
         equation = equation.mapped(packing.inside)
         self.L = Assembled(equation, packing).terms[0]

@@ -1,4 +1,4 @@
-"""What a frozen basis and the whole matrix both offer: apply L, and solve with a shift.
+"""A constant equation in a frozen basis, whole or reduced: apply L, and solve with a shift.
 
 The preconditioner is the evolution between jumps, dX/dt = kX + Xk† (Beugnot, Gregory, Robin and
 Tilloy, arXiv:2608.30860). It takes out the stiffness of a Fock cut-off and of a laboratory frame.
@@ -11,20 +11,24 @@ from typing import Any
 import numpy as np
 
 from ..backend import (
+    Blocks,
     Complex,
     Real,
     dagger,
     eig,
+    eigvalsh,
     fixed_rng,
     host,
     inf,
     inv,
     lstsq,
     norm,
+    overlap,
     probe,
     solve,
+    svd,
 )
-from ..problem import Blocks
+from ..problem import Factors, Operators
 
 #: The least and the most Krylov vectors. Between these, they hold so many numbers in all.
 _FEWEST_VECTORS, _MOST_VECTORS, _BASIS_SIZE = 60, 800, 2**26
@@ -179,6 +183,86 @@ class Frozen:
         return time
 
 
+def trace_norm(matrices: Blocks) -> float:
+    """Return that of Hermitian blocks."""
+    return abs(matrices.map(eigvalsh).flat()).sum()
+
+
+class Subspace(Frozen):
+    """dB/dt = kB + Bk† + ΣcBc† + χB₀, for ρ = zBz†, k = z†Kz and c = z†Γz.
+
+    z are the orthonormal columns of `state`, and B₀ is at first that state. For a Hermitian B, the
+    vector y is Re B + Im B.
+    """
+
+    def __init__(self, now: Operators, state: Factors):
+        self.state = state
+        z = state.z
+        self.k = z.map(overlap, now.drift(z))
+        self.refill = state.p.map(np.diag).flat()
+        self.trace = self.k.map(len).map(np.eye).flat()
+        self._transposed = self.k.like(np.arange(len(self.trace))).map(np.transpose).flat()
+        #: For each channel: c with its columns split by block, and c† split likewise.
+        self.couplings = []
+        for channel in now.generator.channels:
+            if rows := Blocks(
+                (b, overlap(z[b][own], x)) for b, own, x in now.jumps(z, z, [channel])
+            ):
+                sources = Blocks({b: state.p[b] for b in z if b[0] == channel.source})
+                columns = sources.like(np.vstack([*rows.values()]))
+                self.couplings.append((columns, rows.map(dagger)))
+
+    def matrices(self, y: Complex) -> Blocks:
+        return self.k.like((0.5 + 0.5j) * (y - 1j * y[self._transposed]))
+
+    def vector(self, matrices: Blocks) -> Complex:
+        B = matrices.flat()
+        return (0.5 - 0.5j) * (B + 1j * B[self._transposed])
+
+    def leaking(self, y: Complex) -> Complex:
+        """Return z†L(zBz†)z, whose trace is -χ."""
+        B = self.matrices(y)
+        hermitian = np.isrealobj(y)
+        out = self.k @ B
+        out += out if hermitian else B @ self.k.map(dagger)
+        for columns, daggers in self.couplings:
+            weighted = np.hstack([c @ B[block] for block, c in columns.items()])
+            for block, c_dagger in daggers.items():
+                out[block] += weighted[: (count := c_dagger.shape[1])] @ c_dagger
+                weighted = weighted[count:]
+        return self.vector(out).real if hermitian else self.vector(out)
+
+    def apply(self, y: Complex) -> Complex:
+        """Return dy/dt, in which what leaks is returned to `refill`."""
+        return self.traceless(self.leaking(y))
+
+    def leak(self, y: Real) -> float:
+        """Return χ."""
+        return abs(self.trace @ self.leaking(y))
+
+    def magnitude(self, y: Complex) -> Real:
+        """Return the states that a single block uses, with positive weights: (|B| + |B†|)/2."""
+        u, values, v = svd(self.matrix(y))
+        return self.single(u * values @ dagger(u) + dagger(v) * values @ v).real / 2
+
+    def spectrum(self, y: Real) -> Factors:
+        """Return zBz† as its eigenstates."""
+        return self.state.rotated(self.matrices(y))
+
+    def stepped(self, y: Real, shift: float, reduction: float) -> Real:
+        """Return a state after an implicit step of length 1/shift, solved to this reduction."""
+        return self.normalised(y + self.solve(shift, self.apply(y), reduction))
+
+    def projected(self, state: Factors) -> Real:
+        """Return the part of a state in this basis. Both have the same blocks."""
+        return self.carried(state, state.p.map(np.diag)).real
+
+    def carried(self, state: Factors, B: Blocks) -> Complex:
+        """Return the part of zBz† in this basis, for the columns z of another state."""
+        U = self.state.z.map(overlap, state.z)
+        return self.vector(U @ B @ U.map(dagger))
+
+
 class Model:
     """A `Frozen` equation projected once more, on a few vectors (rational Krylov; Ruhe, 1984).
 
@@ -188,7 +272,7 @@ class Model:
     and then `add`.
     """
 
-    def __init__(self, space: Frozen):
+    def __init__(self, space: Any):
         self.space = space
         self.V = self._images = np.empty((0, len(space.trace)))
 

@@ -7,11 +7,20 @@ They are needed only roughly, since they merely extend the basis.
 
 import numpy as np
 
-from ..backend import Complex, Real, column_weights, dagger, inf, norm, overlap, require_memory
+from ..backend import (
+    Blocks,
+    Complex,
+    Real,
+    column_weights,
+    dagger,
+    inf,
+    norm,
+    overlap,
+    require_memory,
+)
 from ..lowrank import LIGHTEST, extended, find_stiff_part, jumped_on, leading, padded
-from ..problem import UNDERFLOW, Basis, Blocks, Equation, Factors, Generator, Operators
-from .equation import eigenstates
-from .subspace import Subspace, trace_norm
+from ..problem import UNDERFLOW, Basis, Equation, Factors, Generator, Operators
+from .equation import Subspace, eigenstates, trace_norm
 
 #: The share of R that the corrections may leave, and the most iterations for that.
 _REDUCTION, _ITERATIONS = 0.25, 200
@@ -98,15 +107,17 @@ class Growth:
         part = self.part
         floor = _FLOOR * part.remainder + _ROUNDING**0.5 * abs(part.rates).max()
         gaps = (shifts + state.basis.on_rows(part.rates)).map(abs).map(np.hypot, floor)
+        # Where K is stiff, Q would mix rough directions into the corrections. It is then left out.
+        outside = state.basis.cleared if part.unitaries else state.outside
         x = direction = 0 * source
         before: Real = inf
         for _ in range(_ITERATIONS):
             image = self.adjoint.drift(source) + shifts.map(np.conj) * source
-            gradient = part.rotated(image.each(state.outside), True) / gaps
+            gradient = part.rotated(image.each(outside), True) / gaps
             size = gradient.map(column_weights) + UNDERFLOW
-            gradient = part.rotated(gradient / gaps, False).each(state.outside)
+            gradient = part.rotated(gradient / gaps, False).each(outside)
             direction = gradient + direction * (size / before)
-            image = (self.now.drift(direction) + shifts * direction).each(state.outside)
+            image = (self.now.drift(direction) + shifts * direction).each(outside)
             length = size / (image.map(column_weights) + UNDERFLOW)
             x += direction * length
             source -= image * length

@@ -11,9 +11,8 @@ import numpy as np
 from ..backend import Real, free_memory, host, norm, svd
 from ..lowrank import extended, padded
 from ..problem import Factors
-from .equation import ROUGH, Model
+from .equation import ROUGH, Model, Subspace, trace_norm
 from .growth import FEWEST, Growth
-from .subspace import Subspace, trace_norm
 
 #: The error's rate is sampled at times that are this factor apart.
 _SPACING = 2.5

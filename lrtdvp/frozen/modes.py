@@ -111,7 +111,7 @@ def _balance(matrix: Complex) -> Real:
     return lstsq(csgraph.laplacian(weights), (weights * (logs - logs.T)).sum(1) / 2)[0]
 
 
-class Davidson:
+class Davidson(Model):
     """Finds the `count` slowest modes of a `Frozen` equation with one block, to `tol` of each rate.
 
     `jumps` are the jump operators in its basis, and `condition` is the factor by which a residual
@@ -121,10 +121,9 @@ class Davidson:
     condition = 1.0
 
     def __init__(self, space: Any, jumps: list, count: int, tol: float):
-        self.space = space
+        super().__init__(space)
         self.count = count
         self.tol = tol
-        self.model = Model(space)
         self.rng = fixed_rng()
         values, V, inverse = space.no_jump[0, 0]
         self.rounding = 16 * EPSILON * abs(values).max()
@@ -135,7 +134,7 @@ class Davidson:
         #: The diagonal of L on the matrices |i⟩⟨j| of the eigenstates of k.
         self.diagonal = host(values[:, None] + values.conj() + kept.T @ kept.conj())[rows, columns]
         for n in abs(self.diagonal.real).argsort()[: count + _GUARD]:
-            self.model.add(space.single(np.outer(V[:, rows[n]], V[:, columns[n]].conj())))
+            self.add(space.single(np.outer(V[:, rows[n]], V[:, columns[n]].conj())))
 
     def probe(self) -> None:
         """Bring out what is slow at frequency 0, and at those of the slowest `diagonal`."""
@@ -150,7 +149,7 @@ class Davidson:
             y = space.single(x @ rho + x / len(x) + np.diag(x.diagonal()) / len(x) ** 0.5)
             shift, y = (self.width + 1j * frequency, y) if frequency else (self.width, y.real)
             for _ in range(2):
-                self.model.add(y := space.solve(shift, y, ROUGH / 10))
+                self.add(y := space.solve(shift, y, ROUGH / 10))
             rates[abs(frequencies - frequency) <= rates + self.rounding] = inf
             if rates.min() == inf:
                 break
@@ -171,12 +170,11 @@ class Davidson:
 
         Return the modes that may be among the slowest.
         """
-        model = self.model
         while True:
-            values, c = model.modes()
+            values, c = self.modes()
             order = [i for i in slowest_first(values) if values[i].imag >= 0][: self.count + _GUARD]
             values = values[order]
-            residuals = model.residuals(c := c[:, order])
+            residuals = self.residuals(c := c[:, order])
             leads = self._leads(values)
             errors = _SPREAD * host(norm(residuals, axis=1))
             aims = _RESIDUAL * np.maximum(aim, -self.tol * values.real) / self.condition
@@ -184,7 +182,7 @@ class Davidson:
             full = len(c) >= _LARGEST_MODEL
             if full or not sum(map(self._improve, values[worst], residuals[worst])):
                 break
-        modes = map(Mode, values, errors * self.condition, c.T @ model.V)
+        modes = map(Mode, values, errors * self.condition, c.T @ self.V)
         return list(compress(modes, leads <= errors + aim))
 
     def _improve(self, value: complex, residual: Complex) -> bool:
@@ -195,7 +193,7 @@ class Davidson:
         task = (shift, residual) if value.imag else (-unit, residual.real)
         space = self.space
         step = space.solve(*task, 0) if space.direct else space.between_jumps(*task)
-        return self.model.add(step) or self.model.add(residual)
+        return self.add(step) or self.add(residual)
 
     def measure_condition(self, modes: list, power: int) -> float:
         """Set `condition` to this power of the worst that the wanted modes have, and return it.

@@ -14,9 +14,8 @@ from ..lowrank import LIGHTEST
 from ..problem import Factors, Settings, impurity
 from ..stepping import allowed_loss
 from .entries import NotUniqueError
-from .equation import ROUGH
+from .equation import ROUGH, Subspace, trace_norm
 from .growth import FEWEST, Growth
-from .subspace import Subspace, trace_norm
 from .trajectories import Trajectories
 
 #: The weight that may leak during one step.

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import column_weights, fixed_rng, norm
+from ..backend import Blocks, column_weights, fixed_rng, norm
 from ..lowrank import outflows
-from ..problem import UNDERFLOW, Blocks, Equation, Factors, Generator, norm_bound
+from ..problem import UNDERFLOW, Equation, Factors, Generator, norm_bound
 
 #: Each trajectory falls into one of two equal wells, so n of them miss one with a chance of 2⁻ⁿ.
 #: Between the first two figures, their number times the entries of K is the third.

@@ -8,19 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from ..backend import Index, Mask, Real, dagger, norm, put
-from ..problem import (
-    Basis,
-    Equation,
-    Generator,
-    Operators,
-    Orbits,
-    coarse,
-    components,
-    merged,
-    spread,
-    total,
-)
+from ..backend import Real, dagger, norm, put
+from ..problem import Basis, Equation, Generator, Operators, components, merged, total
 from ..stepping import Slope
 from .packing import Packing
 
@@ -28,19 +17,6 @@ from .packing import Packing
 _TINY = 100
 #: The most entries that are assembled. Beyond, the product is bound by memory and gains nothing.
 _MOST_ENTRIES = 3e7
-
-
-def support(equation: Equation, states: Index, start: Mask) -> Mask:
-    """Return which entries on `states` can differ from zero, if at first only `start` do.
-
-    K fills every block between two sets of states that it connects. Jumps lead from block to block.
-    """
-    if equation.drive.functions or start.all():
-        return start | True
-    drift, *jumps = (own[states][:, states] for own in equation.patterns)
-    sets = components(drift)
-    filled = spread([coarse(sets, jump) for jump in jumps], coarse(sets, start))
-    return filled.toarray()[sets][:, sets]
 
 
 def _kron_rows(A: csr_array, B: csr_array) -> csr_array:
@@ -153,7 +129,7 @@ class Threaded(Generator, Linear):
     def __init__(self, equation: Equation, packing: Packing):
         n = equation.size
         labels = merged(components(csr_array(packing.filled) + equation.patterns[0]))
-        basis = Basis(Orbits.trivial(n), labels)
+        basis = Basis.plain(n, labels)
         Generator.__init__(self, equation, basis, equation.jumps)
         Linear.__init__(self, equation, packing)
         self.places = basis.on_rows(np.arange(n)).map(lambda rows: n * rows + rows.T)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array, hstack
 
-from ..backend import Complex, Index, Mask, Real, dagger, norm, selection
-from ..problem import Permutation
+from ..backend import Complex, Index, Mask, Real, dagger, host, norm, selection
+from ..problem import Equation, Permutation, coarse, components, spread
 
 #: In an `envelope`, populations below this count as zero.
 _LEAST_POPULATION = 1e-26
@@ -19,6 +19,19 @@ def _least_over_orbits(matrix: Any, permutations: Sequence) -> Any:
         for _ in Permutation.plain(image).powers()[1:]:
             matrix = np.minimum(matrix, matrix[image][:, image])
     return matrix
+
+
+def _support(equation: Equation, states: Index, start: Mask) -> Mask:
+    """Return which entries on `states` can differ from zero, if at first only `start` do.
+
+    K fills every block between two sets of states that it connects. Jumps lead from block to block.
+    """
+    if equation.drive.functions or start.all():
+        return start | True
+    drift, *jumps = (own[states][:, states] for own in equation.patterns)
+    sets = components(drift)
+    filled = spread([coarse(sets, jump) for jump in jumps], coarse(sets, start))
+    return filled.toarray()[sets][:, sets]
 
 
 class Packing:
@@ -42,9 +55,10 @@ class Packing:
 
     is_ket = False
 
-    def __init__(self, size: int, states: Index, support: Mask, permutations: Sequence = ()):
-        """`support` marks the entries that may differ from zero, at least one in each orbit."""
-        self.size = size
+    def __init__(self, equation: Equation, states: Index, start: Mask, permutations: Sequence = ()):
+        """`start` marks the entries that differ from zero at first, at least one in each orbit."""
+        support = _support(equation, states, start)
+        self.size = equation.size
         self.states = states
         n = self.rank = len(states)
         self.filled = ~_least_over_orbits(~(support | support.T), permutations)
@@ -132,7 +146,7 @@ class KetPacking(Packing):
         return y / norm(y)
 
     def envelope(self, y: Real) -> Real:
-        return np.tile(self.populations(y) + _LEAST_POPULATION, 2) ** 0.5
+        return np.tile(self.populations(host(y)) + _LEAST_POPULATION, 2) ** 0.5
 
     def dense(self, y: Real) -> Complex:
         """Return the ket as a column of length N."""

@@ -21,7 +21,7 @@ from ..stepping import (
     Step,
 )
 from .exponential import EPSILON, coupled_parts, krylov_step, propagate
-from .liouvillian import Assembled, linear, support
+from .liouvillian import Assembled, linear
 from .packing import KetPacking, Packed, Packing
 
 #: The `tol` of a run under a drive, and of one with constant operators, unless the user's is lower.
@@ -67,7 +67,7 @@ def packed(problem: Problem, state: Any) -> Packed:
     else:
         rho = state.on(states) if isinstance(state, Factors) else state[states][:, states].toarray()
         local = [states.searchsorted(image[states]) for image in problem.permutations]
-        packing = Packing(equation.size, states, support(equation, states, rho != 0), local)
+        packing = Packing(equation, states, rho != 0, local)
     return Packed(packing, packing.pack(rho))
 
 

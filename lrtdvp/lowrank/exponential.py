@@ -16,8 +16,8 @@ from scipy.linalg import schur
 from scipy.sparse import vstack
 from scipy.special import factorial
 
-from ..backend import Complex, dagger, norm, probe, put, spectral_radius
-from ..problem import Blocks, Generator, components, places_by_key
+from ..backend import Blocks, Complex, dagger, norm, probe, put, spectral_radius
+from ..problem import Generator, components, places_by_key
 from ..stepping import Slope, Step
 
 #: Past this many levels, rotating a subsystem costs more than the steps that it saves.

@@ -6,8 +6,8 @@ J = ΣΓρΓ†. The leakage χ = Tr(QJQ) is Eq. (10).
 
 import numpy as np
 
-from ..backend import Complex, Real, column_weights, dagger, eigh, inf, inv, norm, overlap
-from ..problem import Blocks, Factors, Generator, Operators, Settings
+from ..backend import Blocks, Complex, Real, column_weights, dagger, eigh, inf, inv, norm, overlap
+from ..problem import Factors, Generator, Operators, Settings
 from ..stepping import Slope
 
 #: A χ below this share of the terms that cancel in it is rounding.

@@ -6,6 +6,7 @@ Every `state` here has orthonormal columns, and `now` are the operators at its t
 import numpy as np
 
 from ..backend import (
+    Blocks,
     Complex,
     Index,
     Real,
@@ -18,7 +19,7 @@ from ..backend import (
     norm,
     overlap,
 )
-from ..problem import UNDERFLOW, Block, Blocks, Factors, Operators
+from ..problem import UNDERFLOW, Block, Factors, Operators
 
 #: A direction whose squared length is below this share of the largest is rounding.
 _DEPENDENT = 1e-12
@@ -129,14 +130,6 @@ def padded(now: Operators, state: Factors, rank: int) -> Factors:
 def outflows(now: Operators, state: Factors) -> Real:
     """Return Σ⟨Γ†Γ⟩ = -2 Re⟨K⟩ in each column."""
     return -2 * state.z.map(column_products, now.drift(state.z)).flat().real
-
-
-def inflows(now: Operators, state: Factors) -> Real:
-    """Return the rate at which jumps from all the columns fill each one."""
-    rates = 0 * state.p
-    for block, rows, jumped in now.jumps(state.root(), state.z):
-        rates[block] += column_weights(overlap(jumped, state.z[block][rows]))
-    return rates.flat()
 
 
 def residual_norm(now: Operators, state: Factors, chi: float) -> float:

@@ -44,7 +44,8 @@ class MovingBasis(Integrator):
     weak = inf  # The noise counts as weak if more than this may leak in a unit of time.
 
     def __init__(self, generator: Generator, state: Factors, settings: Settings, budget: Budget):
-        self.generator, self.settings = generator, settings
+        self.generator = generator
+        self.settings = settings
         equation = generator.equation
         self.fastest = equation.fastest + UNDERFLOW
         kind = BetweenThresholds if settings.eps_max else WithinBudget
@@ -62,7 +63,8 @@ class MovingBasis(Integrator):
             budget.lost += seed
         #: The generator, or for operator-valued functions its first value.
         self.snapshot = now.generator
-        self.h = 1 / self.fastest
+        # Only a budget shortens a first step that leaks too much.
+        self.h = (1 if self.rule.budgeted else 0.1) / self.fastest
         self._adopt(now, state, budget)
 
     def _adopt(self, now: Operators, state: Factors, budget: Budget) -> None:
@@ -141,6 +143,7 @@ class MovingBasis(Integrator):
         flow = self.system
         if splits:
             self.stepper = Split(budget, cap)
+            self.method = Split.name
             step, error = self.step(budget, budget.schedule.outputs(start, stop)[0])
             self._adopt(self.operators(budget), step.y, budget)
             self.method = Split.name

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Mask, Real, free_memory, inf
+from ..backend import Mask, Real, column_products, free_memory, inf
 from ..problem import UNDERFLOW, Factors, Operators, Settings
 from ..stepping import Budget
-from .leakage import inflows, leading, outflows, residual_norm
+from .leakage import jumped_on, leading, outflows, residual_norm
 
 #: The weight given to new states, as a share of what may still be lost.
 _SEED = 0.005
@@ -49,7 +49,8 @@ class Point:
     @cached_property
     def inflows(self) -> Real:
         """The rate at which jumps fill each eigenstate."""
-        return inflows(self.now, self.state)
+        z = self.state.z
+        return z.map(column_products, jumped_on(self.now, self.state, z)).flat().real
 
     def filling(self) -> Mask:
         """Return whether each eigenstate is gaining weight."""

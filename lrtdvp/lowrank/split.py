@@ -14,9 +14,9 @@ from functools import reduce
 
 import numpy as np
 
-from ..backend import Complex, Real, column_products, column_weights, inf, probe
-from ..problem import UNDERFLOW, Blocks, Factors, Operators
-from ..stepping import EIGHTH_ORDER, Budget, Slope, Step, margin
+from ..backend import Blocks, Complex, Real, column_products, column_weights, probe
+from ..problem import UNDERFLOW, Factors, Operators
+from ..stepping import EIGHTH_ORDER, Budget, Slope, Step
 from .flow import LIGHTEST, FactorFlow
 from .leakage import SAMPLE, extended, jumped_on, nystrom, outflows, sample, widths
 
@@ -51,9 +51,7 @@ class Drift(FactorFlow):
     def slope(self, now: Operators, y: Complex) -> Slope:
         """Return Km in the frame, under the operators of one time."""
         m = self.m.like(y)
-        dm = now.drift(m)
-        dm += m * self.frame
-        return Slope(dm.flat())
+        return Slope((now.drift(m) + m * self.frame).flat())
 
     def series(self, now: Operators, h: float, small: float) -> tuple:
         """Return y after a time h under constant operators, and its errors.
@@ -79,7 +77,7 @@ class Split:
     """
 
     budget: Budget
-    cap: float
+    cap: int
     name = "split"
     order = 8
 
@@ -121,10 +119,8 @@ class Split:
         probes = probed(middle, drifted(probes, 0, ignored), -2)
         probes = probed(end, drifted(probes, 1, ignored), 1)
         state = drifted(state, 0, errors)
-        # The shortest step that the clock resolves may pass with more error, and must be complete.
-        limit = 1 if h > 2 * margin(budget.t) else inf
-        if not errors[1] < limit:
-            return Step(y, first, errors[0], 0, self.order, strain=2 * errors[1])
+        if not errors[0] < budget.accuracy:
+            return Step(y, first, errors[0], 0, self.order)
         gaps = probes.diagonalised().weights
         midpoint = (abs(gaps).sum() + abs(gaps.sum())) / 2
 

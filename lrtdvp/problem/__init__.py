@@ -3,7 +3,6 @@
 from .basis import (
     Basis,
     Block,
-    Blocks,
     Orbits,
     coarse,
     components,
@@ -32,6 +31,5 @@ from .equation import (
 )
 from .factors import Columns, Factors, impurity
 from .generator import Generator, Operators
-from .problem import Problem
-from .settings import COARSEST, Settings
+from .problem import COARSEST, Problem, Settings
 from .symmetry import Permutation

@@ -32,13 +32,6 @@ class Orbits(NamedTuple):
     leaders: Index  # The basis state of each orbit whose element is the identity.
     allowed: Mask  # [orbit, sector]: a short orbit has no state in some sectors.
 
-    @classmethod
-    def trivial(cls, size: int) -> "Orbits":
-        """Return the orbits without any symmetry: one for each basis state."""
-        states = np.arange(size)
-        ones = np.ones(size, complex)
-        return cls(ones[:1, None], states, 0 * states, ones, states, np.ones((size, 1), bool))
-
     def projector(self, sector: int) -> csr_array:
         """Return the matrix that takes a vector ψ to the v of its part in this sector."""
         values = self.amplitude.conj() * self.characters[sector, self.element]
@@ -85,9 +78,12 @@ class Basis:
         self.blocks = list(map(tuple, np.argwhere(self.dimensions).tolist()))
 
     @classmethod
-    def plain(cls, size: int) -> "Basis":
-        """Return the basis that has a single block."""
-        return cls(Orbits.trivial(size), np.zeros(size, int))
+    def plain(cls, size: int, labels: Index = 0) -> "Basis":
+        """Return the basis without any symmetry. Without `labels`, it has a single block."""
+        states = np.arange(size)
+        ones = np.ones(size, complex)
+        orbits = Orbits(ones[:1, None], states, 0 * states, ones, states, np.ones((size, 1), bool))
+        return cls(orbits, labels + 0 * states)
 
     def allowed(self, block: Block) -> Mask:
         """Return which rows of a block stand for a state. The others stay zero."""

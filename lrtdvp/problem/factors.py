@@ -166,7 +166,7 @@ class Factors:
         """Return the same columns in the user's basis."""
         return Factors.plain(self.columns(), self.weights)
 
-    def apply(self, vectors: Complex) -> Any:
+    def __matmul__(self, vectors: Complex) -> Any:
         """Return the product of the operator with an array of N rows."""
         return sum(z * p @ (dagger(z) @ vectors) for z, p in self.lifted())
 
@@ -225,10 +225,6 @@ class Columns(NamedTuple):
     def select(self, keep: Mask) -> "Columns":
         """Return the chosen columns."""
         return Columns(self.z[:, keep], self.weights[keep], self.sectors[keep])
-
-    def apply(self, vectors: Complex) -> Complex:
-        """Return the product of the operator with an array of N rows."""
-        return self.z @ (self.weights[:, None] * (dagger(self.z) @ vectors))
 
     def in_sectors(self, orbits: Orbits) -> "Columns":
         """Return the parts of the columns in each sector. A symmetric state loses nothing."""

@@ -1,18 +1,20 @@
-"""An equation together with a state: the symmetries and the blocks that both keep to."""
+"""An equation with a state and options, and the symmetries and blocks that they keep to."""
 
+from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from ..backend import Real, norm, probe
+from ..backend import Real, inf, norm, probe
 from .basis import Basis, finest_groups, merged
 from .equation import Equation, NeedsQutip, require_dims, sparse
 from .factors import Columns, Factors
 from .generator import Generator
-from .settings import Settings
 from .symmetry import ROUNDED, Permutation, find_lattice, orbits_of, partners, representatives
 
+#: The error allowed if no `tol` is given.
+COARSEST = 1e-3
 #: Negative weight up to this share of the tolerance is an earlier solver's error.
 _NEGATIVE = 0.02
 #: A declared symmetry is refused if it is broken by more than this part of an operator or of the
@@ -22,6 +24,55 @@ _CLAIMED = 1e-10
 _CLAIM_TIMES = 1000
 #: Up to this dimension a whole run takes hardly longer than the search for symmetries.
 _SEARCH_FROM = 64
+
+
+@dataclass
+class Settings:
+    """The options that the solvers act on, already checked. docs/reference.md describes them.
+
+    An infinite limit is not set, and nor is a zero `expect_tol`, `rank` or `eps_max`.
+    """
+
+    #: All of them as they were given, with QuTiP's defaults for the rest.
+    options: dict
+    tol: float = inf
+    #: Whether a run aims below `tol` as far as its state makes that cheap or needs it.
+    default_accuracy: bool = False
+    #: The error allowed in any one step, from `atol` and `rtol`.
+    step_tolerance: float = inf
+    expect_tol: float = 0.0
+    rank: int = 0
+    max_rank: float = inf
+    eps_max: float = 0.0
+    eps_min: float = 0.0
+    control: str = "leakage"
+    checkpoint_interval: float = 0.0
+    equations: str = ""
+    stepper: str = "auto"
+    blocks: bool = True
+    device: str = "cpu"
+    max_step: float = inf
+    nsteps: float = inf
+
+    @property
+    def cap(self) -> Any:
+        """The highest rank allowed."""
+        return self.rank or self.max_rank
+
+    @property
+    def low_rank_only(self) -> bool:
+        """Whether the options name a part of the paper's method, which is then run at any size."""
+        return bool(self.rank or self.eps_max or self.equations or self.stepper != "auto")
+
+    @property
+    def aim(self) -> float:
+        """The error aimed for where there are no time steps, and a rank does not replace it."""
+        return self.tol if self.tol < inf else COARSEST
+
+    @property
+    def chosen(self) -> set:
+        """Those options by which the user has taken charge of the accuracy."""
+        return self.options.keys() & {"tol", "rank", "eps_max"}
 
 
 class Problem:
@@ -34,8 +85,8 @@ class Problem:
     ----------
     state : Factors or sparse matrix
         The state as it was given.
-    columns : Columns
-        The same in the user's basis.
+    sector_columns : Columns
+        The same as columns on the `orbits`.
     symmetries : list of Permutation
         The commuting symmetries that hold term by term and up to rounding.
     in_sectors : bool
@@ -62,7 +113,6 @@ class Problem:
         hopeless = not isinstance(state, Factors) and norm(state.data) > 1 + tol
         if hopeless or (columns := Columns.of(state)).weights.clip(max=0).sum() < -_NEGATIVE * tol:
             raise NeedsQutip("rho0 is not positive semidefinite, so it has no low-rank factor.")
-        self.columns = columns
         self.symmetries: list = []
         self._partners: list = []
         if declared := "symmetries" in settings.options:
@@ -90,8 +140,8 @@ class Problem:
         """Return Uρ - ρU relative to ρ, as a few random vectors see it."""
         probes = probe(self.equation.size, 3)
         U = unitary.matrix()
-        image = self.columns.apply(probes)
-        return norm(U @ image - self.columns.apply(U @ probes)) / norm(image)
+        image = self.state @ probes
+        return norm(U @ image - self.state @ (U @ probes)) / norm(image)
 
     def _adopt(self, unitary: Permutation) -> bool:
         """Use a symmetry if it is exact, and return whether it is."""

@@ -31,7 +31,6 @@ from .handover import Handover, allow, liouvillian
 from .mesolve import MESolver, checked_times
 from .options import LEAST_TOL, require_choice, settings_of
 from .regression import stationary_values, warn_of_error
-from .stationary import Stationary
 from .steady import SteadyState
 
 #: The least weight in a steady state that kicks which depend on time may select.
@@ -229,7 +228,7 @@ def spectrum(
     checked_times(np.sort(wlist, None), "wlist")
     call = _Call(H, c_ops, "es", None, options)
     try:
-        problem = Stationary(read_equation(call.evos), call.settings)
+        problem = SteadyState(read_equation(call.evos), call.settings)
         chain = call.checked(_IDENTITY | {"a_op": a_op, "b_op": b_op})
         if QobjEvo in map(type, chain):
             raise TypeError("a_op and b_op must be constant for a spectrum.")
@@ -316,12 +315,12 @@ class _Call:
             chain = self.checked({name: op or 1 for name, op in named.items()})
             if state0 is None:
                 if QobjEvo not in map(type, chain):
-                    problem = Stationary(equation, settings)
+                    problem = SteadyState(equation, settings)
                     return wanted * stationary_values(problem, chain, delays - delays[0], False)
                 tight = replace(
                     settings, tol=max(_FAINTEST * tol, LEAST_TOL), default_accuracy=False
                 )
-                state0 = SteadyState(Stationary(equation, tight), {}).solve()
+                state0 = SteadyState(equation, tight).solve()
             bar = ""
             if len(times) > 1:  # Or else the one evolution shows its own progress.
                 bar = options["progress_bar"]

@@ -42,8 +42,10 @@ _OVERSPENT = 10
 _BOUND_PER_ERROR, _LOOSEST = 100, 0.1
 
 
-def first_tol(expect_tol: float) -> float:
-    """Return the tolerance with which a call under `expect_tol` begins."""
+def first_tol(expect_tol: float, e_ops: Any) -> float:
+    """Return the tolerance with which a call under `expect_tol` begins. It needs `e_ops`."""
+    if not e_ops:
+        raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
     return min(_LOOSEST, _BOUND_PER_ERROR * expect_tol)
 
 

@@ -126,7 +126,7 @@ class Evolution:
         lacking = None
         if lost > FINEST / 100:
             z = probe(self.equation.size, SAMPLE)
-            sample = Factors.plain(start.columns.apply(z) - state.apply(z))
+            sample = Factors.plain(start.state @ z - state @ z)
             lacking = sample.scaled(lost / sample.trace())
         self.leak = Leak(state, None, lacking, start.within_reach)
         return MovingBasis(start.generator(self.basis), state, self.settings, self.budget)

@@ -8,7 +8,6 @@ from ..backend import Complex, Real, dagger, inf
 from ..frozen import AFFORDABLE, FEWEST, NOISE, Bases, Question, Response, first_guide
 from ..problem import Factors, coarse, norm_bound, parallel, sparse, spread
 from ..results import State, has_one_sign, warn
-from .stationary import Stationary
 from .steady import SteadyState
 
 #: The shares of the allowed error for the last change of the values, and for the one before.
@@ -30,14 +29,16 @@ def warn_of_error(error: float, largest: float, tol: float, capped: bool) -> Non
     )
 
 
-def _forbidden(problem: Stationary, chain: list) -> bool:
+def _forbidden(problem: SteadyState, chain: list) -> bool:
     """Return whether a conserved parity or number keeps CρA from every block that B measures."""
     labels = problem.structure(False, False).labels
     A, B, C, *jumps = (coarse(labels, m) for m in chain + problem.equation.constant_jumps)
     return not (spread(jumps, C @ A) * B.T).nnz
 
 
-def stationary_values(problem: Stationary, chain: list, points: Real, is_spectrum: bool) -> Complex:
+def stationary_values(
+    problem: SteadyState, chain: list, points: Real, is_spectrum: bool
+) -> Complex:
     """Return ⟨A(0) B(τ) C(0)⟩ at some delays, or its spectrum. `chain` is A, B and C.
 
     Without `tol`, the values are also held to their own size, if they all have one sign.
@@ -45,25 +46,24 @@ def stationary_values(problem: Stationary, chain: list, points: Real, is_spectru
     A, B, C = chain = list(map(sparse, chain))
     settings = problem.settings
     tol = settings.expect_tol or settings.tol
-    steady = SteadyState(problem, {})
     one_sign = parallel(dagger(B), C) if is_spectrum else parallel(dagger(A), C) and has_one_sign(B)
     # At delay 0 a correlation may vanish, as the pairs of a two-level atom do.
     nonzero = (points != 0) | is_spectrum | ((B @ C).nnz > 0)
-    own = np.where(nonzero & one_sign & settings.default_accuracy, steady.aim, inf)
+    own = np.where(nonzero & one_sign & settings.default_accuracy, problem.aim, inf)
     question = Question(points, is_spectrum, tol, own)
-    rho = steady.solve()
-    warn(*steady.complaints)
+    rho = problem.solve()
+    warn(*problem.complaints)
     if _forbidden(problem, chain):
         return 0j * points
     found = None
     if isinstance(rho, State) and not (
         found := _in_bases(problem, rho.data.factors, chain, question)
     ):
-        rho = steady.whole(rho.data.factors)
+        rho = problem.whole(rho.data.factors)
     if not found:
         kicked = C @ rho.full() @ A != 0
         problem.plan_whole(kicked.sum() + len(kicked))
-        whole = problem.whole(kicked)
+        whole = problem.entries(kicked)
         found = Response(whole, whole.packing.pack(rho.full()), chain, question)
     largest = abs(found.values).max()
     peak = abs(found.coherent) * found.lifetime
@@ -77,7 +77,7 @@ def stationary_values(problem: Stationary, chain: list, points: Real, is_spectru
 
 
 def _in_bases(
-    problem: Stationary, rho: Factors, chain: list, question: Question
+    problem: SteadyState, rho: Factors, chain: list, question: Question
 ) -> Response | None:
     """Return the answer of the first basis that confirms the two before it, or else of the last.
 

@@ -49,12 +49,11 @@ class Call:
         tol = self.settings.tol
         if not (aim := self.settings.expect_tol):
             return None if self.settings.chosen else Refinement(DEFAULT_AIM, tol, True)
-        if not self.observables:
-            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
+        first = first_tol(aim, self.observables)
         # A loose run is of no use if atol or rtol are tight, or for a callable, which it may break.
         if tol == COARSEST and all(o.is_operator for o in self.observables):
-            return Refinement(aim, first_tol(aim), False)
-        return Refinement(aim, min(tol, first_tol(aim)), True)
+            return Refinement(aim, first, False)
+        return Refinement(aim, min(tol, first), True)
 
     def solve(self, quiet: bool, on_start: Callable) -> Result:
         """Return the result of the last run. A `quiet` one does not warn of a missed `tol`.

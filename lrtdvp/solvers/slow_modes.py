@@ -184,7 +184,7 @@ def _whole(problem: Stationary, count: int) -> tuple:
     There is no obstacle here, since only rounding can keep a mode from its accuracy.
     """
     equation = problem.equation
-    whole = problem.whole(True)
+    whole = problem.entries(True)
     if count >= equation.size or sum(np.bincount(components(whole.L)) ** 3.0) < _DENSE:
         found, rounding = diagonalised(whole.L, whole.trace, count)
     else:
@@ -251,12 +251,12 @@ def _in_bases(problem: Stationary, count: int, stats: dict) -> tuple | None:
             if problem.effort <= min(AFFORDABLE, 1.5 * rank):
                 return None
             truncated = rank < size
-            jumps = [own[0][1] for own, _ in space.couplings]
+            jumps = [own[0, 0] for own, _ in space.couplings]
             solver = Davidson(space, jumps, count, problem.settings.tol)
             solver.condition = condition or 1
-            solver.model.add(space.projected(guide))
+            solver.add(space.projected(guide))
             for mode in found:
-                solver.model.add(space.carried(old, mode.y))
+                solver.add(space.carried(old.state, old.matrices(mode.y)))
             if not (old and truncated):
                 solver.probe()
             found, guide = _round(solver, found, truncated)

@@ -22,6 +22,7 @@ from ..problem import (
 )
 from ..results import State, hermitian
 from ..stepping import cut
+from .estimates import DEFAULT_AIM
 from .progress import Progress
 
 #: Past this many states, the dense matrix of a whole solve is itself a burden.
@@ -56,6 +57,8 @@ class Stationary:
         self.equation = equation
         self.rho0 = rho0
         self.settings = replace(settings, tol=settings.aim)
+        #: The relative error aimed for in each value.
+        self.aim = settings.expect_tol or DEFAULT_AIM
         self.progress = Progress(settings.options)
         self.cap = min(settings.cap, equation.size)
         self.states = np.arange(equation.size)
@@ -82,7 +85,7 @@ class Stationary:
         settings = self.settings if declared else replace(self.settings, options={})
         return Problem(self.equation, reach @ reach.T / len(self.states), settings, [0], seek)
 
-    def whole(self, start: Mask) -> Entries:
+    def entries(self, start: Mask) -> Entries:
         """Return the whole equation, for the entries that those marked in `start` lead to.
 
         The diagonal always counts as marked, and a single True or False stands for all the rest.

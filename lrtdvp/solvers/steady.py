@@ -28,7 +28,6 @@ from ..problem import (
 from ..results import Leak, LowRank, State, attach, has_one_sign, warn
 from .checkpoint import File, of_search
 from .estimates import (
-    DEFAULT_AIM,
     Refinement,
     complaints,
     first_tol,
@@ -63,8 +62,6 @@ _ROUNDING = 1e-13
 _CANCELLED = 1e-10
 #: A population, or a difference of two, below this many error estimates is not resolved.
 _UNRESOLVED = 10
-#: A relaxation longer than so many typical decay times is surely one between metastable states.
-_DEEP = 3e3
 
 
 def steadystate(
@@ -122,13 +119,12 @@ def steadystate(
     settings = settings_of(options, "steadystate", "eps_max", "stepper", "equations")
     named = e_ops if isinstance(e_ops, Mapping) else dict(enumerate(as_list(e_ops)))
     if settings.expect_tol:
-        if not named:
-            raise ValueError("options['expect_tol'] applies to e_ops, and there are none. Use tol.")
+        first = first_tol(settings.expect_tol, named)
         if settings.tol == COARSEST:
-            settings.tol = first_tol(settings.expect_tol)
+            settings.tol = first
     evos = evolving(H, c_ops)
     try:
-        problem = Stationary(
+        problem = SteadyState(
             read_equation(evos), settings, kwargs.get("rho") if rho0 is None else rho0
         )
     except NeedsQutip as reason:
@@ -144,9 +140,8 @@ def steadystate(
                 raise TypeError(f"e_ops[{key!r}] must be a Qobj for a steady state.")
             name = Observable(key, e_op, problem.equation.dims, ()).name
             matrices[name] = sparse(e_op, name)
-        steady = SteadyState(problem, matrices)
-        rho = steady.solve()
-        warn(*steady.complaints)
+        rho = problem.solve(**matrices)
+        warn(*problem.complaints)
     rho.stats["top_level_weight"] = top_level_weight(rho.diag().real, rho.dims[0])
     return rho
 
@@ -177,8 +172,8 @@ def _by_qutip(reason: Exception, evos: list, options: Mapping, kwargs: dict) -> 
     return rho
 
 
-class SteadyState:
-    """Finds the steady state of a problem, such that the named operators `e_ops` are resolved.
+class SteadyState(Stationary):
+    """Finds the steady state of its equation.
 
     Attributes
     ----------
@@ -186,25 +181,19 @@ class SteadyState:
         The warnings that are due for the last state returned.
     """
 
-    def __init__(self, problem: Stationary, e_ops: dict):
-        self.problem = problem
+    def solve(self, **e_ops: csr_array) -> Qobj:
+        """Return a state that resolves these operators, with `stats`, or raise `NotUniqueError`."""
         self.e_ops = e_ops
-        self.settings = settings = problem.settings
-        self.options = settings.options
-        self.equation = problem.equation
-        self.aim = settings.expect_tol or DEFAULT_AIM
+        self.options = self.settings.options
         #: The state is enough to go on from, since a few rounds measure all else again.
-        self.checkpoint = File(self.options, partial(of_search, self.equation, problem.rho0))
-
-    def solve(self) -> Qobj:
-        """Return the state with its `stats`, or raise `NotUniqueError`."""
-        if sinks(self.equation, self.problem.states) > 1:
+        self.checkpoint = File(self.options, partial(of_search, self.equation, self.rho0))
+        if sinks(self.equation, self.states) > 1:
             raise NotUniqueError
         try:
             rho = self._solved(True)
             # Blocks and sectors yield the mixture of a steady state with all its images. If those
             # differ, each weight appears several times.
-            *_, second, first = 0, *rho.eigenenergies()
+            second, first = np.append(0, rho.eigenenergies())[-2:]
             resolved = min(_UNRESOLVED * rho.stats["error_estimate"], first / 10)
             if first - second < resolved + _ROUNDING:
                 self._require_one_sector()
@@ -220,7 +209,7 @@ class SteadyState:
     @cached_property
     def _sectors(self) -> list:
         """A basis for each sector that no operator leaves or enters."""
-        return closed_sectors(self.equation, self.problem.states)
+        return closed_sectors(self.equation, self.states)
 
     def _require_one_sector(self) -> None:
         """Raise `NotUniqueError` if there are several, since each has its own steady state."""
@@ -229,10 +218,10 @@ class SteadyState:
 
     def _inside_sector(self) -> Qobj | None:
         """Return the steady state if `rho0` lies in one sector that no sparsity shows."""
-        guess = self.problem.guess
+        guess = self.guess
         for W in self._sectors if guess and self._sectors[1:] else ():
-            W = selection(self.equation.size, self.problem.states) @ W
-            if np.isclose(np.vdot(W, guess.apply(W)), guess.trace(), 1e-9, 0):
+            W = selection(self.equation.size, self.states) @ W
+            if np.isclose(np.vdot(W, guess @ W), guess.trace(), 1e-9, 0):
                 break
         else:
             return None
@@ -245,10 +234,8 @@ class SteadyState:
         settings = replace(
             self.settings, options=self.options | {"symmetries": (), "checkpoint_file": ""}
         )
-        smaller = SteadyState(
-            Stationary(equation, settings), {name: inside(A) for name, A in self.e_ops.items()}
-        )
-        found = smaller.solve()
+        smaller = SteadyState(equation, settings)
+        found = smaller.solve(**{name: inside(A) for name, A in self.e_ops.items()})
         weights, z = eigh(found.full())
         errors = np.array([found.stats["error_estimate"], 0, 0])
         rho = State.of(LowRank(Factors.plain(W @ z, weights), None, errors), self.equation.dims)
@@ -258,12 +245,12 @@ class SteadyState:
 
     def _solved(self, seek: bool) -> Qobj:
         """Solve whole if that is cheap. Or else search, until that ends or has become dearer."""
-        cheap = self.problem.effort <= CHEAP
-        structure = self.problem.structure(seek and not cheap)  # Declared symmetries are checked.
+        cheap = self.effort <= CHEAP
+        structure = self.structure(seek and not cheap)  # Declared symmetries are checked.
         if cheap:
             return self.whole()
         saved = self.checkpoint.saved
-        search = self.problem.search(structure, saved and saved["so_far"])
+        search = self.search(structure, saved and saved["so_far"])
         search.rounds = saved["position"]["rounds"] if saved else 0
         try:
             return self._searched(search)
@@ -277,12 +264,12 @@ class SteadyState:
 
     def _searched(self, search: Search) -> Qobj:
         """Return the state after the last round, or from the whole solve once that is better."""
-        effort = self.problem.effort
         plan = Refinement(self.aim, search.tol, True)
-        progress = self.problem.progress
-        with progress.bar(most := asked(self.options).get("nsteps", _ROUNDS)):
+        with self.progress.bar(most := asked(self.options).get("nsteps", _ROUNDS)):
             # The norm is the rank at which a round would take as long in a single block.
-            while effort > min(AFFORDABLE, _EFFORT_PER_RANK * norm(search.state.ranks.ravel(), 3)):
+            while self.effort > min(
+                AFFORDABLE, _EFFORT_PER_RANK * norm(search.state.ranks.ravel(), 3)
+            ):
                 if search.rounds >= most:
                     raise RuntimeError(
                         f"steadystate has not converged in {search.rounds} rounds (nsteps): the "
@@ -292,14 +279,14 @@ class SteadyState:
                     self.checkpoint.write(self._described(search), rounds=search.rounds)
                 search.advance()
                 # The error falls about as the rank grows, and the work goes as its square.
-                excess = 1 if search.obstacle else search.estimate / search.aim
-                progress.update(search.state.rank, excess**2)
+                excess = 1 if search.obstacle else min(search.estimate, 1) / search.aim
+                self.progress.update(search.state.rank, excess**2)
                 if search.mixing:
                     self._require_one_sector()
                 if search.finished:
                     rho, tighter = self._judged(search, plan)
                     doubt = self.complaints or search.damping > 1 or self._is_dim(rho)
-                    if effort <= AFFORDABLE and (search.tol <= COARSEST if tighter else doubt):
+                    if self.effort <= AFFORDABLE and (search.tol <= COARSEST if tighter else doubt):
                         break
                     if not tighter:
                         return rho
@@ -312,15 +299,15 @@ class SteadyState:
             "error_estimate": error,
             "tol": self.options.get("tol", error),
             "converged": bool(error <= self.settings.tol),
-            "run time": perf_counter() - self.problem.progress.began,
+            "run time": perf_counter() - self.progress.began,
         }
 
     def whole(self, guess: Factors | None = None, rounds: int = 0) -> Qobj:
         """Return the state from the whole solve, which sets out from any `guess`."""
-        if not self.problem.direct:  # GMRES can converge to any one of several steady states.
+        if not self.direct:  # GMRES can converge to any one of several steady states.
             self._require_one_sector()
-        states = self.problem.states
-        whole = self.problem.whole(False)
+        states = self.states
+        whole = self.entries(False)
         y, error, floor, stats = whole.steady(
             whole.packing.pack(guess.on(states)) if guess else whole.refill
         )
@@ -366,7 +353,7 @@ class SteadyState:
         state = rho.data.factors
         bounded = not self.settings.expect_tol
         leaking = destination(search.growth.now, state)
-        rho.data.leak = leak = Leak(state, leaking, search.cut, self.problem.states)
+        rho.data.leak = leak = Leak(state, leaking, search.cut, self.states)
         rho.stats["residual"] = search.growth.residual(state)
         spent = rho.data.errors[:2, None]
         both = 0 * spent + spent.sum()
@@ -386,7 +373,7 @@ class SteadyState:
             if not search.obstacle and search.estimate <= search.tol:
                 tighter = plan.tighten(found, both, True)
         self._conclude(rho, search.obstacle, errors, unresolved)
-        if search.damping > 1 and search.depth > _DEEP and rho.stats["converged"]:
+        if search.damping > 1 and search.mixing and rho.stats["converged"]:
             self.complaints.append(
                 "There are several metastable states, and the damping is too weak to look for "
                 "them all, so one may be missing. See whether a rho0 in each gives the same state."

@@ -152,8 +152,9 @@ class Budget:
 
     def donate(self) -> None:
         """Let weight be lost in place of the errors that the steps have not made."""
-        self.loss_limit += max(self.reserve - _RESERVE, 0) * self._step_budget
-        self.reserve = min(self.reserve, _RESERVE)
+        surplus = max(self.reserve - _RESERVE, 0)
+        self.loss_limit += surplus * self._step_budget
+        self.reserve -= surplus
 
 
 def own_share(impurity: float, noise: float) -> float:

@@ -208,12 +208,13 @@ class Integrator:
             most = 1
             budget.counts["rejected"] += 1
         for_error = _SAFETY * (self.last_ratio**_PAST / ratio**_PRESENT) ** (1 / order)
-        cut_short = h < _SAFETY * self.h and ratio < 0.5
+        self.noisy = allowed > 2 * planned
+        # A step far longer than the last could take the flank of a singularity for noise.
+        cut_short = h < _SAFETY * self.h and ratio < 0.5 and not self.noisy
         self.h = max(h * min(for_error, for_leak, most), self.h if cut_short else 0)
         self.y = step.y
         self.first = step.slope
         self.last_ratio = max(ratio, 0.01)
-        self.noisy = allowed > 2 * planned
         share = _ERROR_PER_DEFECT if planned < error <= allowed and order < 8 else 1
         budget.advance(end, share * error + missed)
         return step, share * step.errors.sum() + missed + noise
