@@ -23,7 +23,7 @@ def lattice(shape: tuple[int, ...], jy: float, disorder: float = 0) -> tuple[Pro
     H += sum(field * z for field, z in zip(fields, Z, strict=True))
     down = qutip.basis([2] * sites.size, [1] * sites.size)
     problem = Problem(H, down, 2, lowering, Z[0], outputs=21)
-    return problem, [models.model.site_permutation(2, shift) for shift in shifts]
+    return problem, [models.site_permutation(2, shift) for shift in shifts]
 
 
 _ALL = "found", "declared", "off"

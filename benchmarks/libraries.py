@@ -19,8 +19,8 @@ class _OnFirstUse:
 
 
 def _models() -> Any:
-    """`lrtdvp.models` as a package of its own. It needs only QuTiP."""
-    path = Path(__file__).parents[1] / "lrtdvp" / "models" / "__init__.py"
+    """`lrtdvp.models` as a module of its own. It needs only QuTiP."""
+    path = Path(__file__).parents[1] / "lrtdvp" / "models.py"
     spec: Any = spec_from_file_location("paper_models", path)
     sys.modules[spec.name] = module = module_from_spec(spec)
     spec.loader.exec_module(module)

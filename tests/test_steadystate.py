@@ -446,11 +446,12 @@ def test_three_stiff_wells_beside_a_spectator():
     assert distance(rho.ptrace(0), exact(*cat(qutip.destroy(32)))) < 1e-3
 
 
-@pytest.mark.parametrize("drive", [1.5, 2.2])
-def test_weakly_damped_wells_are_flagged(drive, monkeypatch):
+@pytest.mark.parametrize(("drive", "cause"), [(1.5, "may be missing"), (2.2, "rounding")])
+def test_weakly_damped_wells_are_flagged(drive, cause, monkeypatch):
+    """With the stronger drive, rounding also stops the leak from falling."""
     monkeypatch.setattr("lrtdvp.frozen.trajectories._MOST_STEPS", 10_000)
     H, (a,) = bistable(60, 3, 0.1, drive)
-    with pytest.warns(lrtdvp.AccuracyWarning, match="may be missing"):
+    with pytest.warns(lrtdvp.AccuracyWarning, match=cause):
         rho = lrtdvp.steadystate(H, [0.1 * a], options=SEARCH | {"tol": 1e-3})
     assert distance(rho, exact(H, [0.1 * a])) < max(1e-3, rho.stats["error_estimate"])
 

@@ -57,7 +57,7 @@ def orthogonalise(basis: Complex, vector: Complex) -> Any:
 def gmres(apply: Callable, source: Complex, reduction: float) -> Complex:
     """Return x with apply(x) = source, but for that share of it. SciPy's is slow at this length."""
     size = 1 + np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS)
-    basis = np.empty_like(source, shape=(size, len(source)))
+    basis = np.empty_like(source, shape=(_FEWEST_VECTORS, len(source)))
     H = np.zeros((size, size), source.dtype)
     null = [1]
     basis[0] = source / (norm(source) or 1)
@@ -67,6 +67,8 @@ def gmres(apply: Callable, source: Complex, reduction: float) -> Complex:
         H[n, n - 1] = length = norm(vector)
         if length <= _ROUNDING * abs(column).max():
             break
+        if n == len(basis):
+            basis = np.vstack([basis, basis])[:size]
         basis[n] = vector / length
         null.append(-column @ null / length)  # H's left null vector gives the residual.
         if reduction * norm(null) >= 1:

@@ -21,8 +21,9 @@ _SPACING = 2.5
 _MODEL_SHARE, _DROPPED = 0.02, 3e-5
 #: A larger model takes too long to diagonalise at every step.
 _LARGEST_MODEL = 100
-#: The search ends if the error has not halved in so many bases.
-_STALLS = 3
+#: The search ends if the error has not halved in so many bases. In the first few it may well
+#: rise, as each further well is found.
+_STALLS, _EXPLORING = 3, 7
 
 
 class LongStep:
@@ -81,8 +82,7 @@ def longest(growth: Growth, state: Factors, span: float, aim: float, cap: float)
         step = LongStep(growth, basis, span, max(aim, errors[-1]))
         best = best if best and best.error <= step.error else step
         errors.append(step.error)
-        # The first basis is so poor that its error says little.
-        stalled = len(errors) > _STALLS + 2 and 2 * step.error > errors[-1 - _STALLS]
+        stalled = len(errors) > _EXPLORING and 2 * step.error > max(errors[-1 - _STALLS : -1])
         if best.error <= aim or stalled or 2e4 * basis.rank**2 > free_memory(growth.device):
             return best
         # Singular vectors find the states in use. A light one may have large coherences.

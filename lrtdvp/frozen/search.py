@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..backend import Mask, Real, free_memory, inf, norm
+from ..linear import EPSILON
 from ..lowrank import LIGHTEST
 from ..problem import Factors, Settings, impurity
 from ..stepping import allowed_loss
@@ -197,7 +198,9 @@ class Search:
         reduction = min(aim, self.leak) / space.state.rank**0.5 / (norm(space.apply(y)) or 1)
         y = space.stepped(y, shift, ROUGH * np.clip(reduction, 1e-10, 1))
         self.leak = space.leak(y)
-        self.unsolved = trace_norm(space.matrices(space.apply(y)))
+        # The slow exchange between wells is a small difference of the fastest terms.
+        rounding = 2 * EPSILON * self.growth.generator.equation.fastest * self.mixing
+        self.unsolved = trace_norm(space.matrices(space.apply(y))) + rounding
         return y
 
     def _kept(self, computed: Factors) -> Mask:

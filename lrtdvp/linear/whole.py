@@ -35,8 +35,8 @@ _STABLE = 3.0
 _NOISY = 30
 #: The longest step in units of `max_step`. Its looks are repeated whenever it has to be shortened.
 _LOOKS = 50
-#: A formula with so many jumps is a table or rounded. Smaller jumps may then count as noise, which
-#: takes this share of the tolerance.
+#: A formula that has been rough so often looks up a table, or is rounded. That may then count as
+#: noise, which takes this share of the tolerance.
 _ROUGH = 100
 _ROUGH_SHARE = 0.03
 #: A stiff problem is searched for so many steps' time without any pulse, once in so many steps.
@@ -227,7 +227,7 @@ class Whole(Integrator):
             self.stepper = EIGHTH_ORDER
             stretch = 1
         self.h = min(self.h, stretch * self.longest, _LOOKS * schedule.max_step)
-        if len(schedule.breaks) > _ROUGH + len(self.equation.drive.breaks):
+        if schedule.rough > _ROUGH and schedule.spacing:
             schedule.roughness = _ROUGH_SHARE * budget.amount / budget.span**0.5
         step, error = self.step(budget, stop)
         if schedule.roughness and self.noisy:

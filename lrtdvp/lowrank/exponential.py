@@ -7,7 +7,7 @@ off that parabola at the end of the step and at one point inside.
 
 from collections.abc import Callable, Iterator
 from functools import reduce
-from operator import iadd
+from operator import iadd, setitem
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ class StiffPart:
         width = max(own.shape[1] for own in x.values())
         stack = np.zeros_like(x.flat(), shape=(self.lifts.shape[1], width))
         views = x.map(lambda own, view: view[: own.shape[1]].T, self.rows.like(stack.T))
-        views += x  # This fills the stack.
+        views.map(setitem, ..., x)  # This fills the stack.
         stack[:] = self.projectors @ self._rotated(self.lifts @ stack, inverse).T
         return views
 

@@ -14,7 +14,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..backend import Blocks, Complex, Real, column_products, column_weights, probe
+from ..backend import Blocks, Complex, Index, Real, column_products, column_weights, probe
 from ..problem import UNDERFLOW, Factors, Operators
 from ..stepping import EIGHTH_ORDER, Budget, Slope, Step
 from .flow import LIGHTEST, FactorFlow
@@ -77,7 +77,7 @@ class Split:
     """
 
     budget: Budget
-    cap: int
+    cap: Index
     name = "split"
     order = 8
 

@@ -284,7 +284,7 @@ def read_equation(evos: list) -> Equation:
             if isinstance(c, ConstantCoefficient) and np.isfinite(c(0)):
                 matrix = c(0) * matrix
                 c = None
-            elif rated:
+            elif rated and c:
                 c = RootOfRate(c * c.conj())
             sums[drive.place(c) if c else 0].append(matrix)
         if not (terms and place):

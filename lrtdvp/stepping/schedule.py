@@ -22,7 +22,7 @@ TO_SERIES = inv(chebvander(NODES, _POINTS - 1))
 #: A step across a kink errs by about this many times the last terms of that series.
 _ERROR_PER_TAIL = 4
 #: Roughness below this share of a coefficient's peak is noise, as in a table of six digits.
-#: Up to the second share it may be, where `Schedule.roughness` says so.
+#: Roughness above the second share of its present size never is.
 _NOISE, _ROUGHEST = 1e-6, 1e-2
 #: The least number of looks in a run. The odd figure keeps them out of step with a pulse train.
 _LOOKS = 997.3
@@ -44,6 +44,8 @@ def margin(*times: float) -> float:
 class Schedule:
     """The output `times` of one call, and the times at which the operators must be looked at."""
 
+    #: How often the signal has looked like noise, but has been too large for that.
+    rough = 0
     #: In a step h, noise may be as large as this over √h.
     roughness = 0.0
     #: The time between the further looks at a formula.
@@ -123,8 +125,10 @@ class Schedule:
         triples = abs(series).reshape(6, 3, -1).sum(1)
         tail = triples[min(order - 2, 5)]
         self.peaks = np.maximum(self.peaks, abs(signal).min(0))
-        level = 5 * triples[-1] > triples[-2]  # The terms of noise do not fall.
-        most = (_ROUGHEST * self.peaks).clip(max=self.roughness / h**0.5).clip(_NOISE * self.peaks)
+        # The terms of noise do not fall, and lie far below the first. A pulse's flank does not.
+        level = (5 * triples[-1] > triples[-2]) & (triples[-1] < _ROUGHEST * triples[0])
+        most = np.maximum(_NOISE * self.peaks, self.roughness / h**0.5)
+        self.rough += any(level & (most < tail))
         noise = _ERROR_PER_TAIL * level * np.minimum(tail, most)
         missed = h * (_ERROR_PER_TAIL * tail - noise).sum()
         places = 2 * (times[_POINTS:] - t) / h - 1

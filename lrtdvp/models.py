@@ -1,13 +1,129 @@
-"""Quadratically driven cavities, and gates on dissipative cat qubits."""
+"""The paper's models, as plain QuTiP objects. Each docstring gives its equations.
 
+The spin-1/2 lattices lie on a torus, and each spin decays to |↓⟩. The bosons are quadratically
+driven cavities and dissipative cat qubits.
+"""
+
+from dataclasses import dataclass
 from math import ceil, hypot, pi, prod
+from numbers import Integral
 
 import numpy as np
 import qutip
-from qutip import Qobj
+from qutip import Qobj, basis
+from scipy.sparse import csr_array, eye_array
 from scipy.special import ive, poch
 
-from .model import Model, require_count, require_rate, site_permutation
+__all__ = ["Model", "cat_gate", "cavities", "ising", "xyz"]
+
+
+@dataclass(frozen=True)
+class Model:
+    """The arguments of a call to `mesolve`, with the observables that the paper plots."""
+
+    H: Qobj
+    c_ops: list[Qobj]
+    psi0: Qobj
+    observables: dict[str, Qobj]
+    #: Permutations of the sites, for ``options["symmetries"]``.
+    symmetries: list[Qobj]
+    #: The duration of a gate; None for other models.
+    gate_time: float | None = None
+
+
+def require_count(**values: int) -> None:
+    """Refuse, by its name, any of these that is not a positive whole number."""
+    for name, value in values.items():
+        if not isinstance(value, Integral) or value < 1:
+            raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+
+
+def require_rate(**values: float) -> None:
+    """Refuse, by its name, any of these that is negative or not finite."""
+    for name, value in values.items():
+        if not 0 <= value < np.inf:
+            raise ValueError(f"{name} must be finite and not negative, not {value!r}.")
+
+
+def site_permutation(dimension: int, order: list) -> Qobj:
+    """Return the unitary that puts the state of site order[i] on site i."""
+    dims = [dimension] * len(order)
+    source = np.arange(dimension ** len(order)).reshape(dims).transpose(order).ravel()
+    return Qobj(eye_array(len(source), format="csr")[source], [dims, dims])
+
+
+def xyz(
+    nx: int,
+    ny: int,
+    jy: float = 1.0,
+    *,
+    jx: float = 0.9,
+    jz: float = 1.0,
+    hx: float = 0.0,
+    hz: float = 0.0,
+    gamma: float = 1.0,
+) -> Model:
+    """The dissipative XYZ model on an nx x ny torus, starting with all spins down.
+
+    H = Σ_bonds (jx σˣσˣ + jy σʸσʸ + jz σᶻσᶻ) + Σ (hx σˣ + hz σᶻ), with jumps √γ σ⁻.
+    A side of length 2 counts its bond twice, and one of length 1 has none.
+
+    The observables are ``mz``, the magnetisation per spin, and ``my2`` = Σ_j σʸ_0 σʸ_j / N.
+    In a translation-invariant state ``my2`` gives ⟨M_y²⟩, from N terms instead of N².
+
+    Examples
+    --------
+    >>> model = lrtdvp.models.xyz(3, 2, jy=0.98)
+    >>> model.H.shape, round(qutip.expect(model.observables["mz"], model.psi0), 6)
+    ((64, 64), -1.0)
+    """
+    require_count(nx=nx, ny=ny)
+    require_rate(gamma=gamma)
+    spins = nx * ny
+    sites = np.arange(spins).reshape(nx, ny)
+    shifts = [np.roll(sites, 1, axis).ravel() for axis in (0, 1) if sites.shape[axis] > 1]
+    bonds = [bond for shift in shifts for bond in enumerate(shift)]
+    # A basis state is a number with one bit for each site, and z has each site's σᶻ in all of them.
+    states = np.arange(2**spins)
+    bit = 2 ** np.arange(spins)[::-1]
+    z = [np.where(states & mask, -1.0, 1) for mask in bit]
+
+    def operator(*flips: tuple) -> Qobj:
+        """Return Σ values[x] |x⟩⟨x ^ mask|, summed over these pairs of a mask and its values.
+
+        This takes seconds at 20 spins, where tensor products take minutes.
+        """
+        terms = (
+            csr_array((values + 0 * states, (states, states ^ mask))) for mask, values in flips
+        )
+        return Qobj(sum(terms, csr_array(states.shape * 2, dtype=complex)), [[2] * spins] * 2)
+
+    diagonal = hz * sum(z) + jz * sum(z[i] * z[j] for i, j in bonds)
+    # σʸσʸ flips two spins, with the sign -σᶻσᶻ.
+    exchange = [(bit[i] | bit[j], jx - jy * z[i] * z[j]) for i, j in bonds]
+    field = [(mask, hx) for mask in bit]
+    correlation = [(bit[0] | bit[j], -z[0] * z[j] / spins) for j in range(1, spins)]
+    return Model(
+        H=operator((0, diagonal), *exchange, *field),
+        c_ops=[operator((mask, gamma**0.5 * (sz < 0))) for mask, sz in zip(bit, z)],
+        psi0=basis([2] * spins, [1] * spins),
+        observables={
+            "mz": operator((0, sum(z) / spins)),
+            "my2": operator((0, 1 / spins), *correlation),
+        },
+        symmetries=[site_permutation(2, list(shift)) for shift in shifts],
+    )
+
+
+def ising(nx: int, ny: int, hx: float = 0.75, *, jz: float = 1.0, gamma: float = 1.0) -> Model:
+    """The transverse-field Ising model: `xyz` with jx = jy = 0 and a field hx Σσˣ.
+
+    Examples
+    --------
+    >>> lrtdvp.models.ising(1, 1, hx=0.5).H == 0.5 * qutip.sigmax()
+    True
+    """
+    return xyz(nx, ny, 0.0, jx=0.0, jz=jz, hx=hx, gamma=gamma)
 
 
 def _annihilators(modes: int, cutoff: int) -> list:
