@@ -4,9 +4,8 @@ CORES ?= all
 CONFIG ?= config/config.yaml
 MINUTES ?= 5
 BIN := .venv/bin
-# Snakemake, taught to read UTF-16 configs. Through python, since a script's first line cannot
-# hold a path with spaces.
-SNAKEMAKE := $(BIN)/python -P notebooks/paper/launch.py --cores $(CORES) --configfile "$(CONFIG)"
+# Through python, since a script's first line cannot hold a path with spaces.
+SNAKEMAKE := $(BIN)/python -m snakemake --cores $(CORES) --configfile "$(CONFIG)"
 
 .PHONY: figures check tutorial publish redraw report test differential gpu lint lab benchmarks
 

@@ -1,41 +1,45 @@
 """Regenerate the paper's figures and check its claims. docs/pipeline.md lists the targets."""
 
 import json
-import re
 import sys
-import time
-from collections import Counter
 from pathlib import Path
 
 import yaml
+from snakemake.utils import validate
 
 sys.path.insert(0, str(Path(workflow.basedir, "notebooks")))
 from paper import provenance
-from paper.config import COMPUTATIONS, FIGURES, REFERENCES
-from paper.config import ConfigError, checked, jobs, name_as_written
-from paper.launch import as_utf8
-
-DEFAULTS, GIVEN = as_utf8("config/config.yaml"), workflow.config_settings
+from paper.config import COMPUTATIONS, FIGURES, REFERENCES, jobs, name_as_written, typed
 
 
-configfile: DEFAULTS
+configfile: "config/config.yaml"
 
 
 report: "notebooks/captions/workflow.rst"
 
 
-try:
-    NAME = name_as_written(config.get("name"), [DEFAULTS, *GIVEN.configfiles], GIVEN.config_args)
-    SETTINGS = checked(config | {"name": NAME})
-except ConfigError as error:
-    raise WorkflowError(str(error)) from None
+RUN = name_as_written(config["name"], workflow.configfiles, workflow.config_settings.config_args)
+SETTINGS = typed(config) | {"name": RUN}
+validate(SETTINGS, "config/schema.yaml")
+JOBS = jobs(SETTINGS)
 
-RUN, JOBS, PYTHON = SETTINGS["name"], jobs(SETTINGS), sys.executable
-BY_PATH = {f"{dataset}/{name}": job for dataset in JOBS for name, job in JOBS[dataset].items()}
-# Notebooks run in their own folder, from which the other files lie one level up.
-NOTEBOOK = "{PYTHON:q} -P notebooks/paper/runner.py {input.notebook:q} {log:q} {params.values:q}"
-# Not a `run` block, for which Snakemake starts Python by a path that may not hold spaces.
+PYTHON = sys.executable
 MODULE = "PYTHONPATH=notebooks {PYTHON:q} -m paper."
+# A notebook runs in its own folder, with this checkout's solver and the kernel of this Python, and
+# without the user's IPython profile.
+PAPERMILL = (
+    'PYTHONPATH="$PWD${{PYTHONPATH:+:$PYTHONPATH}}" JUPYTER_PATH={sys.prefix:q}/share/jupyter '
+    'IPYTHONDIR="$PWD/.snakemake/ipython" {PYTHON:q} -m papermill --cwd notebooks --kernel python3 '
+    "--start-timeout 300 --no-progress-bar --log-level WARNING --parameters_yaml {params.values:q} "
+)
+
+
+def values(**parameters):
+    return yaml.safe_dump(parameters, default_flow_style=True, width=sys.maxsize).strip()
+
+
+def job(wildcards):
+    return JOBS[wildcards.dataset][wildcards.job]
 
 
 def code(*names):
@@ -43,13 +47,15 @@ def code(*names):
 
 
 def references(*datasets):
-    return sorted({f"notebooks/paper/reference/{REFERENCES[d]}.csv" for d in datasets if d in REFERENCES})
+    tables = {REFERENCES[dataset] for dataset in datasets if dataset in REFERENCES}
+    return expand("notebooks/paper/reference/{table}.csv", table=sorted(tables))
 
 
 def data(run, datasets=COMPUTATIONS):
     if run == "redrawn":
-        return [str(f) for d in datasets for f in sorted(Path("results/published/data", d).glob("*.json"))]
-    return [f"results/{run}/data/{d}/{job}.json" for d in datasets for job in JOBS[d]]
+        folders = [Path("results/published/data", dataset) for dataset in datasets]
+        return [str(file) for folder in folders for file in sorted(folder.glob("*.json"))]
+    return [f"results/{run}/data/{d}/{name}.json" for d in datasets for name in JOBS[d]]
 
 
 def products(run):
@@ -58,74 +64,29 @@ def products(run):
     return [*plots, f"results/{run}/claims.md"]
 
 
-def publishable(wildcards):
-    """Snakemake asks for this only when it plans to publish, so the refusal comes before any job."""
-    from paper.publish import refusal
-
-    if reason := refusal():
-        sys.exit(reason)
-    return data(RUN)
-
-
-def job(wildcards):
-    return BY_PATH[wildcards.job]
-
-
-def computing(wildcards):
-    output = f"../results/{RUN}/data/{wildcards.job}.json"
-    return json.dumps(job(wildcards).parameters | {"output": output}, sort_keys=True)
-
-
 def drawing(files, stem):
-    return json.dumps({"files": [f"../{file}" for file in files], "output": f"../{stem}"})
+    return values(files=[f"../{file}" for file in files], output=f"../{stem}")
 
 
-def recipe(datasets):
-    """Changes whenever the data must, so that a plot follows files copied in with an old date."""
-    planned = [job for dataset in datasets for job in JOBS[dataset].values()]
-    made_of = [(provenance.sources(job.notebook), job.parameters) for job in planned]
-    return provenance.digest([made_of, provenance.versions()])
+def first_seen(wildcards):
+    """Return a file that is as old as this version of the job's code is in this clone.
+
+    Snakemake compares `params` only with its own records, and has none for copied data. This date
+    makes it compute those again, or record them under --touch.
+    """
+    file = Path(".snakemake/code", provenance.recipe(job(wildcards).notebook))
+    if not file.exists():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.touch()
+    return str(file)
 
 
-def fault(run, path):
-    job = BY_PATH[path]
-    return provenance.fault(f"results/{run}/data/{path}.json", job.notebook, job.parameters)
+def committed_data(wildcards):
+    """Snakemake asks for this only when it plans to publish, so a refusal comes before any job."""
+    from paper.publish import require_commit
 
-
-def pending():
-    """The jobs to compute, and those whose files can be copied from the published ones."""
-    # A cluster's node computes whichever job it is given.
-    if not workflow.is_main_process or {"-F", "--forceall"} & set(sys.argv):
-        return set(BY_PATH), set()
-    faults = {path: reason for path in BY_PATH if (reason := fault(RUN, path))}
-    # Any other run is there to reproduce the published one, and so computes its own data.
-    file = Path("results/published/config.yaml")
-    published = file.exists() and yaml.safe_load(file.read_bytes())["name"] == RUN
-    reusable = {path for path in faults if published and not fault("published", path)}
-    for reason, count in Counter(faults[path] for path in faults.keys() - reusable).items():
-        logger.info(f"For {count} of {len(BY_PATH)} jobs, the data file {reason}.")
-    return faults.keys() - reusable, reusable
-
-
-def any_of(paths):
-    return "|".join(map(re.escape, sorted(paths))) or "(?!)"
-
-
-# Snakemake goes by dates and by its own notes, neither of which reaches another clone. So a data
-# file that is current matches no rule, and the rules for the others have an input that is always new.
-TO_COMPUTE, TO_REUSE = pending()
-NOW = Path(".snakemake", "now")
-if workflow.is_main_process:
-    NOW.parent.mkdir(exist_ok=True)
-    NOW.write_text(str(time.time()))
-
-
-# Under its default limit of 100 jobs a second, Snakemake wakes once more each second for every job
-# that has finished, which comes to a third of a core in a long run. Any other limit is kept.
-onstart:
-    limit = workflow.scheduling_settings.max_jobs_per_timespan
-    if limit and (limit.max_jobs, limit.timespan) == (100, 1):
-        workflow.scheduler.job_rate_limiter = None
+    require_commit()
+    return data(RUN)
 
 
 wildcard_constraints:
@@ -138,7 +99,6 @@ localrules:
     check,
     publish,
     redraw,
-    reuse,
 
 
 rule all:
@@ -148,36 +108,27 @@ rule all:
 
 rule compute:
     input:
-        NOW,
-        notebook=lambda w: f"notebooks/{job(w).notebook}",
+        first_seen,
     output:
-        f"results/{RUN}/data/{{job}}.json",
+        f"results/{RUN}/data/{{dataset}}/{{job}}.json",
     log:
-        f"results/{RUN}/logs/{{job}}.ipynb",
-    wildcard_constraints:
-        job=any_of(TO_COMPUTE),
+        f"results/{RUN}/logs/{{dataset}}/{{job}}.ipynb",
+    benchmark:
+        f"results/{RUN}/costs/{{dataset}}/{{job}}.tsv"
     params:
-        values=computing,
+        notebook=lambda w: job(w).notebook,
+        # Snakemake does not track a parameter whose function takes more than the wildcards.
+        values=lambda w: values(**job(w).parameters, output=f"../results/{RUN}/data/{w.dataset}/{w.job}.json"),
+        code=lambda w: provenance.recipe(job(w).notebook),
     # Short jobs go first, so that a fault shows in minutes and not after hours.
     priority: lambda w: 1 / job(w).minutes
     threads: lambda w: job(w).threads
     resources:
         mem_mb=lambda w: job(w).mem_mb,
         runtime=lambda w: job(w).minutes,
+        gpu=lambda w: job(w).gpus,
     shell:
-        NOTEBOOK
-
-
-rule reuse:
-    input:
-        NOW,
-        data="results/published/data/{job}.json",
-    output:
-        f"results/{RUN}/data/{{job}}.json",
-    wildcard_constraints:
-        job=any_of(TO_REUSE),
-    shell:
-        "cp {input.data:q} {output:q}"
+        "LRTDVP_NOTEBOOK={params.notebook} " + PAPERMILL + "notebooks/{params.notebook} {log:q}"
 
 
 rule plot:
@@ -197,10 +148,9 @@ rule plot:
     log:
         "results/{run}/logs/{figure}.ipynb",
     params:
-        values=lambda w: drawing(data(w.run, [FIGURES[w.figure]]), f"figures/{w.run}/{w.figure}"),
-        recipe=lambda w: recipe([FIGURES[w.figure]]),
+        values=lambda w, input: drawing(input.data, f"figures/{w.run}/{w.figure}"),
     shell:
-        NOTEBOOK
+        PAPERMILL + "{input.notebook:q} {log:q}"
 
 
 rule claims:
@@ -216,10 +166,9 @@ rule claims:
     log:
         "results/{run}/logs/claims.ipynb",
     params:
-        values=lambda w: drawing(data(w.run), f"results/{w.run}/claims"),
-        recipe=lambda w: recipe(COMPUTATIONS),
+        values=lambda w, input: drawing(input.data, f"results/{w.run}/claims"),
     shell:
-        NOTEBOOK
+        PAPERMILL + "{input.notebook:q} {log:q}"
 
 
 rule check:
@@ -245,10 +194,10 @@ rule lesson:
     log:
         f"results/{RUN}/logs/{{lesson}}.ipynb",
     params:
-        values=lambda w: json.dumps(SETTINGS.get(w.lesson, {})),
+        values=lambda w: values(**SETTINGS.get(w.lesson, {})),
     threads: 2
     shell:
-        NOTEBOOK
+        PAPERMILL + "{input.notebook:q} {log:q}"
 
 
 rule publish:
@@ -256,7 +205,7 @@ rule publish:
     input:
         products(RUN),
         references(*REFERENCES),
-        data=publishable,
+        data=committed_data,
     params:
         settings=lambda w: json.dumps(SETTINGS),
     shell:

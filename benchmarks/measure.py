@@ -1,6 +1,7 @@
 """One row of a table: a solver on a problem, timed in a process of its own."""
 
 import multiprocessing
+import resource
 import sys
 import time
 import traceback
@@ -12,8 +13,6 @@ from typing import Any
 
 from numba.core import event
 from threadpoolctl import threadpool_limits
-
-from paper.record import peak_memory
 
 Row = dict[str, Any]
 #: Solves this share of a problem's duration, and returns figures such as the error.
@@ -92,6 +91,12 @@ def _stages(run: Run) -> Iterator[Row]:
     yield {"outcome": outcome, "seconds": seconds, "cpu_seconds": load * seconds} | figures
 
 
+def _peak_memory() -> int:
+    """This process's most resident bytes so far. macOS counts in bytes, and Linux in kilobytes."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def _child(run: Run, pipe: Any) -> None:
     if not run.is_peer:
         import_module("lrtdvp")
@@ -101,7 +106,7 @@ def _child(run: Run, pipe: Any) -> None:
             for figures in _stages(run):
                 if run.is_peer and "lrtdvp" in sys.modules:
                     raise RuntimeError("A peer's process has imported lrtdvp.")
-                pipe.send(figures | {"memory_mb": peak_memory() / 1e6})
+                pipe.send(figures | {"memory_mb": _peak_memory() / 1e6})
         except Exception as error:
             traceback.print_exc(limit=-3)
             pipe.send({"outcome": "failed", "cause": f"{type(error).__name__}: {error}"[:200]})

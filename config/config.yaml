@@ -2,6 +2,7 @@
 # The other configs change only what they list. schema.yaml describes every key.
 name: default
 seed: 1
+device: cpu  # With gpu, the large jobs run there. That has not been tried on any real GPU.
 
 fig2: {lattice: [3, 3], jy: 1.0, time: 6, points: 241, eps_max: 1.0e-4, control: scaled_leakage, intervals: [0, 0.2]}
 

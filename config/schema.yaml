@@ -1,4 +1,5 @@
 # Every key of the workflow's config. docs/pipeline.md explains how the files combine.
+$schema: https://json-schema.org/draft/2020-12/schema
 $defs:
   positive: &positive {type: number, exclusiveMinimum: 0}
   count: &count {type: integer, minimum: 1}
@@ -27,6 +28,7 @@ $defs:
     minutes: {<<: *count, default: 60, description: The time limit of a job on a cluster.}
   sweep: &sweep
     type: object
+    additionalProperties: false
     required: [lattice]
     properties:
       <<: *resources
@@ -44,6 +46,7 @@ $defs:
     items: *count
 
 type: object
+additionalProperties: false
 required: [name, seed, fig2, fig3, xyz, fig7, fig8, fig9, fig10, fig11]
 properties:
   name:
@@ -54,14 +57,20 @@ properties:
     description: For the quantum trajectories. The low-rank solver is deterministic.
     type: integer
     minimum: 0
+  device:
+    description: Where the large jobs run. They are those with 12 spins or 3 modes, and more.
+    enum: [cpu, gpu]
+    default: cpu
   fig2:
     type: object
+    additionalProperties: false
     properties:
       <<: *curve
       jy: {type: number}
       intervals: {<<: *list, description: Between checkpoints; 0 never rewinds., items: {type: number, minimum: 0}}
   fig3:
     type: object
+    additionalProperties: false
     properties:
       <<: *evolution
       jy: {type: number}
@@ -78,6 +87,7 @@ properties:
     items: *sweep
   fig7:
     type: object
+    additionalProperties: false
     properties:
       jy: {type: number}
       time: *positive
@@ -86,6 +96,7 @@ properties:
         <<: *list
         items:
           type: object
+          additionalProperties: false
           required: [lattice, ranks]
           properties:
             <<: *resources
@@ -103,6 +114,7 @@ properties:
     <<: *list
     items:
       type: object
+      additionalProperties: false
       required: [cavities, drives, per_mode]
       properties:
         <<: *resources
@@ -114,6 +126,7 @@ properties:
         max_rank: {<<: *count, default: 100000}
   fig9:
     type: object
+    additionalProperties: false
     properties:
       <<: *curve
       hx: {type: number}
@@ -123,6 +136,7 @@ properties:
     <<: *list
     items:
       type: object
+      additionalProperties: false
       required: [modes, photons, tol]
       properties:
         <<: *resources
@@ -134,6 +148,7 @@ properties:
         exact: {description: Also run qutip.mesolve., type: boolean, default: false}
   fig11:
     type: object
+    additionalProperties: false
     properties:
       <<: *curve
       jy: {type: number}
@@ -143,17 +158,20 @@ properties:
   tutorial:
     description: Parameters of that notebook. Left out, it runs as it is stored.
     type: object
+    additionalProperties: false
     properties:
       spins: *count
   tutorial_spectra:
     description: Likewise.
     type: object
+    additionalProperties: false
     properties:
       levels: *count
       photons: {<<: *list, items: *positive}
   tutorial_channels:
     description: Likewise.
     type: object
+    additionalProperties: false
     properties:
       photons: {<<: *list, items: *positive}
       durations: {<<: *list, items: *positive}

@@ -137,6 +137,7 @@ def kernel(inputs, *_):
 
 CUPY = SimpleNamespace(
     asarray=upload,
+    ndarray=Array,  # SciPy looks for it, once CuPy is imported.
     ElementwiseKernel=kernel,
     cuda=SimpleNamespace(Device=lambda: SimpleNamespace(mem_info=(memory.free, 8e10))),
     get_default_memory_pool=lambda: SimpleNamespace(free_bytes=int),

@@ -7,15 +7,19 @@ import shutil
 import subprocess
 import sys
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+import stand_in as gpu
 import yaml
+from snakemake.exceptions import WorkflowError
+from snakemake.utils import validate
 
-from paper import analysis, check, claims, config, launch, provenance, publish, record, scaling
+from paper import analysis, check, claims, config, provenance, publish, record, scaling
 from paper.data import PUBLISHED, load, reference
 
 ROOT = Path(__file__).parents[1]
@@ -29,17 +33,27 @@ def changed(**changes):
     }
 
 
+def checked(given):
+    settings = config.typed(given)
+    validate(settings, str(ROOT / "config/schema.yaml"))
+    config.jobs(settings)
+    return settings
+
+
+def shipped(file):
+    return checked(changed(**yaml.safe_load((ROOT / file).read_bytes())))
+
+
 @pytest.mark.parametrize(
     "file",
     ["config/ci.yaml", "config/full.yaml", "config/paper.yaml", "results/published/config.yaml"],
 )
 def test_the_shipped_configs_are_valid(file):
-    settings = config.checked(changed(**yaml.safe_load((ROOT / file).read_text(encoding="utf-8"))))
-    assert all(config.jobs(settings).values())
+    assert all(config.jobs(shipped(file)).values())
 
 
 def test_numbers_may_be_strings():
-    settings = config.checked(
+    settings = checked(
         changed(seed="3", fig2={"eps_max": "1e-3", "points": "1e2", "lattice": ["2", 2.0]})
     )
     assert settings["seed"] == 3
@@ -52,23 +66,27 @@ def test_numbers_may_be_strings():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"fig2": {"eps_mx": 1}}, r"fig2.eps_mx.*Did you mean 'eps_max'"),
-        ({"sed": 1}, "'sed'.*'seed'"),
-        ({"fig2": {"eps_max": -1}}, "fig2.eps_max"),
-        ({"fig2": {"time": "nan"}}, "fig2.time"),
-        ({"fig2": {"time": "1,5"}}, "fig2.time"),
-        ({"fig2": {"points": 2.5}}, "fig2.points"),
-        ({"fig3": {"controls": ["leak"]}}, r"fig3.controls\[0\]"),
+        ({"fig2": {"eps_mx": 1}}, "'eps_mx' was unexpected"),
+        ({"sed": 1}, "'sed' was unexpected"),
+        ({"xyz": [{"lattice": [2, 2], "max_ranc": 5}]}, "'max_ranc' was unexpected"),
+        ({"device": "cuda"}, r"instance\['device'\]"),
+        ({"fig2": {"eps_max": -1}}, r"instance\['fig2'\]\['eps_max'\]"),
+        ({"fig2": {"time": "nan"}}, r"instance\['fig2'\]\['time'\]"),
+        ({"fig2": {"time": np.inf}}, r"instance\['fig2'\]\['time'\]"),
+        ({"fig2": {"time": "1,5"}}, r"instance\['fig2'\]\['time'\]"),
+        ({"fig2": {"points": 2.5}}, r"instance\['fig2'\]\['points'\]"),
+        ({"fig3": {"controls": ["leak"]}}, r"instance\['fig3'\]\['controls'\]\[0\]"),
+        ({"fig9": {"initial_rank": 8}}, "fig9.initial_rank"),
         ({"fig9": {"eps_min": 1}}, "fig9.eps_min"),
         ({"xyz": [{"lattice": [2, 2], "jy_to": 0.5}]}, r"xyz\[0\].jy_to"),
         ({"xyz": [{"lattice": [2, 2]}, {"lattice": [2, 2], "jy_from": 1}]}, r"xyz\[1\].*repeats"),
-        ({"fig8": [{"cavities": 2}]}, r"fig8\[0\].*drives"),
+        ({"fig8": [{"cavities": 2}]}, r"(?s)drives.*instance\['fig8'\]\[0\]"),
         ({"name": "published"}, "'name'"),
     ],
 )
 def test_a_bad_config_names_its_key(changes, message):
-    with pytest.raises(config.ConfigError, match=message):
-        config.checked(changed(**changes))
+    with pytest.raises((WorkflowError, SystemExit), match=message):
+        checked(changed(**changes))
 
 
 @pytest.mark.parametrize("name", ["007", "2026_12_21", "2026-12-21", "1e3", "0x10", "no"])
@@ -79,19 +97,37 @@ def test_a_name_stays_as_it_was_written(tmp_path, name):
     assert config.name_as_written(8, [file], ["name=008"]) == "008"
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
-def test_a_config_is_read_in_any_unicode_encoding(tmp_path, monkeypatch, encoding):
-    monkeypatch.chdir(tmp_path)
-    Path("mine.yaml").write_bytes("# α²\r\nseed: 2\r\n".encode(encoding))
-    for arguments in (["--configfile", "mine.yaml"], ["--configfile=mine.yaml"]):
-        file = launch.converted(arguments)[-1].removeprefix("--configfile=")
-        assert yaml.safe_load(Path(file).read_text(encoding="utf-8")) == {"seed": 2}
+def test_only_the_large_jobs_go_to_the_gpu():
+    def on_gpu(device):
+        table = config.jobs(shipped("config/paper.yaml") | {"device": device})
+        return {(d, name.split("-")[0]) for d in table for name in table[d] if table[d][name].gpus}
+
+    assert on_gpu("cpu") == set()
+    lattices = {("xyz", "4x3"), ("xyz", "4x4"), ("xyz", "5x4"), ("gap", "4x3")}
+    assert on_gpu("gpu") == lattices | {("fig8", "3"), ("fig10", "3")}
 
 
-def test_a_config_in_a_code_page_names_the_cause(tmp_path):
-    (tmp_path / "mine.yaml").write_bytes("seed: 2\n# N²".encode("cp1252"))
-    with pytest.raises(SystemExit, match=r"line 2.*Save it as UTF-8"):
-        launch.as_utf8(str(tmp_path / "mine.yaml"))
+@pytest.mark.parametrize(
+    ("notebook", "parameters", "column", "table", "row"),
+    [
+        ("xyz_sweep", {"lattice": [3, 2], "couplings": [1.06]}, "mz", "xyz", "nx * ny == 6"),
+        ("gap", {"couplings": [1.06], "max_rank": 63, "tol": 0.05}, "gap", "gap", "nx * ny == 6"),
+        ("cavities", {"G": 5, "per_mode": [], "extra_levels": []}, "g12", "cavities", "G == 5"),
+        ("cats", {"alpha2": 2, "extra_levels": []}, "p_z", "cats", "modes == 1 and alpha2 == 2"),
+    ],
+)
+def test_a_notebook_uses_and_records_its_device(tmp_path, notebook, parameters, column, table, row):
+    names, before = {}, gpu.traffic["products"]
+    for cell in nbformat.read(ROOT / f"notebooks/compute_{notebook}.ipynb", 4).cells:
+        if cell.cell_type == "code" and not cell.source.startswith("table.plot"):
+            exec(cell.source, names)
+        if "parameters" in cell.metadata.get("tags", ()):
+            names |= parameters | {"device": "gpu", "output": tmp_path / "job.json"}
+    assert gpu.traffic["products"] > before
+    found = load(tmp_path.name, [tmp_path / "job.json"]).iloc[0]
+    exact = reference(table).query(row + " and jy == 1.06" * ("jy" in found)).iloc[0]
+    assert found.device == "gpu"
+    assert found[column] == pytest.approx(exact[column], rel=0.01)
 
 
 def test_peaks_and_fits_recover_a_closed_form():
@@ -230,21 +266,19 @@ def test_the_published_data_come_from_one_solver_and_the_published_config():
             assert (content["commit"], content["uncommitted_changes"]) == (origin["commit"], False)
         else:
             assert content["sources"]["solver"] == origin["solver"]
-    # A notebook that recorded other parameters than it was given would be run again and again.
-    assert {key: content["parameters"] for key, content in files.items()} == {
-        (dataset, name): job.parameters
-        for dataset, named in config.jobs(config.checked(settings)).items()
+    assert {key: {"device": "cpu"} | content["parameters"] for key, content in files.items()} == {
+        (dataset, name): {"device": "cpu"} | job.parameters
+        for dataset, named in config.jobs(checked(settings)).items()
         for name, job in named.items()
     }
 
 
-@pytest.mark.parametrize("release", ["ece4cf0", "480219d"])
+@pytest.mark.parametrize("release", ["ece4cf0", "480219d", "7091313"])
 def test_data_files_of_earlier_releases_are_still_read(release, tmp_path):
     shutil.unpack_archive(ROOT / "tests/data" / release / "pipeline-data.zip", tmp_path)
     files = [str(file) for file in tmp_path.glob("*/*.json")]
     assert check.main(files) == 0
     assert claims.UNTESTED not in set(claims.table(files).verdict)
-    assert provenance.fault(files[0], "compute_cats.ipynb", {}) == "comes from another solver"
 
 
 @pytest.fixture
@@ -277,31 +311,30 @@ def stand_in(path, code):
     nbformat.write(nbformat.v4.new_notebook(cells=cells, metadata=metadata), path)
 
 
+DATA = "results/default/data/fig9/ising.json"
+
+
 def snakemake(folder, *arguments, target="figures/default/fig9.png", **environment):
-    command = [
-        sys.executable,
-        "-P",
-        "notebooks/paper/launch.py",
-        "--cores",
-        "1",
-        *arguments,
-        "--",
-        target,
-    ]
+    command = [sys.executable, "-m", "snakemake", "--cores", "1", "--retries", "0"]
+    command += ["--max-jobs-per-timespan", "100/1s", *arguments, "--", target]
     done = subprocess.run(
         command, cwd=folder, env=os.environ | environment, capture_output=True, text=True
     )
     return done.returncode, done.stdout + done.stderr
 
 
-def planned(folder, *arguments, **target):
-    """How many jobs of each rule a run would start."""
-    code, output = snakemake(folder, "--dry-run", *arguments, **target)
+def started(folder, *arguments, **target):
+    """How many jobs of each rule a run starts."""
+    code, output = snakemake(folder, *arguments, **target)
     assert code == 0, output
-    return Counter(re.findall(r"rule (compute|reuse|plot):", output))
+    return Counter(re.findall(r"rule (compute|plot):", output))
 
 
-def append(file, text="\n"):
+def planned(folder, *arguments, **target):
+    return started(folder, "--dry-run", *arguments, **target)
+
+
+def append(file, text="\nchanged = True\n"):
     with file.open("a", encoding="utf-8") as stream:
         stream.write(text)
 
@@ -332,19 +365,26 @@ def test_only_what_changed_runs_again(checkout):
     rows = load("fig9", [checkout / "results/default/data/fig9/ising.json"])
     assert rows[["hx", "python"]].to_numpy().tolist() == [[0.5, sys.executable]]
 
+    same, both = ["--configfile", "windows.yaml"], {"compute": 1, "plot": 1}
+    append(checkout / "lrtdvp/ensemble.py", '"""A docstring."""  # And a comment.\n')
     assert planned(checkout, "--config", "fig9={hx: 0.5}", "fig2={time: 1}") == {}
+    assert planned(checkout) == both
+    assert planned(checkout, *same, "-F") == both
+    assert planned(checkout, *same, "--forcerun", "compute") == both
+    written = (checkout / DATA).stat().st_mtime
+    assert started(checkout, *same, "--force", target=DATA) == {"compute": 1}
+    assert (checkout / DATA).stat().st_mtime > written
     append(checkout / "notebooks/paper/style.py")
-    assert planned(checkout, "--configfile", "windows.yaml") == {"plot": 1}
-    append(checkout / "lrtdvp/ensemble.py")
-    assert planned(checkout, "--configfile", "windows.yaml") == {"compute": 1, "plot": 1}
+    assert planned(checkout, *same) == {"plot": 1}
 
 
-def test_a_numeric_name_a_utf16_config_and_the_references_reach_the_plan(checkout):
-    (checkout / "wide.yaml").write_text("fig10: [{modes: 1, photons: [9], tol: 1e-3}]", "utf-16")
-    arguments = ["--dry-run", "--configfile", "wide.yaml", "--config", "name=007"]
+def test_a_numeric_name_the_device_and_the_references_reach_the_plan(checkout):
+    (checkout / "mine.yaml").write_text("fig10: [{modes: 3, photons: [9], tol: 1e-3}]")
+    arguments = ["--dry-run", "--configfile", "mine.yaml", "--config", "name=007", "device=gpu"]
     code, output = snakemake(checkout, *arguments, target="figures/007/fig10.png")
     assert code == 0, output
-    assert "results/007/data/fig10/1-alpha2-9.json" in output
+    assert "results/007/data/fig10/3-alpha2-9.json" in output
+    assert "gpu=1" in output
     assert "reference/cats.csv" in output
 
 
@@ -358,7 +398,7 @@ def test_a_failed_notebook_is_a_log_and_no_result(checkout):
 def test_a_misspelt_key_stops_the_run_before_any_job(checkout):
     code, output = snakemake(checkout, "--config", "fig9={hz: 1}")
     assert code != 0
-    assert "fig9.hz" in output
+    assert "'hz' was unexpected" in output
     assert not (checkout / "results").exists()
 
 
@@ -367,18 +407,22 @@ def finished(checkout, monkeypatch):
     """Commits the checkout and puts in the files of a whole run. Gives each data file's job."""
     (checkout / "notebooks/paper/check.py").write_text("")
     monkeypatch.setattr(provenance, "ROOT", checkout)
-    monkeypatch.setattr(provenance, "sources", provenance.sources.__wrapped__)  # Not cached.
+    monkeypatch.setattr(provenance, "_solver", cache(provenance._solver.__wrapped__))
+    monkeypatch.setattr(provenance, "sources", cache(provenance.sources.__wrapped__))
     origin = {"commit": commit(checkout), "versions": provenance.versions()}
     monkeypatch.setattr(record, "origin", lambda: origin)
     jobs = {
         checkout / f"results/default/data/{dataset}/{name}.json": job
-        for dataset, named in config.jobs(config.checked(DEFAULT)).items()
+        for dataset, named in config.jobs(checked(DEFAULT)).items()
         for name, job in named.items()
     }
     for file, job in jobs.items():
         file.parent.mkdir(parents=True, exist_ok=True)
         monkeypatch.setenv("LRTDVP_NOTEBOOK", job.notebook)
         record.Record(file, **job.parameters).save([])
+        cost = checkout / f"results/default/costs/{file.parent.name}/{file.stem}.tsv"
+        cost.parent.mkdir(parents=True, exist_ok=True)
+        cost.write_text("s\tmax_rss\n3600\t2000\n")
     (checkout / "figures/default").mkdir(parents=True)
     products = [f"results/default/claims.{kind}" for kind in ("md", "csv", "html")]
     products += [
@@ -390,12 +434,15 @@ def finished(checkout, monkeypatch):
 
 
 def test_a_data_file_depends_on_what_computed_it(checkout, finished, monkeypatch):
+    def recipes():
+        provenance._solver.cache_clear()
+        provenance.sources.cache_clear()
+        return {file.parent.name: provenance.recipe(job.notebook) for file, job in finished.items()}
+
     def outdated():
-        return {
-            file.parent.name
-            for file, job in finished.items()
-            if provenance.fault(file, job.notebook, job.parameters)
-        }
+        return {dataset for dataset, _ in recipes().items() - before.items()}
+
+    before = recipes()
 
     def add_cell(cell):
         notebook = nbformat.read(checkout / "notebooks/compute_cats.ipynb", 4)
@@ -403,57 +450,52 @@ def test_a_data_file_depends_on_what_computed_it(checkout, finished, monkeypatch
         nbformat.write(notebook, checkout / "notebooks/compute_cats.ipynb")
 
     add_cell(nbformat.v4.new_markdown_cell("Prose."))
+    add_cell(nbformat.v4.new_code_cell("# A comment."))
     for file in ("Snakefile", "notebooks/plot_fig2.ipynb", "notebooks/paper/scaling.py"):
         append(checkout / file)
     solver = checkout / "lrtdvp/ensemble.py"
     solver.write_bytes(solver.read_bytes().replace(b"\n", b"\r\n"))
+    for file in checkout.glob("lrtdvp/*/*.py"):
+        file.write_bytes(re.sub(rb'(?m)^( *""")(?=[A-Z])', rb"\1Note. ", file.read_bytes()))
     assert outdated() == set()
     with monkeypatch.context() as patch:
         upgraded = provenance.versions() | {"scipy": "99"}
         patch.setattr(provenance, "versions", lambda: upgraded)
         assert outdated() == set(config.COMPUTATIONS)
-    add_cell(nbformat.v4.new_code_cell("pass"))
+    add_cell(nbformat.v4.new_code_cell("%time pass"))
     assert outdated() == {"fig10"}
     append(checkout / "notebooks/paper/spins.py")
     assert outdated() == {"fig10", "fig2", "fig3", "fig11"}
 
 
-def test_an_interrupted_run_goes_on_in_another_clone(checkout, finished, tmp_path):
-    missing, killed, *_ = finished
-    missing.unlink()
-    killed.write_bytes(killed.read_bytes()[:100])
-    append(checkout / "notebooks/plot_fig2.ipynb")
-    git(checkout, "add", "--force", "results/default/data")
-    commit(checkout)
-    clone = tmp_path / "clone"
-    git(checkout, "clone", ".", clone)
-    assert planned(clone, target="publish")["compute"] == 2
-
-    append(clone / "lrtdvp/ensemble.py")
-    os.utime(clone / "lrtdvp/ensemble.py", (0, 0))
-    assert planned(clone, target="all")["compute"] == len(finished)
+def test_copied_data_are_taken_up_by_touch_until_the_solver_changes(checkout, finished):
+    next(iter(finished)).unlink()
+    assert planned(checkout, target="all")["compute"] == len(finished)
+    started(checkout, "--touch", target="figures/default/fig10.png")
+    assert planned(checkout, target="figures/default/fig10.png") == {}
+    append(checkout / "lrtdvp/ensemble.py")
+    os.utime(checkout / "lrtdvp/ensemble.py", (0, 0))
+    assert planned(checkout, target="all")["compute"] == len(finished)
 
 
-def test_publish_copies_the_run_and_a_later_one_builds_on_it(checkout, finished):
+def test_publish_copies_the_run(checkout, finished):
     data, published = checkout / "results/default/data", checkout / "results/published"
     (data / "fig9/of-an-earlier-config.json").write_text("{}")
-    computed_at = git(checkout, "rev-parse", "HEAD")
     (checkout / "README.md").write_text("Later.")
     published_at = commit(checkout)
-    code, output = snakemake(checkout, target="publish")
-    assert code == 0, output
+    started(checkout, "--touch", "--cores", "16", target="all")
+    assert started(checkout, target="publish") == {}
     assert set(published.rglob("*.json")) == {
         published / file.relative_to(data.parent) for file in finished
     }
-    assert yaml.safe_load((published / "config.yaml").read_text()) == config.checked(DEFAULT)
-    assert yaml.safe_load((published / "origin.yaml").read_text())["commit"] == published_at
+    assert yaml.safe_load((published / "config.yaml").read_text()) == checked(DEFAULT)
+    origin = yaml.safe_load((published / "origin.yaml").read_text())
+    assert origin["commit"] == published_at
+    assert (origin["hours_of_all_jobs"], origin["peak_memory_gb_of_one_job"]) == (
+        len(finished),
+        2.1,
+    )
     assert (checkout / "figures/published/fig9.pdf").read_text() == "figures/default/fig9.pdf"
-
-    shutil.rmtree(data)
-    plan = planned(checkout, "--config", "fig9={hx: 0.5}", target="publish")
-    assert (plan["compute"], plan["reuse"]) == (1, len(finished) - 1)
-    assert snakemake(checkout, target="results/default/data/fig9/ising.json")[0] == 0
-    assert json.loads((data / "fig9/ising.json").read_bytes())["commit"] == computed_at
 
 
 def test_publish_refuses_uncommitted_code_and_data_of_another_solver(
@@ -468,6 +510,8 @@ def test_publish_refuses_uncommitted_code_and_data_of_another_solver(
 
     commit(checkout)  # As if that had happened while the last jobs ran.
     monkeypatch.chdir(checkout)
-    with pytest.raises(SystemExit, match=r"ising\.json comes from another solver"):
-        publish.copy_run("default", config.checked(DEFAULT))
+    provenance._solver.cache_clear()
+    provenance.sources.cache_clear()
+    with pytest.raises(SystemExit, match=r"(?s)from other code.*ising\.json"):
+        publish.copy_run("default", checked(DEFAULT))
     assert not (checkout / "results/published").exists()

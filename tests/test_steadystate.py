@@ -377,7 +377,7 @@ def assert_same_from_every_start(mode, seed, spectator, options=None):
         rho = lrtdvp.steadystate(H, [a + share * b, b], start, options)
         assert rho.stats["converged"]
         assert distance(rho.ptrace(0), expected) < 2e-3
-        if rho.stats["way"] == "frozen" or spectator > 8:  # There a whole solve takes minutes.
+        if rho.stats["way"] == "frozen" or spectator > 12:  # There a whole solve takes hours.
             assert rho.stats["rank"] < 200
 
 

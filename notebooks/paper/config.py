@@ -1,16 +1,12 @@
-"""Read the workflow's config forgivingly, check it strictly, and cut it into jobs."""
+"""Cut the workflow's config into jobs. The Snakefile checks it against config/schema.yaml."""
 
-import difflib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import jsonschema
 import yaml
-
-SCHEMA = Path(__file__).parents[2] / "config" / "schema.yaml"
 
 #: The data set that each figure is drawn from. The gap is ours, and not in the paper.
 FIGURES = {
@@ -31,74 +27,40 @@ COMPUTATIONS = {
 }
 #: The table of exact values that each data set is compared with.
 REFERENCES = {"xyz": "xyz", "fig7": "xyz", "fig8": "cavities", "fig10": "cats", "gap": "gap"}
+#: Jobs with so many spins or modes run on the config's `device`. Their dimensions are in the
+#: thousands. Figure 7 is about the host's memory, and stays there.
+_MANY_SPINS, _MANY_MODES = 12, 3
 
 Entry = dict[str, Any]
 #: A job's name, the config's entry that has its resources, and its parameters.
 Plan = Iterator[tuple[str, Entry, Entry]]
 
 
-class ConfigError(ValueError):
-    def __init__(self, path: Any, problem: str) -> None:
-        key = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)
-        super().__init__(f"config key '{key.lstrip('.')}': {problem}")
+def typed(value: Any) -> Any:
+    """Return a config whose numbers are numbers, and whole where they can be.
+
+    YAML reads 1e-3 as a string, and --config passes nested values as strings. NaN and infinity
+    become strings, which the schema refuses.
+    """
+    if isinstance(value, dict):
+        return {key: typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(typed, value))
+    if not isinstance(value, str | float):
+        return value
+    try:
+        number = float(value)
+    except ValueError:
+        return {"true": True, "false": False}.get(str(value).lower(), value)
+    if not math.isfinite(number):
+        return str(value)
+    return int(number) if number.is_integer() else number
 
 
-def _coerced(value: Any, schema: dict[str, Any], path: tuple[Any, ...]) -> Any:
-    """YAML reads 1e-3 as a string, and --config passes nested values as strings."""
-    kind = schema.get("type")
-    if kind == "object" and isinstance(value, dict):
-        known = schema["properties"]
-        for key in value.keys() - known.keys():
-            nearest = difflib.get_close_matches(str(key), known, 1, 0)[0]
-            raise ConfigError((*path, str(key)), f"there is no such key. Did you mean '{nearest}'?")
-        defaults = {key: entry["default"] for key, entry in known.items() if "default" in entry}
-        return {k: _coerced(v, known[k], (*path, k)) for k, v in (defaults | value).items()}
-    if kind == "array" and isinstance(value, list):
-        return [_coerced(item, schema["items"], (*path, i)) for i, item in enumerate(value)]
-    if (
-        kind in ("number", "integer")
-        and isinstance(value, str | int | float)
-        and not isinstance(value, bool)
-    ):
-        try:
-            number = float(value)
-        except ValueError:
-            return value
-        if not math.isfinite(number):
-            raise ConfigError(path, f"{value!r} is not a finite number")
-        return int(number) if kind == "integer" and number.is_integer() else number
-    if kind == "boolean" and isinstance(value, str):
-        return {"true": True, "false": False}.get(value.lower(), value)
-    return str(value) if kind == "string" and isinstance(value, int) else value
-
-
-def checked(config: dict[str, Any]) -> dict[str, Any]:
-    """The config with its defaults filled in and its numbers as numbers."""
-    schema = yaml.safe_load(SCHEMA.read_text(encoding="utf-8"))
-    config = _coerced(config, schema, ())
-    for error in jsonschema.Draft202012Validator(schema).iter_errors(config):
-        raise ConfigError(error.absolute_path, error.message)
-    if config["fig9"]["eps_min"] >= config["fig9"]["eps_max"]:
-        raise ConfigError(("fig9", "eps_min"), "it must be below eps_max")
-    if config["fig9"]["initial_rank"] > 1 + math.prod(config["fig9"]["lattice"]):
-        raise ConfigError(
-            ("fig9", "initial_rank"), "it must be at most one more than the number of spins"
-        )
-    for key in ("xyz", "gap"):
-        _check_sweeps(key, config[key])
-    jobs(config)
-    return config
-
-
-def _check_sweeps(key: str, sweeps: list[Entry]) -> None:
-    seen: set[tuple[float, ...]] = set()
-    for i, sweep in enumerate(sweeps):
-        if sweep["jy_to"] < sweep["jy_from"]:
-            raise ConfigError((key, i, "jy_to"), "it must not be below jy_from")
-        points = {(*sweep["lattice"], jy) for jy in _couplings(sweep)}
-        if points & seen:
-            raise ConfigError((key, i), "it repeats a point of an earlier sweep")
-        seen |= points
+def _require(condition: bool, key: str, problem: str) -> None:
+    """Refuse what the schema cannot, since it depends on several keys."""
+    if not condition:
+        raise SystemExit(f"Error in the config key '{key}': {problem}.")
 
 
 def name_as_written(parsed: Any, files: Sequence[Path], arguments: Sequence[str]) -> Any:
@@ -115,16 +77,22 @@ def name_as_written(parsed: Any, files: Sequence[Path], arguments: Sequence[str]
 
 @dataclass(frozen=True)
 class Job:
+    """One run of a notebook, and what it asks of the machine."""
+
     notebook: str
-    parameters: dict[str, Any]
+    parameters: Entry
     threads: int = 1
     mem_mb: int = 1500
     minutes: int = 60
 
+    @property
+    def gpus(self) -> int:
+        return int(self.parameters.get("device") == "gpu")
+
 
 def _couplings(sweep: dict[str, Any]) -> list[float]:
     count = math.floor((sweep["jy_to"] - sweep["jy_from"]) / sweep["jy_step"] + 1e-9) + 1
-    return [round(sweep["jy_from"] + i * sweep["jy_step"], 10) for i in range(count)]
+    return [round(float(sweep["jy_from"] + i * sweep["jy_step"]), 10) for i in range(count)]
 
 
 def _pick(entry: dict[str, Any], *keys: str) -> dict[str, Any]:
@@ -134,16 +102,30 @@ def _pick(entry: dict[str, Any], *keys: str) -> dict[str, Any]:
 def _one_for_each(entry: Entry, plural: str, singular: str) -> Plan:
     shared = {key: value for key, value in entry.items() if key != plural}
     for value in entry[plural]:
-        yield f"{singular}-{value}", {}, shared | {singular: value}
+        name = value if isinstance(value, str) else float(value)
+        yield f"{singular}-{name}", {}, shared | {singular: value}
 
 
-def _sweeps(sweeps: list[Entry], *keys: str) -> Plan:
-    for sweep in sweeps:
+def _sweeps(config: Entry, key: str) -> Plan:
+    seen: set[tuple[float, ...]] = set()
+    for i, sweep in enumerate(config[key]):
         couplings, (nx, ny) = _couplings(sweep), sweep["lattice"]
+        _require(bool(couplings), f"{key}[{i}].jy_to", "it must not be below jy_from")
+        points = {(nx, ny, jy) for jy in couplings}
+        _require(not points & seen, f"{key}[{i}]", "it repeats a point of an earlier sweep")
+        seen |= points
+        shared = _pick(sweep, "lattice", "tol", "max_rank")
+        shared["device"] = config["device"] if nx * ny >= _MANY_SPINS else "cpu"
         for first in range(0, len(couplings), sweep["chain"]):
             chain = couplings[first : first + sweep["chain"]]
-            parameters = {"couplings": chain, **_pick(sweep, "lattice", *keys)}
-            yield f"{nx}x{ny}-jy{chain[0]}", sweep, parameters
+            yield f"{nx}x{ny}-jy{chain[0]}", sweep, shared | {"couplings": chain}
+
+
+def _ising(fig9: Entry) -> Plan:
+    _require(fig9["eps_min"] < fig9["eps_max"], "fig9.eps_min", "it must be below eps_max")
+    most = 1 + math.prod(fig9["lattice"])
+    _require(fig9["initial_rank"] <= most, "fig9.initial_rank", f"it must be at most {most}")
+    yield "ising", {}, fig9
 
 
 def _footprints(fig7: Entry, seed: int) -> Plan:
@@ -162,18 +144,20 @@ def _footprints(fig7: Entry, seed: int) -> Plan:
                 yield name, entry, {"solver": solver, key: amount} | others | shared
 
 
-def _cavities(entries: list[Entry]) -> Plan:
+def _cavities(entries: list[Entry], device: str) -> Plan:
     for entry in entries:
         shared = _pick(entry, "cavities", "per_mode", "tol", "max_rank", "extra_levels")
+        shared["device"] = device if entry["cavities"] >= _MANY_MODES else "cpu"
         for G in entry["drives"]:
             yield f"{entry['cavities']}-G{G:g}", entry, shared | {"G": G}
 
 
-def _gates(entries: list[Entry]) -> Plan:
+def _gates(entries: list[Entry], device: str) -> Plan:
     for entry in entries:
         # These two defaults depend on other keys, so the schema cannot hold them.
         defaults = {"phase_tol": entry["tol"], "extra_levels": [12] if entry["modes"] == 1 else []}
         shared = _pick(defaults | entry, "modes", "tol", "exact", *defaults)
+        shared["device"] = device if entry["modes"] >= _MANY_MODES else "cpu"
         for alpha2 in entry["photons"]:
             yield f"{entry['modes']}-alpha2-{alpha2:g}", entry, shared | {"alpha2": alpha2}
 
@@ -183,20 +167,19 @@ def jobs(config: dict[str, Any]) -> dict[str, dict[str, Job]]:
     plans: dict[str, Plan] = {
         "fig2": _one_for_each(config["fig2"], "intervals", "interval"),
         "fig3": _one_for_each(config["fig3"], "controls", "control"),
-        "xyz": _sweeps(config["xyz"], "tol", "max_rank"),
+        "xyz": _sweeps(config, "xyz"),
         "fig7": _footprints(config["fig7"], config["seed"]),
-        "fig8": _cavities(config["fig8"]),
-        "fig9": iter([("ising", {}, config["fig9"])]),
-        "fig10": _gates(config["fig10"]),
+        "fig8": _cavities(config["fig8"], config["device"]),
+        "fig9": _ising(config["fig9"]),
+        "fig10": _gates(config["fig10"], config["device"]),
         "fig11": _one_for_each(config["fig11"], "inverses", "pinv"),
-        "gap": _sweeps(config["gap"], "tol", "max_rank"),
+        "gap": _sweeps(config, "gap"),
     }
     table: dict[str, dict[str, Job]] = {dataset: {} for dataset in plans}
     for dataset, plan in plans.items():
         notebook = f"compute_{COMPUTATIONS[dataset]}.ipynb"
         for name, entry, parameters in plan:
-            if name in table[dataset]:
-                raise ConfigError((dataset,), f"it asks twice for {name}")
+            _require(name not in table[dataset], dataset, f"it asks twice for {name}")
             resources = {k: entry[k] for k in ("threads", "mem_mb", "minutes") if k in entry}
             table[dataset][name] = Job(notebook, parameters, **resources)
     return table

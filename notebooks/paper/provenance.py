@@ -1,77 +1,73 @@
-"""What a data file depends on, and whether a file still is what its job would compute.
+"""What a data file depends on: hashes of the code that computes it, and the packages' versions.
 
-Only contents count, never times or commits, so a file is judged alike in every clone.
+Comments, docstrings and layout do not count.
 """
 
+import ast
 import hashlib
 import json
-import re
-from collections.abc import Iterable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from IPython.core.inputtransformer2 import TransformerManager
+
 ROOT = Path(__file__).resolve().parents[2]
 #: The packages whose version can change a number.
 PACKAGES = ("numpy", "scipy", "qutip", "numba")
-#: An import from this folder, which may go on over several lines in parentheses.
-_IMPORT = re.compile(r"^\s*(?:from|import) (?:paper|\.)(?:\([^)]*\)|.)*", re.MULTILINE)
 
 
-def digest(content: Any) -> str:
-    """A short hash of anything that JSON can hold."""
+def _digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _texts(files: Iterable[Path]) -> dict[str, str]:
-    """By their paths in the checkout. Reading as text makes all line endings alike."""
-    return {file.relative_to(ROOT).as_posix(): file.read_text(encoding="utf-8") for file in files}
+class _WithoutDocstrings(ast.NodeTransformer):
+    def visit_Expr(self, node: ast.Expr) -> ast.Expr | None:
+        return None if isinstance(node.value, ast.Constant) else node
 
 
-def _helpers(code: str) -> set[Path]:
-    """The files of this folder that the code imports, itself or through one another."""
+def _bare(source: str | bytes) -> str:
+    """Return the code as Python itself would write it, without comments or docstrings."""
+    return ast.unparse(_WithoutDocstrings().visit(ast.parse(source)))
+
+
+def _with_helpers(code: str) -> dict[str, str]:
+    """Return bare code, and that of the modules of this folder which it imports in any way."""
     modules = {file.stem: file for file in (ROOT / "notebooks" / "paper").glob("*.py")}
-    found: set[Path] = set()
-    unread = [code]
+    found = {"notebook": _bare(code)}
+    unread = list(found.values())
     while unread:
-        words = re.findall(r"\w+", " ".join(_IMPORT.findall(unread.pop())))
-        new = {modules[word] for word in words if word in modules} - found
-        found |= new
-        unread += _texts(new).values()
+        for line in map(str.strip, unread.pop().splitlines()):
+            if line.startswith(("from paper", "from .", "import paper")):
+                words = line.replace(".", " ").replace(",", " ").split()
+                for name in (modules.keys() & words) - found.keys():
+                    found[name] = _bare(modules[name].read_bytes())
+                    unread.append(found[name])
     return found
 
 
 @cache
+def _solver() -> str:
+    files = (ROOT / "lrtdvp").rglob("*.py")
+    return _digest({f.relative_to(ROOT).as_posix(): _bare(f.read_bytes()) for f in files})
+
+
+@cache
 def sources(notebook: str) -> dict[str, str]:
-    """Hashes of the solver, and of a notebook's code with its helpers. Its prose is left out."""
+    """Return hashes of the solver, and of a notebook's code cells with their helpers."""
     cells = json.loads((ROOT / "notebooks" / notebook).read_bytes())["cells"]
-    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-    return {
-        "solver": digest(_texts((ROOT / "lrtdvp").rglob("*.py"))),
-        "notebook": digest([code, _texts(_helpers(code))]),
-    }
+    texts = ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    code = "\n".join(map(TransformerManager().transform_cell, texts))
+    return {"solver": _solver(), "notebook": _digest(_with_helpers(code))}
 
 
 @cache
 def versions() -> dict[str, str]:
+    """Return the installed version of each of the `PACKAGES`."""
     return {name: version(name) for name in PACKAGES}
 
 
-def fault(file: str | Path, notebook: str, parameters: dict[str, Any]) -> str | None:
-    """Why the file is not what the notebook would now compute from the parameters, if so."""
-    try:
-        content = json.loads(Path(file).read_bytes())
-    except (FileNotFoundError, ValueError):
-        return "is missing or unfinished"
-    theirs, ours = content.get("sources") or {}, sources(notebook)  # Format 1 has none.
-    if theirs.get("solver") != ours["solver"]:
-        return "comes from another solver"
-    if theirs["notebook"] != ours["notebook"]:
-        return "comes from another notebook or helper"
-    if content["parameters"] != parameters:
-        return "has other parameters"
-    for name, installed in versions().items():
-        if content["versions"][name] != installed:
-            return f"comes from {name} {content['versions'][name]}"
-    return None
+def recipe(notebook: str) -> str:
+    """Return one hash of all that a notebook's results depend on, but for its parameters."""
+    return _digest([sources(notebook), versions()])

@@ -10,35 +10,31 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import yaml
 
 from . import provenance, record
-from .config import jobs
+from .config import Job, jobs
 
 RESULTS, FIGURES = Path("results/published"), Path("figures/published")
 
 
-def refusal() -> str | None:
-    """Why no commit would hold the code behind the data, if so."""
+def require_commit() -> None:
+    """Refuse to publish if no commit would hold the code behind the data."""
     if not record.commit():
-        return "Cannot publish: this is not a git checkout, so the data would name no commit."
+        sys.exit("Cannot publish: this is not a git checkout, so the data would name no commit.")
     if changed := record.uncommitted():
-        return f"Cannot publish with uncommitted changes. Commit {', '.join(changed)} first."
-    return None
+        sys.exit(f"Cannot publish with uncommitted changes. Commit {', '.join(changed)} first.")
 
 
-def _current_files(run: str, config: dict[str, Any]) -> list[Path]:
-    """The config's data files, unless one of them is not what this checkout would compute."""
-    files, faults = [], []
-    for dataset, named in jobs(config).items():
-        for name, job in named.items():
-            file = RESULTS.with_name(run) / "data" / dataset / f"{name}.json"
-            files.append(file)
-            if fault := provenance.fault(file, job.notebook, job.parameters):
-                faults.append(f"{file} {fault}")
-    if faults:
-        raise SystemExit("Cannot publish. Run again to compute these anew:\n" + "\n".join(faults))
-    return files
+def _is_current(file: Path, job: Job) -> bool:
+    """Return whether the file is what this checkout computes. --touch cannot make it so."""
+    content = json.loads(file.read_bytes())
+    return (
+        content.get("sources") == provenance.sources(job.notebook)
+        and content["parameters"] == job.parameters
+        and provenance.versions().items() <= content["versions"].items()
+    )
 
 
 def copy_plots(run: str) -> None:
@@ -51,23 +47,32 @@ def copy_plots(run: str) -> None:
 
 
 def _origin(files: Sequence[Path]) -> dict[str, Any]:
-    """A commit that holds the code behind every file, and what the jobs were measured to cost."""
-    contents = [json.loads(file.read_bytes()) for file in files]
+    """Return a commit that holds the code behind every file, and what the jobs have cost."""
+    tables = [f.parents[2] / "costs" / f.parent.name / f"{f.stem}.tsv" for f in files]
+    costs = pd.concat(pd.read_csv(table, sep="\t") for table in tables)
     return {
         "commit": record.commit(),
-        "solver": contents[0]["sources"]["solver"],
-        "jobs": len(contents),
-        "hours_of_all_jobs": round(sum(job["seconds"] for job in contents) / 3600, 2),
-        "peak_memory_gb_of_one_job": round(max(job["peak_memory_gb"] for job in contents), 1),
+        "solver": json.loads(files[0].read_bytes())["sources"]["solver"],
+        "jobs": len(files),
+        "hours_of_all_jobs": round(float(costs.s.sum()) / 3600, 2),
+        "peak_memory_gb_of_one_job": round(float(costs.max_rss.max()) * 2**20 / 1e9, 1),
     }
 
 
 def copy_run(run: str, config: dict[str, Any]) -> None:
     """Only the config's jobs are copied: the run's folder may also hold earlier ones."""
-    if reason := refusal():
-        raise SystemExit(reason)
-    files = _current_files(run, config)
-    staged, origin = RESULTS.with_name(run) / "staged", _origin(files)
+    require_commit()
+    files = {
+        RESULTS.with_name(run) / "data" / dataset / f"{name}.json": job
+        for dataset, named in jobs(config).items()
+        for name, job in named.items()
+    }
+    if stale := [str(file) for file, job in files.items() if not _is_current(file, job)]:
+        sys.exit(
+            "Cannot publish. These come from other code, packages or parameters, so delete them "
+            "and run again:\n" + "\n".join(stale)
+        )
+    staged, origin = RESULTS.with_name(run) / "staged", _origin(list(files))
     shutil.rmtree(staged, ignore_errors=True)
     for file in files:
         (staged / file.parent.name).mkdir(parents=True, exist_ok=True)

@@ -1,11 +1,9 @@
-"""Write a job's data: one JSON file with its parameters, its origin, its cost and its rows."""
+"""Write a job's data: one JSON file with its parameters, its origin and its rows."""
 
 import json
 import os
 import platform
 import subprocess
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +11,7 @@ import pandas as pd
 
 from . import provenance
 
-FORMAT = 2
+FORMAT = 3
 #: Where the code that computes lives, as git's patterns. Plots and docs are not among it.
 SOURCES = (
     "lrtdvp",
@@ -48,7 +46,7 @@ def uncommitted() -> list[str]:
 
 
 def origin() -> dict[str, Any]:
-    import lrtdvp  # Not at the top: the Snakefile imports this file, and must start quickly.
+    import lrtdvp  # Not at the top, since publishing needs no solver.
 
     packages = provenance.versions()
     return {
@@ -58,46 +56,29 @@ def origin() -> dict[str, Any]:
     }
 
 
-def peak_memory() -> int:
-    """This process's most resident bytes so far."""
-    if sys.platform == "linux":  # There getrusage would count the parent's peak too.
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    if sys.platform == "win32":
-        import psutil  # Snakemake and Jupyter's kernel both bring it.
-
-        return psutil.Process().memory_info().peak_wset
-    import resource  # Windows lacks it.
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts in bytes.
-
-
 def convergence(rho: Any) -> dict[str, Any]:
     """The columns that say how well a steady state is converged, and what it cost."""
     stats = {key: rho.stats[key] for key in ("rank", "converged", "residual", "error_estimate")}
-    return stats | {"seconds": rho.stats["run time"], "peak_memory_gb": peak_memory() / 1e9}
+    return stats | {"seconds": rho.stats["run time"]}
 
 
 class Record:
     """Make it before the computation, so that it names the code that runs."""
 
     def __init__(self, output: str | None, **parameters: Any) -> None:
-        self.output, self.began = output, time.perf_counter()
-        notebook = os.getenv("LRTDVP_NOTEBOOK")  # From runner.py. A kernel does not know its file.
+        self.output = output
+        notebook = os.getenv("LRTDVP_NOTEBOOK")  # A kernel does not know its own file.
         sources = provenance.sources(notebook) if notebook else None
         self.header = {"format": FORMAT, "parameters": parameters, "sources": sources, **origin()}
 
     def save(self, rows: list[dict[str, Any]]) -> pd.DataFrame:
         """Write the rows to `output`, if there is one, and return them as a table."""
         if self.output:
-            cost = {
-                "seconds": time.perf_counter() - self.began,
-                "peak_memory_gb": peak_memory() / 1e9,
-            }
             lines = ",\n".join(
                 json.dumps(row, allow_nan=False, default=lambda x: x.item()) for row in rows
             )
             Path(self.output).write_text(
-                f'{json.dumps(self.header | cost)[:-1]}, "rows": [\n{lines}\n]}}\n',
+                f'{json.dumps(self.header)[:-1]}, "rows": [\n{lines}\n]}}\n',
                 encoding="utf-8",
             )
         return pd.DataFrame(rows)
