@@ -36,6 +36,8 @@ LATER += [5534]  # A correlation whose model is right at one shift too early.
 LATER += [415895210]  # A step of the eighth order across the faint kinks of a table.
 LATER += [415895400]  # A faint burst between the stages of an exponential step.
 LATER += [35504068]  # A population that has decayed to 1e-25.
+LATER += [748561734]  # The steps of a table that are not noise, in a few steps of the run.
+LATER += [748561895]  # Two passes of a correlation that share their first run.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

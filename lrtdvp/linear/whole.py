@@ -106,6 +106,8 @@ class Whole(Integrator):
     missed_share = 0.01  # No second run checks the small values that a faint pulse makes.
     #: The products with A in the Krylov steps so far.
     products = 0
+    #: The errors that count as random, added in quadrature.
+    scatter = 0.0
 
     def __init__(self, equation: Equation, state: Packed, t: float):
         self.equation = equation
@@ -232,6 +234,7 @@ class Whole(Integrator):
         step, error = self.step(budget, stop)
         if schedule.roughness and self.noisy:
             # The steps resolve every frequency of the system, so these errors add up at random.
-            error *= ((budget.t - start) / budget.span) ** 0.5
+            error = np.hypot(self.scatter, error) - self.scatter
+            self.scatter += error
         budget.untruncated += error
         return lambda taus: map(step.inside, taus / (budget.t - start))

@@ -12,4 +12,4 @@ from .sensitivity import (
     has_one_sign,
     unit_of,
 )
-from .state import State, added, settled
+from .state import State, added, compressed, settled

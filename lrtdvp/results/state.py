@@ -234,12 +234,12 @@ def settled(matrix: LowRank) -> LowRank:
     return _hermitian(q @ rotation, values, matrix.errors, rounding)
 
 
-def compressed(matrix: LowRank) -> LowRank:
-    """Return the singular value decomposition, without the values that rounding has left."""
+def compressed(matrix: LowRank, share: float = _ROUNDING) -> LowRank:
+    """Return the singular value decomposition, without the values below this share of its size."""
     left, weights, right = matrix.parts
     q, r = qr(right)
     u, values, v = svd(left * weights @ dagger(r), False)
-    rank = max(1, sum(values > _ROUNDING * _size(matrix)))
+    rank = max(1, sum(values > share * _size(matrix)))
     return LowRank(Factors.plain(u, values).heaviest(rank), q @ dagger(v[:rank]))
 
 

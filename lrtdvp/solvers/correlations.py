@@ -391,16 +391,19 @@ class _TwoTimes:
             largest = abs(values).max()
             # The correlation goes as the root of the weight that each kick selects.
             scales = np.append(largest / 2 / (np.abs(run.expect[:2]).max(1) + UNDERFLOW), 1)
-            error = max(errors) + max(scales * run.expect_error) * evolves
-            runs = run.stats, *filter(None, runs)
+            errors = np.array([max(scales * run.expect_error) * evolves, *errors])
+            error = errors[0] + max(errors[1:])
+            runs = run.stats, *runs
             # Whole matrices get small values right, far below their bound.
             whole = all(stats["way"] == "whole" for stats in runs)
             if whole or error < SPOILT * largest or not largest:
                 error = min(error, abs(values - before).max())
-            bound = max(stats["error_bound"] for stats in runs)
-            if error <= tol * largest or not LEAST_TOL < self.ceiling >= bound:
+            bounds = np.array([stats["error_bound"] for stats in runs])
+            if error <= tol * largest or not LEAST_TOL < self.ceiling >= max(bounds):
                 break
             before = values
+            # Each run whose error matters must change, or two passes would agree by sharing it.
+            bound = min(bounds[errors >= tol * largest / 2])
             self.ceiling = bound * np.clip(tol * largest / error / 2, *_RUNGS)
         if error > tol * largest and not whole:
             warn_of_error(error, largest, tol, settings_of(self.options).cap < inf)
@@ -421,7 +424,7 @@ class _TwoTimes:
         kicks = _at(C, t), _at(A.dag(), t)
         weights = [_kicked(rho, kick).trace().real for kick in kicks]
         if min(weights) <= 0 or not len(delays):
-            return 0 * delays, 0, None
+            return 0 * delays, 0, {"way": "whole", "error_bound": 0}
         levels = 1 if parallel(*kicks) else 2  # If they are parallel, CρA is itself positive.
         start = _kicked(rho, vstack([kicks[i] / weights[i] ** 0.5 for i in range(levels)], "csr"))
         if not isinstance(start, Factors):

@@ -29,7 +29,7 @@ from ..frozen import (
     starts,
 )
 from ..problem import Factors, NeedsQutip, components, evolving, read_equation, sparse
-from ..results import LowRank, State, settled, warn
+from ..results import LowRank, State, compressed, settled, warn
 from .estimates import top_level_weight
 from .handover import allow, liouvillian
 from .options import asked, settings_of
@@ -39,6 +39,8 @@ from .stationary import Stationary
 _LARGEST_PART = 4096
 #: Where rounding hides more than this share of the fastest decay, a zero is not trusted.
 _ZERO = 1e-9
+#: Parts of a mode that are this much lighter are left over from the search.
+_NOISE = 1e-11
 #: The most rounds, unless `nsteps` says otherwise.
 _ROUNDS = 40
 #: L is diagonalised if the cubes of its parts' sizes add up to less, which takes some seconds.
@@ -285,8 +287,8 @@ def _in_bases(problem: Stationary, count: int, stats: dict) -> tuple | None:
     modes = solver.both_signs(found)
     for mode in modes:
         mode.error *= 2 if stuck else 1
-        data = LowRank(Factors.plain(z @ space.matrix(mode.y)), z)
-        mode.y = State.of(settled(data), equation.dims)
+        data = settled(LowRank(Factors.plain(z @ space.matrix(mode.y)), z))
+        mode.y = State.of(data if data.hermitian else compressed(data, _NOISE), equation.dims)
     return modes, solver.rounding, obstacle
 
 

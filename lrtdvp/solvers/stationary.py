@@ -90,7 +90,9 @@ class Stationary:
 
         The diagonal always counts as marked, and a single True or False stands for all the rest.
         """
-        self.progress.foresee(len(self.states), 0, min(self.effort / CHEAP, 100) ** 3)
+        self.progress.foresee(
+            len(self.states), 0, (min(self.effort, len(self.states)) / CHEAP) ** 3
+        )
         return Entries(self.equation, self.states, start, self.direct)
 
     def search(self, problem: Problem, saved: Any = None) -> Search:

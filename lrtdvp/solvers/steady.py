@@ -278,9 +278,9 @@ class SteadyState(Stationary):
                 if self.checkpoint.due:
                     self.checkpoint.write(self._described(search), rounds=search.rounds)
                 search.advance()
-                # The error falls about as the rank grows, and the work goes as its square.
+                # The work grows about as the error falls.
                 excess = 1 if search.obstacle else min(search.estimate, 1) / search.aim
-                self.progress.update(search.state.rank, excess**2)
+                self.progress.update(search.state.rank, excess)
                 if search.mixing:
                     self._require_one_sector()
                 if search.finished:
