@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from qutip import Qobj, Result
+from scipy.sparse.linalg import expm_multiply
 
 from .backend import Complex, dagger, eigh, norm
-from .problem import Factors, Settings, evolving, norm_bound, read_equation
+from .problem import Factors, Settings, evolving, read_equation
 from .results import LowRank, State
 from .solvers.mesolve import checked_times
 from .solvers.run import Start
@@ -43,19 +44,6 @@ def mesolve(
         raise ValueError("dt and max_rank must be positive, and eps_max from 0 up to 1.")
     equation.sample([0])  # That checks H.
     start = Start(equation, rho0, times, Settings({}, 1e-10, blocks=False), False)
-    bound = norm_bound(equation.K)
-
-    def no_jump(h: float, m: Complex) -> Complex:
-        """Return exp(Kh) m, by Taylor series."""
-        pieces = 1 + int(bound * h / 2)
-        for _ in range(pieces):
-            term = m
-            order = 0
-            while norm(term) > 1e-10:
-                order += 1
-                term = equation.K @ term * (h / pieces / order)
-                m = m + term
-        return m
 
     def truncated(T: Complex) -> Complex:
         """Return a factor of the heavy part of TT†. T†T has the same eigenvalues, and is small."""
@@ -71,7 +59,7 @@ def mesolve(
         for _ in range(steps := ceil(interval / dt - 1e-9)):
             h = interval / steps
             jumped = (h**0.5 * (jump @ m) for jump in equation.constant_jumps)
-            m = truncated(np.hstack([no_jump(h, m), *jumped]))
+            m = truncated(np.hstack([expm_multiply(h * equation.K, m), *jumped]))
         result.add(t, State.of(LowRank(Factors.plain(m).scaled(start.trace)), start.dims))
         result.stats["rank"].append(m.shape[1])
     return result

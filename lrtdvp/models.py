@@ -101,7 +101,7 @@ def xyz(
     diagonal = hz * sum(z) + jz * sum(z[i] * z[j] for i, j in bonds)
     # σʸσʸ flips two spins, with the sign -σᶻσᶻ.
     exchange = [(bit[i] | bit[j], jx - jy * z[i] * z[j]) for i, j in bonds]
-    field = [(mask, hx) for mask in bit]
+    field = [(mask, hx) for mask in bit if hx]
     correlation = [(bit[0] | bit[j], -z[0] * z[j] / spins) for j in range(1, spins)]
     return Model(
         H=operator((0, diagonal), *exchange, *field),

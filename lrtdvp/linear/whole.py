@@ -21,8 +21,7 @@ from ..stepping import (
     Step,
 )
 from .exponential import EPSILON, coupled_parts, krylov_step, propagate
-from .liouvillian import Assembled, linear
-from .packing import KetPacking, Packed, Packing
+from .liouvillian import Assembled, KetPacking, Packed, Packing, linear
 
 #: The `tol` of a run under a drive, and of one with constant operators, unless the user's is lower.
 #: Both methods converge so fast that a looser one would save little.

@@ -91,16 +91,11 @@ class FactorFlow:
         return Slope(dm.each(self.basis.cleared).flat(), chi, chi)
 
 
-class PrintedFlow:
-    """The flow for ρ = zBz†, as the paper prints it. y holds z and then B.
-
-    Its methods are those of `FactorFlow`.
-    """
+class PrintedFlow(FactorFlow):
+    """The same flow for ρ = zBz†, as the paper prints it. y holds z and then B."""
 
     def __init__(self, generator: Generator, state: Factors, settings: Settings):
-        self.basis = generator.basis
-        self.at = generator.at
-        self.rank = state.rank
+        super().__init__(generator, state)
         self.z = state.z
         self.B = state.p.map(np.diag)
         self.start = np.append(self.z.flat(), self.B.flat())

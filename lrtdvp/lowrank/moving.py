@@ -143,7 +143,6 @@ class MovingBasis(Integrator):
         flow = self.system
         if splits:
             self.stepper = Split(budget, cap)
-            self.method = Split.name
             step, error = self.step(budget, budget.schedule.outputs(start, stop)[0])
             self._adopt(self.operators(budget), step.y, budget)
             self.method = Split.name
