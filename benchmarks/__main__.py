@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info
 
 from paper.record import origin
 
-from . import exact, parts, report, tune
+from . import exact, parts, report
 from .measure import Row, measure
 
 RESULTS = Path(__file__).with_name("results.json")
@@ -55,18 +55,7 @@ def _arguments() -> argparse.Namespace:
     add("--solver", default="", help="only print the rows whose solver contains this text")
     add("--save", action="store_true", help="keep the rows chosen by --problem or --solver")
     add("--minutes", type=float, default=45, help="start no row after this time")
-    add("--tune", nargs="+", default=[], choices=tune.TUNED, help="first search their settings")
     return parser.parse_args()
-
-
-def _retune(solvers: list[str], problem: str) -> None:
-    settings = parts.settings()
-    for workload, entries in settings["equal accuracy"].items():
-        for solver, recorded in entries.items():
-            if solver in solvers and problem in workload:
-                entries[solver] = tune.tuned(workload, solver, recorded)
-                print(workload, solver, entries[solver], flush=True)
-                _write(parts.SETTINGS, settings)
 
 
 def _show(row: Row) -> None:
@@ -77,7 +66,6 @@ def _show(row: Row) -> None:
 def main() -> None:
     arguments = _arguments()
     exact.complete(parts.EXACT)
-    _retune(arguments.tune, arguments.problem)
     saving = arguments.save or not (arguments.problem or arguments.solver)
     results, deadline = _read(RESULTS), time.perf_counter() + 60 * arguments.minutes
     for name in arguments.only:

@@ -164,20 +164,6 @@ def readout() -> Problem:
     return Problem([H, pulse], psi0, 30, [0.3 * a, 0.01 * b], a.dag() * a)
 
 
-def fast_qubit() -> Problem:
-    s, plus = destroy(2), (basis(2, 0) + basis(2, 1)).unit()
-    H = 2 * np.pi * 5e9 * s.dag() * s
-    return Problem(H, plus, 1e-3, [100 * s, 50 * s.dag() * s], s.dag() * s, outputs=100)
-
-
-def fast_decay() -> Problem:
-    s, r = on_sites(destroy(2), 2)
-    H = s.dag() * s + r.dag() * r + 0.025 * (s.dag() * r + r.dag() * s)
-    rates = (0.04, s.dag()), (0.065, s), (0.05, r.dag()), (2.4e7, r)
-    c_ops = [rate**0.5 * jump for rate, jump in rates]
-    return Problem(H, basis([2, 2], [1, 1]), 1, c_ops, s.dag() * s, outputs=100)
-
-
 #: In the order of their dimensions.
 EVERYDAY: dict[str, Callable[[], Problem]] = {
     "lab-frame qubit": lab_frame_qubit,
@@ -202,10 +188,6 @@ EVERYDAY: dict[str, Callable[[], Problem]] = {
     "XYZ 3×3": lambda: of_model(models.xyz(3, 3, 0.98), "mz", 15),
     "closed Ising chain": lambda: ising_chain(10, 50, 0),
 }
-STIFF: dict[str, Callable[[], Problem]] = {
-    "5 GHz qubit for 1 ms": fast_qubit,
-    "two qubits, one rate of 2.4e7": fast_decay,
-}
 
 
 def relative_error(values: Any, exact: Any) -> float:
@@ -222,11 +204,10 @@ def solver(problem: Problem, exact: Any, library: str, **options: Any) -> Solve:
             times[: count + 1] if count else times[0] + np.array([0, share * problem.duration])
         )
         values, result = problem.curve(module, reached, options)
-        stats, last = getattr(result, "stats", {}), min(len(values), len(exact)) - 1
+        stats = getattr(result, "stats", {})
         return {
             "dimension": problem.psi0.shape[0],
             "error": lambda: relative_error(values, exact),
-            "last_error": lambda: float(abs(values[last] / exact[last] - 1)),
             **{key: stats[key] for key in ("way", "peak_rank", "error_bound") if key in stats},
         }
 
@@ -234,16 +215,8 @@ def solver(problem: Problem, exact: Any, library: str, **options: Any) -> Solve:
 
 
 def named(name: str, library: str, **options: Any) -> Solve:
-    return solver((EVERYDAY | STIFF)[name](), stored(name), library, **options)
-
-
-def two_cats(**options: Any) -> Solve:
-    """The cats do not interact, so the exact curve is that of one."""
-    one, unit = cat(26, 1e6), qeye(26)
-    c_ops = [c & unit for c in one.c_ops] + [unit & c for c in one.c_ops]
-    two = Problem(one.H & unit, one.psi0 & one.psi0, one.duration, c_ops, one.observable & unit)
-    return solver(two, one.exact(), "lrtdvp", **options)
+    return solver(EVERYDAY[name](), stored(name), library, **options)
 
 
 def exact_curve(name: str) -> np.ndarray:
-    return (EVERYDAY | STIFF)[name]().exact()
+    return EVERYDAY[name]().exact()

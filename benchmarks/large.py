@@ -13,11 +13,10 @@ import qutip
 from qutip import Qobj, QobjEvo, basis, sigmam, sigmax, sigmaz
 from scipy import sparse
 
-from . import solvers
+from . import peer
 from .everyday import on_sites
 from .libraries import lrtdvp, models
 from .measure import SAMPLE, Row, Run, Solve
-from .workloads import Workload
 
 
 @dataclass(frozen=True)
@@ -198,9 +197,8 @@ def trajectories(build: Callable[[], Large], ntraj: int, error: float) -> Solve:
 
 def low_rank(build: Callable[[], Large], rank: int, rtol: float) -> Solve:
     p = build()
-    workload = Workload(p.H, p.c_ops, p.psi0, p.times[-1], [p.observable], math.nan)
-    evolve = solvers.dynamiqs(workload, rank, rtol, "cholesky")
-    return lambda share: {"rank": evolve(share * workload.time)["rank"]}
+    evolve = peer.low_rank(p.H, p.psi0, p.c_ops, p.observable, rank, rtol=rtol, atol=rtol)
+    return lambda share: {"rank": rank, "largest": abs(evolve(share * p.times[-1]))}
 
 
 #: Each problem, our options, and the settings of its peers.
@@ -219,12 +217,17 @@ LARGE: dict[str, tuple[Callable[[], Large], list[dict[str, Any]], dict[str, Any]
 
 
 def runs() -> Iterator[Run]:
-    for name, (build, ladder, peer) in LARGE.items():
+    for name, (build, ladder, theirs) in LARGE.items():
         for options in ladder:
             yield Run(name, "lrtdvp", partial(ours, build), options, timing="whole")
-        if "ntraj" in peer:
+        if "ntraj" in theirs:
             yield Run(
-                name, "qutip.mcsolve", partial(trajectories, build), peer, timing="whole", threads=1
+                name,
+                "qutip.mcsolve",
+                partial(trajectories, build),
+                theirs,
+                timing="whole",
+                threads=1,
             )
-        elif peer:
-            yield Run(name, "dynamiqs LowRank", partial(low_rank, build), peer, SAMPLE, "project")
+        elif theirs:
+            yield Run(name, "dynamiqs LowRank", partial(low_rank, build), theirs, SAMPLE, "project")

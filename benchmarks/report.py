@@ -2,17 +2,15 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any
 
 from .measure import ROUGH, Row
 from .parts import OURS
-from .workloads import ACCURACY
 
 ROOT = Path(__file__).parents[1]
-_LARGE = 200  # The dimension from which problems enter the geometric mean.
-_ALWAYS_WHOLE = 64  # The dimension up to which nothing is truncated.
 _ABSENT: Row = {"outcome": "absent", "settings": {}}
 
 
@@ -70,57 +68,34 @@ def _rough(rows: list[Row]) -> Row:
     return next((row for row in rows if row["settings"] == ROUGH), _ABSENT)
 
 
-def _no_options(rows: list[Row], least: int = 0) -> str:
-    """The geometric means are over the problems from dimension `least` on."""
+def _faster_form(rows: list[Row]) -> Row:
+    forms = (_of(solver, rows) for solver in ("QuTiP", "matrix form", "peer"))
+    return min(forms, key=lambda row: (row.get("seconds", float("inf")), row is _ABSENT))
+
+
+def _research(rows: list[Row]) -> str:
     lines, ratios = [], []
     for name, group in _by_problem(rows).items():
-        ours, *forms = (_of(solver, group) for solver in (OURS, "QuTiP", "matrix form"))
-        faster = min(forms, key=lambda row: row.get("seconds", float("inf")))
-        size, both = _dimension(group), (ours, _rough(group))
-        cells = [*map(_time, (*both, faster)), *(_ratio(faster, row) for row in both)]
-        lines.append(
-            [name, f"{size:,}", ours.get("way", ""), *cells, *map(_error, (*both, faster))]
-        )
-        if size >= least and all(pair := [_speed_up(faster, row) or 0.0 for row in both]):
-            ratios.append(pair)
-    if ratios:
-        title = [f"**geometric mean of {len(ratios)}**", f"from {least}" * bool(least)]
-        means = (f"**{_figure(geometric_mean(column))}**" for column in zip(*ratios, strict=True))
-        lines.append([*title, "", "", "", "", *means, "", "", ""])
-    header = ["problem", "dimension", "way", "lrtdvp, s", "at 1e-3, s", "QuTiP, s", "ratio"]
-    return _table([*header, "at 1e-3", "our error", "at 1e-3", "QuTiP's error"], lines)
+        both, theirs = (_of(OURS, group), _rough(group)), _faster_form(group)
+        cells = [_time(both[0]), _time(theirs), *(_ratio(theirs, row) for row in both)]
+        lines.append([name, f"{_dimension(group):,}", *cells, _error(both[0]), _error(theirs)])
+        ratios.append([_speed_up(theirs, row) or 0.0 for row in both])
+    means = (f"**{_figure(geometric_mean(column))}**" for column in zip(*filter(all, ratios)))
+    lines.append(["**geometric mean**", "", "", "", *means, "", ""])
+    header = ["problem", "dimension", "lrtdvp, s", "QuTiP, s", "ratio", "at 1e-3"]
+    return _table([*header, "our error", "its error"], lines)
 
 
-def _price(results: dict[str, Any]) -> str:
-    """What the default accuracy costs, over the problems that stay at low rank under tol = 1e-3."""
-    ratios = {}
-    for part in ("research", "published", "no-options", "channels", "steady", "spectra"):
-        for name, group in _by_problem(results.get(part, [])).items():
-            rough = _rough(group)
-            low_rank = "whole" not in rough.get("way", "") and _dimension(group) > _ALWAYS_WHOLE
-            if low_rank and (ratio := _speed_up(group[0], rough)):
-                ratios[f"{name}, in {part}"] = ratio
-    dearest = sorted(ratios, key=ratios.__getitem__)[:-4:-1]
-    listed = "; ".join(
-        f"{name.rpartition(', in ')[0]}, {_figure(ratios[name])}" for name in dearest
-    )
-    return (
-        f"Over the {len(ratios)} problems below that stay at low rank under `tol` = 1e-3, the "
-        f"default accuracy takes **{_figure(geometric_mean(ratios.values()))}** times as long, as "
-        f"a geometric mean. The largest ratios are: {listed}."
-    )
-
-
-def _companions(rows: list[Row]) -> str:
-    lines, largest = [], _optional("largest", "{:.6g}".format)
+def _pairs(rows: list[Row], figure: str, cell: Callable[[Row], str]) -> str:
+    """Each problem has one row of ours, and one of the peer's, with one more `figure` of each."""
+    lines = []
     for name, group in _by_problem(rows).items():
-        ours, peer = _of(OURS, group), _of("peer", group)
-        lines.append(
-            [name, _time(ours), _time(peer), _ratio(peer, ours), *map(largest, (ours, peer))]
-        )
-    return _table(
-        ["call, dimension", "lrtdvp, s", "peer, s", "ratio", "our value", "its value"], lines
-    )
+        ours, theirs = _of(OURS, group), _faster_form(group)
+        title = f"{name}, {size:,}" if (size := _dimension(group)) else name
+        times = _time(ours), _time(theirs), _ratio(theirs, ours)
+        lines.append([title, *times, cell(ours), cell(theirs)])
+    header = ["problem, dimension", "lrtdvp, s", "peer, s", "ratio"]
+    return _table([*header, f"our {figure}", f"its {figure}"], lines)
 
 
 def _described(row: Row) -> str:
@@ -146,97 +121,31 @@ def _comparison(rows: list[Row], **columns: Callable[[Row], str]) -> str:
     return _table([*header, *(name.replace("_", " ") for name in columns)], lines)
 
 
-def _tuned(rows: list[Row]) -> str:
-    def error(row: Row) -> str:
-        if row["outcome"] != "done" or not _error(row):
-            return ""
-        return _error(row) + " (misses)" * (row["error"] > ACCURACY)
-
-    loading, memory = _optional("loading", "{:.1f}".format), _optional("memory_mb")
-    return _comparison(rows, error=error, rank=_optional("rank", str), start=loading, MB=memory)
-
-
-def _symmetries(rows: list[Row]) -> str:
-    lines = []
-    for name, group in _by_problem(rows).items():
-        found, declared, off = (_of(way, group) for way in ("found", "declared", "off"))
-        ratios = (_speed_up(found, other) for other in (declared, off))
-        times = map(_time, (found, declared, off))
-        lines.append([name, *times, *(f"{ratio:.2f}" if ratio else "" for ratio in ratios)])
-    header = ["lattice", "found, s", "declared, s", "off, s", "found / declared", "found / off"]
-    return _table(header, lines)
-
-
-def _modes(rows: list[Row]) -> str:
-    gap, memory = _optional("gap", "{:.5g}".format), _optional("memory_mb")
-    columns = _described, _time, gap, _small("estimate"), _error, memory
-    lines = [[r["problem"], f"{_dimension([r]):,}", *(cell(r) for cell in columns)] for r in rows]
-    header = [
-        "problem",
-        "dimension",
-        "settings",
-        "seconds",
-        "gap",
-        "estimated error",
-        "error",
-        "MB",
-    ]
-    return _table(header, lines)
-
-
 def _machine(machine: dict[str, Any]) -> str:
     versions = ", ".join(f"{k} {v}" for k, v in (machine["versions"] | machine["peers"]).items())
     return f"Measured on {machine['cpu']}, with {machine['blas']}; {versions}."
 
 
-def _small(key: str) -> Callable[[Row], str]:
-    return _optional(key, "{:.1e}".format)
-
-
-#: The name of a marker: the part that it shows, and how.
-_TABLES: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "machine": ("machine", _machine),
-    "price": ("all", _price),
-    "large": (
-        "large",
-        lambda rows: _comparison(
-            rows,
-            value=_optional("value", "{:.4g}".format),
-            rank=_optional("rank", str),
-            MB=_optional("memory_mb"),
-        ),
+#: How each part is shown. Its name is that of its marker.
+_TABLES: dict[str, Callable[[Any], str]] = {
+    "machine": _machine,
+    "large": partial(
+        _comparison, value=_optional("value", "{:.4g}".format), MB=_optional("memory_mb")
     ),
-    "research": ("research", _no_options),
-    "no-options": ("no-options", lambda rows: _no_options(rows, _LARGE)),
-    "published": (
-        "published",
-        lambda rows: _comparison(
-            rows, way=_optional("way", str), error=_error, MB=_optional("memory_mb")
-        ),
-    ),
-    "companions": ("companions", _companions),
-    "channels": ("channels", lambda rows: _comparison(rows, MB=_optional("memory_mb"))),
-    "long-times": (
-        "long-times",
-        lambda rows: _comparison(
-            rows, error=_error, at_the_end=_small("last_error"), bound=_small("error_bound")
-        ),
-    ),
-    "tuned": ("tuned", _tuned),
-    "steady": ("steady", lambda rows: _comparison(rows, error=_error, MB=_optional("memory_mb"))),
-    "spectra": ("spectra", lambda rows: _comparison(rows, error=_error, MB=_optional("memory_mb"))),
-    "modes": ("modes", _modes),
-    "symmetries": ("symmetries", _symmetries),
+    "research": _research,
+    "published": partial(_comparison, error=_error),
+    "no-options": partial(_pairs, figure="error", cell=_error),
+    "steady": partial(_pairs, figure="error", cell=_error),
+    "companions": partial(_pairs, figure="value", cell=_optional("largest", "{:.6g}".format)),
 }
 
 
 def write(results: dict[str, Any]) -> None:
     """Each table replaces what stands between its markers."""
-    results = results | {"all": results}
     for page in (ROOT / "docs" / "benchmarks.md", ROOT / "README.md"):
         text = page.read_text(encoding="utf-8")
-        for marker, (part, form) in _TABLES.items():
+        for part, form in _TABLES.items():
             if part in results:
-                between = f"(<!-- {marker} -->).*?(<!-- end -->)"
+                between = f"(<!-- {part} -->).*?(<!-- end -->)"
                 text = re.sub(between, f"\\1\n{form(results[part])}\n\\2", text, flags=re.S)
         page.write_text(text, encoding="utf-8")

@@ -11,10 +11,10 @@ import scipy.linalg
 import scipy.special
 from qutip import Qobj, QobjEvo, basis, destroy, qeye, sigmam, sigmax, sigmay, sigmaz
 
+from . import peer
 from .everyday import Problem, on_sites
 from .libraries import lrtdvp
 from .measure import Row, Solve, best_of
-from .solvers import diagonals
 
 TAU = 2 * np.pi
 
@@ -264,25 +264,11 @@ def read_out(level: int, **options: Any) -> Solve:
 
 def dynamiqs_read_out(level: int, rank: int) -> Solve:
     """The authors' method and rank, in the library to which they gave it."""
-    import dynamiqs as dq
     import jax
 
-    dq.set_precision("double")
-    problem = readout(level, jax.numpy)
-    constant, *driven = problem.H
-    H = sum((dq.modulated(f, diagonals(term)) for term, f in driven), diagonals(constant))
-    psi0 = dq.asqarray(problem.psi0.full(), dims=tuple(constant.dims[0]))
-    stepper = dq.method.Tsit5(max_steps=10**8)
-    method = dq.method.LowRank(rank, stepper, dq.method.LowRank.cholesky, key=jax.random.key(0))
-    jumps, e_ops = list(map(diagonals, problem.c_ops)), [diagonals(problem.observable)]
-
-    def solve(share: float) -> Row:
-        quiet = {"save_states": False, "progress_meter": False}
-        times = [0.0, share * problem.duration]
-        result = dq.mesolve(H, jumps, psi0, times, exp_ops=e_ops, method=method, **quiet)
-        return {"dimension": 2000, "largest": float(np.abs(result.expects).max())}
-
-    return solve
+    p = readout(level, jax.numpy)
+    evolve = peer.low_rank(p.H, p.psi0, p.c_ops, p.observable, rank)
+    return lambda share: {"dimension": 2000, "largest": abs(evolve(share * p.duration))}
 
 
 def sparse_products() -> Solve:

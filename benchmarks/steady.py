@@ -3,21 +3,49 @@
 from collections.abc import Callable
 from functools import partial
 from importlib import import_module
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import qutip
 from qutip import Qobj, destroy, qeye
 
-from . import workloads
+from paper.data import reference
+
+from .libraries import models
 from .measure import Row, Solve
-from .workloads import Workload
+
+
+class Workload(NamedTuple):
+    """The quantity is the first expectation value, over the second if there is one."""
+
+    H: Qobj
+    c_ops: list[Qobj]
+    e_ops: list[Qobj]
+    exact: float
+
+    def error(self, rho: Qobj) -> float:
+        value, *divisor = qutip.expect(self.e_ops, rho)
+        return abs((value / prod(divisor)).real / self.exact - 1)
+
+
+def xyz(nx: int, ny: int, jy: float) -> Workload:
+    model = models.xyz(nx, ny, jy)
+    exact = reference("xyz").set_index(["nx", "ny", "jy"]).mz[nx, ny, jy]
+    return Workload(model.H, model.c_ops, [model.observables["mz"]], exact)
+
+
+def cavities(n: int, G: float) -> Workload:
+    model = models.cavities(n, G)
+    exact = reference("cavities").set_index(["cavities", "G"]).g12[n, G]
+    e_ops = [model.observables["a1_dag_a2"], model.observables["n1"]]
+    return Workload(model.H, model.c_ops, e_ops, exact)
 
 
 def _small(H: Qobj, c_ops: list[Qobj], a: Qobj) -> Workload:
     """The quantity is the photon number, and a sparse factorisation gives its exact value."""
     H, c_ops = H.to("CSR"), [c.to("CSR") for c in c_ops]
     exact = qutip.expect(a.dag() * a, qutip.steadystate(H, c_ops))
-    return Workload(H, c_ops, qutip.basis(H.dims[0]), 0, [a.dag() * a], exact)
+    return Workload(H, c_ops, [a.dag() * a], exact)
 
 
 def thermal_cavity() -> Workload:
@@ -42,26 +70,27 @@ def laser() -> Workload:
     return _small(H, [0.2 * a, 0.1**0.5 * s.dag()], a)
 
 
-STEADY: dict[str, Callable[[], Workload]] = {
-    "thermal cavity": thermal_cavity,
-    "weakly damped anharmonic mode": anharmonic_mode,
-    "bistable Kerr cavity": bistable_cavity,
-    "laser with counter-rotating terms": laser,
-    "two cavities, G = 10": partial(workloads.cavities, 2, 10),
-    "two cavities, G = 30": partial(workloads.cavities, 2, 30),
-    "XYZ 3×3": partial(workloads.xyz, 3, 3, 0.98),
-    "three cavities, G = 20": partial(workloads.cavities, 3, 20),
-    "XYZ 4×3": partial(workloads.xyz, 4, 3, 0.98),
+_ITERATIVE = {"solver": "bicgstab"}
+#: Each problem, and QuTiP's fastest keywords for it. None means that it is too large for QuTiP.
+STEADY: dict[str, tuple[Callable[[], Workload], dict[str, Any] | None]] = {
+    "thermal cavity": (thermal_cavity, {}),
+    "weakly damped anharmonic mode": (anharmonic_mode, {}),
+    "bistable Kerr cavity": (bistable_cavity, {}),
+    "laser with counter-rotating terms": (laser, {}),
+    "two cavities, G = 30": (partial(cavities, 2, 30), _ITERATIVE),
+    "XYZ 3×3": (partial(xyz, 3, 3, 0.98), _ITERATIVE),
+    "three cavities, G = 20": (partial(cavities, 3, 20), None),
+    "XYZ 4×3": (partial(xyz, 4, 3, 0.98), None),
 }
 
 
 def named(name: str, library: str, **keywords: Any) -> Solve:
-    w, module = STEADY[name](), import_module(library)
+    w, module = STEADY[name][0](), import_module(library)
     keywords = keywords if module is qutip else {"options": keywords}
 
     def solve(share: float) -> Row:
         rho = module.steadystate(w.H, w.c_ops, **keywords)
         figures = {"dimension": rho.shape[0], "way": getattr(rho, "stats", {}).get("way")}
-        return figures | {"error": lambda: w.error(qutip.expect(w.e_ops, rho))}
+        return figures | {"error": lambda: w.error(rho)}
 
     return solve

@@ -385,14 +385,14 @@ class _TwoTimes:
             tasks = zip(
                 times, run.states if evolves else repeat(state0), map(delays.compress, wanted)
             )
-            rows, errors, runs = zip(*mapping(self._row, list(tasks)))
+            rows, later, runs = zip(*mapping(self._row, list(tasks)))
             values = 0j * wanted
             values[wanted] = np.concatenate(rows)
             largest = abs(values).max()
             # The correlation goes as the root of the weight that each kick selects.
             scales = np.append(largest / 2 / (np.abs(run.expect[:2]).max(1) + UNDERFLOW), 1)
-            errors = np.array([max(scales * run.expect_error) * evolves, *errors])
-            error = errors[0] + max(errors[1:])
+            errors = np.array([max(scales * run.expect_error) * evolves, *later])
+            error = errors[0] + max(later)
             runs = run.stats, *runs
             # Whole matrices get small values right, far below their bound.
             whole = all(stats["way"] == "whole" for stats in runs)
