@@ -20,9 +20,9 @@ from .schedule import margin
 
 #: The defect amplifies the noise of the coefficients up to this many times.
 _DEFECT_PER_NOISE = 40
-#: A step that passes only for that reason errs by at most this share of its defect. That does not
-#: hold at the eighth order, whose large weights amplify the noise in the step itself.
-_ERROR_PER_DEFECT = 0.25
+#: A step that passes only for that reason errs by at most this share of its defect, for each order.
+#: The large weights of the eighth amplify the noise in the step itself.
+_ERROR_PER_DEFECT = {4: 0.25, 5: 0.25, 8: 2, 12: 1}
 #: A step aims this far below its limit, since rejections are costly.
 _SAFETY = 0.9
 #: The limits of a change of the step. The error's power law holds only nearby.
@@ -215,6 +215,6 @@ class Integrator:
         self.y = step.y
         self.first = step.slope
         self.last_ratio = max(ratio, 0.01)
-        share = _ERROR_PER_DEFECT if planned < error <= allowed and order < 8 else 1
+        share = _ERROR_PER_DEFECT[order] if planned < error <= allowed else 1
         budget.advance(end, share * error + missed)
         return step, share * step.errors.sum() + missed + noise

@@ -24,6 +24,8 @@ _ERROR_PER_TAIL = 4
 #: Roughness below this share of a coefficient's peak is noise, as in a table of six digits.
 #: Roughness above the second share of its present size never is.
 _NOISE, _ROUGHEST = 1e-6, 1e-2
+#: Fewer knots than this in a step are not taken for noise, since stepping up to each costs little.
+_FEW_KNOTS = 4
 #: The least number of looks in a run. The odd figure keeps them out of step with a pulse train.
 _LOOKS = 997.3
 #: Further looks where a run begins, in parts of its duration.
@@ -93,6 +95,7 @@ class Schedule:
         while (end := min(end, self.around(t)[1])) - t > 4 * margin(self.origin, self.end):
             times, signal, missed, noise = self.examine(t, end, order)
             allowed = allowance(end - t)
+            knots = between(self.equation.drive.knots, t, end)
             # A faint jump beside a strong term looks like noise, until it is located.
             jump = (
                 self._discontinuity(times, signal)
@@ -101,10 +104,9 @@ class Schedule:
             )
             if t < jump and jump not in self.breaks:
                 self.breaks = np.union1d(self.breaks, jump)
-            elif missed <= allowed:
+            elif missed + noise * (0 < len(knots) < _FEW_KNOTS) <= allowed:
                 return end, missed, noise + shifted
             else:
-                knots = between(self.equation.drive.knots, t, end)
                 end = knots[len(knots) // 2] if len(knots) else t + 0.499 * (end - t)
         return end, 0, shifted
 

@@ -159,7 +159,9 @@ def draw_call(problem, end, options):
         options["expect_tol"] = 1e-2
     call.H, call.c_ops = problem.operators()
     call.hidden = [s.width for s in signals if s.hidden]
-    if system.drives and problem.size < 30 and call.route != "pickle" and rng.random() < 0.25:
+    joined = system.drives and problem.size < 30 and call.route != "pickle" and rng.random() < 0.25
+    # QuTiP misreads so fine a grid, and inside a function nothing can mend that.
+    if joined and not (problem.unit > 1e6 and "of table" in " ".join(problem.text)):
         call.H = as_function(call.H, call.before, problem.unit)
         call.hidden = [s.width for s in signals]
         problem.text.append("H is one function")

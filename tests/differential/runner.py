@@ -34,9 +34,6 @@ FAMILIES = [
     defaults.chain,
     defaults.gate_channel,
 ]
-#: The one refusal that a drawn problem may rightly meet: QuTiP would look up wrong values.
-MISREAD = "uneven grid that QuTiP mistakes for an even one"
-
 
 class TimeOut(BaseException):
     """Not an Exception, so that the solver does not take it for a failure of its own."""
@@ -78,8 +75,6 @@ def judge(seed, seconds=None, families=FAMILIES):
     except Exception as error:
         if isinstance(error.__cause__, TimeOut):  # Compiled code has wrapped it.
             verdict.timed_out = "solver"
-        elif MISREAD in str(error) and "H is one function" in verdict.text:
-            verdict.way = "refused"
         else:
             verdict.failures.append(("exception", f"{error!r:.300}"))
             verdict.text.append(traceback.format_exc(limit=-4))
