@@ -111,7 +111,7 @@ def control_loop() -> Call:
 
 
 COMPANIONS: dict[str, Callable[[], Call]] = {
-    "gap of a time crystal, dimension 121": time_crystal,
+    "gap of a time crystal, 121": time_crystal,
     "gap of a bright readout branch, 240": bright_branch,
     "steady state of a hot mode, 300": hot_mode,
     "steady state of the bistable transmon, 100": transmon,
