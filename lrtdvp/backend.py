@@ -38,9 +38,9 @@ def dagger(matrix: Any) -> Any:
     return matrix.conj().T
 
 
-def require_finite(name: str, *arrays: Complex) -> None:
-    """Refuse arrays that hold anything but numbers."""
-    if not all(np.isfinite(array).all() for array in arrays):
+def require_finite(name: str, array: Complex) -> None:
+    """Refuse an array that holds anything but numbers."""
+    if not np.isfinite(array).all():
         raise ValueError(f"{name} contains NaN or infinity.")
 
 

@@ -1,8 +1,11 @@
-"""Imports go one way."""
+"""Imports go one way, and the package stays small."""
 
 import ast
+import sys
+import tokenize
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
+from io import BytesIO
 from pathlib import Path
 
 import pytest
@@ -46,3 +49,10 @@ def test_a_layer_imports_only_from_below(name):
 
 def test_there_is_no_cycle():
     TopologicalSorter({module: imports(module) for module in FILES}).prepare()
+
+
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="Its tokenizer looks inside f-strings.")
+def test_the_package_keeps_its_size():
+    counted = tokenize.NAME, tokenize.NUMBER, tokenize.OP
+    streams = (tokenize.tokenize(BytesIO(file.read_bytes()).readline) for file in FILES.values())
+    assert sum(token.type in counted for stream in streams for token in stream) <= 76_500

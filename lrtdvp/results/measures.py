@@ -31,7 +31,7 @@ def hermitian(rho: Any, name: str = "A state") -> Any:
         raise TypeError(f"{name} must be a ket or a density matrix.")
     if rho.isket or isinstance(rho.data, LowRank):
         factors = Factors.plain(rho.full()) if rho.isket else rho.data.factors
-        require_finite(name, factors.weights, *factors.z.values())
+        require_finite(name, factors.weights + factors.squares())
         return factors if rho.isket or rho.data.hermitian else None
     matrix = sparse(rho, name)
     return matrix if len(set(rho.shape)) == 1 and _is_hermitian(matrix) else None

@@ -403,8 +403,8 @@ class _TwoTimes:
                 break
             before = values
             # Each run whose error matters must change, or two passes would agree by sharing it.
-            bound = min(bounds[errors >= tol * largest / 2])
-            self.ceiling = bound * np.clip(tol * largest / error / 2, *_RUNGS)
+            half = tol * largest / 2
+            self.ceiling = min(bounds[errors >= half]) * np.clip(half / error, *_RUNGS)
         if error > tol * largest and not whole:
             warn_of_error(error, largest, tol, settings_of(self.options).cap < inf)
         elif isinstance(state0, State) and state0.data.errors[0]:
