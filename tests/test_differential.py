@@ -39,6 +39,7 @@ LATER += [35504068]  # A population that has decayed to 1e-25.
 LATER += [748561734]  # The steps of a table that are not noise, in a few steps of the run.
 LATER += [748561895]  # Two passes of a correlation that share their first run.
 LATER += [282015373]  # Faint kinks inside a function, in a step of the eighth order.
+LATER += [97912079]  # A start whose small population has a far smaller coherence.
 #: Of the right values, the share that may be warned about.
 FALSE_ALARMS = 0.02
 

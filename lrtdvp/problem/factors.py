@@ -264,7 +264,8 @@ def _diagonalised(rho: csr_array) -> Columns:
 
     Each connected part is diagonalised by itself, which keeps the zeros between them.
     """
-    labels = components(rho)
+    # LAPACK would ignore a coherence this faint, and a small population would go with it.
+    labels = components(abs(rho) > _ROUNDING**1.5)
     alone = np.bincount(labels)[labels] == 1
     units = selection(len(labels), np.flatnonzero(rho.diagonal() * alone))
     z = [units]

@@ -60,8 +60,9 @@ class Problem:
     def operators(self):
         """H and `c_ops`, in QuTiP's list format if they depend on time."""
         system, spectator = self.system, self.spectator
-        H = sum(self.each(system.H), self.lift(spectator.H, self.copies))
-        drives = [(sum(self.each(op)), signal.given) for op, signal in system.drives]
+        with qutip.CoreOptions(auto_tidyup=False):  # In small units, that would change H.
+            H = sum(self.each(system.H), self.lift(spectator.H, self.copies))
+            drives = [(sum(self.each(op)), signal.given) for op, signal in system.drives]
         terms = [[op, f] for op, given in drives for f in given]
         if len(terms) == 2 and self.complex and all(isfunction(f) for _, f in terms):
             (X, x), (Y, y) = terms
