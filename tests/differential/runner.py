@@ -35,6 +35,7 @@ FAMILIES = [
     defaults.gate_channel,
 ]
 
+
 class TimeOut(BaseException):
     """Not an Exception, so that the solver does not take it for a failure of its own."""
 
