@@ -52,7 +52,7 @@ def mesolve(
         m = T @ vectors[:, heavy][:, -(max_rank or 0) :]
         return m / norm(m)
 
-    m = truncated(start.sector_columns.plain().root()[0, 0])
+    m = truncated(start.columns.plain().root()[0, 0])
     options = {"store_states": None, "store_final_state": True}
     result = Result(e_ops, options, solver="ensemble truncation", stats={"rank": []})
     for t, interval in zip(times, np.diff(times, prepend=times[0])):

@@ -101,9 +101,9 @@ def core(H, rho0, c_ops, symmetries=()):
     """The generator and the initial factors, as the flow sees them."""
     problem = problem_of(H, rho0, c_ops, symmetries)
     basis = problem.basis(True)
-    return problem.generator(basis), problem.sector_columns.factors(basis).diagonalised().above(
-        1e-14
-    )
+    return problem.generator(basis), problem.columns.in_sectors(problem.orbits).factors(
+        basis
+    ).diagonalised().above(1e-14)
 
 
 def start_truncated(patch):

@@ -121,7 +121,10 @@ def test_the_generator_in_found_sectors(name, monkeypatch):
     monkeypatch.setattr("lrtdvp.solvers.run.Start.sectors_from", 0)
     problem = problem_of(H, psi, c_ops, None)
     basis = problem.basis(True)
-    now, state = problem.generator(basis).now(0), problem.sector_columns.factors(basis)
+    now, state = (
+        problem.generator(basis).now(0),
+        problem.columns.in_sectors(problem.orbits).factors(basis),
+    )
     assert len(basis.orbits.characters) > 1 == state.rank
     K = -1j * H - 0.5 * sum(c.dag() * c for c in c_ops)
     drifted = type(state)(basis, now.drift(state.z))

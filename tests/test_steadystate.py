@@ -189,6 +189,29 @@ def test_a_search_that_cycles_at_a_cap_ends(jy):
     assert rho.stats["rounds"] < 30
 
 
+def test_a_guess_in_sectors_is_not_lifted_to_the_users_basis():
+    model, exact = models.xyz(4, 3, 0.96), XYZ.query("nx * ny == 12 and jy == 0.96")
+    options = {"symmetries": model.symmetries, "tol": 1e-2, "max_rank": 600}
+    with pytest.warns(lrtdvp.AccuracyWarning, match="cap"):
+        guess = lrtdvp.steadystate(models.xyz(4, 3, 1.1).H, model.c_ops, options=options)
+    tracemalloc.start()
+    rho = lrtdvp.steadystate(model.H, model.c_ops, guess, options | {"max_rank": 100})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 16 * 4096 * 600
+    assert qutip.expect(model.observables["mz"], rho) == pytest.approx(exact.mz.item(), abs=2e-3)
+
+
+def test_a_search_stops_growing_where_memory_ends(monkeypatch):
+    model, free = models.xyz(4, 3, 1.05), 20e6
+    monkeypatch.setattr("lrtdvp.frozen.search.free_memory", lambda _: free)
+    with pytest.warns(lrtdvp.AccuracyWarning, match="no memory"):
+        rho = lrtdvp.steadystate(model.H, model.c_ops, options={"symmetries": model.symmetries})
+    exact = XYZ.query("nx * ny == 12 and jy == 1.05").mz.item()
+    assert not rho.stats["converged"]
+    assert abs(qutip.expect(model.observables["mz"], rho) - exact) < 2 * rho.stats["error_estimate"]
+
+
 def beside_a_slow_cavity(H, c_ops, rate, detuning):
     """H, c_ops and the exact steady state, with a spectator that settles in a coherent state."""
     b, one, same = qutip.destroy(24), qutip.qeye(24), qutip.qeye(H.dims[0])

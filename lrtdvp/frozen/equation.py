@@ -56,7 +56,7 @@ def orthogonalise(basis: Complex, vector: Complex) -> Any:
 
 def gmres(apply: Callable, source: Complex, reduction: float) -> Complex:
     """Return x with apply(x) = source, but for that share of it. SciPy's is slow at this length."""
-    size = 1 + np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS)
+    size = np.clip(_BASIS_SIZE // len(source), _FEWEST_VECTORS, _MOST_VECTORS)
     basis = np.empty_like(source, shape=(_FEWEST_VECTORS, len(source)))
     H = np.zeros((size, size), source.dtype)
     null = [1]

@@ -42,8 +42,8 @@ _AMBITIOUS = 50
 _HOPELESS = 0.1
 #: In typical decay times. Rounding alone makes a mode decay faster than that.
 _LONGEST = 1e13
-#: The bytes of a round with room to grow: for each entry of the factor, and of its matrix B.
-_PER_ENTRY, _PER_SQUARE = 1500, 15000
+#: The bytes for each entry of a factor, and of its B: about twice what a round was seen to take.
+_PER_ENTRY, _PER_SQUARE = 250, 4000
 #: The least error aimed for.
 _FINEST = 1e-14
 
@@ -178,17 +178,14 @@ class Search:
         # An exchange of states turns as much as it moves, and hides how far the others turned.
         self.turned = max(self.change - 2 * moved, min(self.turned / 2, self.change - moved))
         self.history.append(self.estimate)
-        if self.state.rank < _GROWING * rank and not self.obstacle:
-            self._discard_less()
-        return space
-
-    def _discard_less(self) -> None:
-        """If the state rests while its leak takes over half of the aim, keep lighter states."""
+        # If the state rests while its leak takes over half of the aim, keep lighter states.
         excess = 2 * self.leak_error / self.aim
-        if excess > 1 and self.change < 3 * max(self.aim, min(self.leak_error, _HOPELESS)):
+        resting = self.change < 3 * max(self.aim, min(self.leak_error, _HOPELESS))
+        if resting and excess > 1 and self.state.rank < _GROWING * rank and not self.obstacle:
             self.share = min(self.share, self.discarded / self.aim or inf) * np.clip(
                 excess**-2, *_CUTS
             )
+        return space
 
     def _stepped(self, space: Subspace, y: Real) -> Real:
         """Return the state after one implicit step, and note how far it is from stationary."""
@@ -219,11 +216,12 @@ class Search:
         # A few light states cost nothing, and a rare branch is refined only if it is kept.
         few = min(sum(rising > self.aim / 1000), FEWEST // 2, settings.cap)
         wanted = computed.rank if settings.rank else max(1 + last, few)
-        cap = settings.cap
-        reason = "the cap on the rank"
-        heights, widths = np.transpose([z.shape for z in self.state.z.values()])
-        if widths @ (_PER_ENTRY * heights + _PER_SQUARE * widths) > free_memory(settings.device):
-            cap = min(cap, self.state.rank)
-            reason = "there is no memory for more"
-        self.obstacle = reason if wanted > cap else ""
-        return computed.places() < min(wanted, cap)
+        count = min(wanted, settings.cap)
+        self.obstacle = "the cap on the rank" if wanted > count else ""
+        heights, widths = np.transpose([z.shape for z in computed.z.values()])
+        widths = widths * count / computed.rank
+        needed = widths @ (_PER_ENTRY * heights + _PER_SQUARE * widths)
+        if count > self.state.rank and needed > free_memory(settings.device):
+            count = self.state.rank
+            self.obstacle = "there is no memory for more"
+        return computed.places() < count

@@ -151,7 +151,7 @@ def spread(jumps: list, filled: csr_array) -> csr_array:
 
 
 def finest_groups(equation: Equation, orbits: Orbits, start: csc_array) -> Index:
-    """Label the orbits, for a state whose columns on them are `start`. -1 is out of its reach.
+    """Label the orbits, for a state with the columns `start`. -1 is out of its reach.
 
     The labels are the finest that K and each column keep, and that each jump operator maps to one
     another. Parity and the number of excitations come out this way.
@@ -159,8 +159,8 @@ def finest_groups(equation: Equation, orbits: Orbits, start: csc_array) -> Index
     count = len(orbits.leaders)
     if equation.drive.functions:
         return np.zeros(count, int)
-    rows, columns = start.tocoo().coords
-    first_rows = start.indices[start.indptr[columns]]
+    rows = orbits.orbit[start.indices]
+    first_rows = rows[start.indptr[start.tocoo().col]]
     drift, *jumps = (orbits.orbit[np.array(own.nonzero())] for own in equation.patterns)
     labels = components(graph(count, drift, [rows, first_rows]))
     while labels.max():
@@ -175,8 +175,7 @@ def finest_groups(equation: Equation, orbits: Orbits, start: csc_array) -> Index
         if joined.max() == labels.max():
             break
         labels = joined[labels]
-    moves = graph(count, *(labels[jump] for jump in jumps))
-    reached = reachable(moves, labels[rows])
+    reached = reachable(graph(count, *(labels[jump] for jump in jumps)), labels[rows])
     return np.where(reached, reached.cumsum() - 1, -1)[labels]
 
 

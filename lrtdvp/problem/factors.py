@@ -22,11 +22,10 @@ from ..backend import (
     dagger,
     eigh,
     eigvalsh,
-    fixed_rng,
     host,
     inv,
-    noise,
     overlap,
+    probe,
     qr,
     require_memory,
     selection,
@@ -219,8 +218,7 @@ class Columns(NamedTuple):
         """Read factors, or diagonalise a Hermitian matrix."""
         if not isinstance(state, Factors):
             return _diagonalised(state)
-        z = hstack([csc_array(z) for z, _ in state.lifted()], "csc")
-        return _normalised(z, state.weights)
+        return _normalised(hstack([csc_array(z) for z, _ in state.lifted()], "csc"), state.weights)
 
     def select(self, keep: Mask) -> "Columns":
         """Return the chosen columns."""
@@ -282,9 +280,8 @@ def _diagonalised(rho: csr_array) -> Columns:
 def _eigenstates(rho: Complex) -> tuple:
     """Return the eigenvalues and eigenvectors, perhaps without those that are only rounding."""
     count = 16
-    rng = fixed_rng()
     while len(rho) > max(_QUICK, 4 * count):
-        span = qr(rho @ noise(rng, len(rho), count)).Q
+        span = qr(rho @ probe(len(rho), count)).Q
         values, rotation = eigh(dagger(span) @ rho @ span)
         if np.sort(abs(values))[count // 2] < _ROUNDING * abs(values).max():
             return values, span @ rotation

@@ -11,7 +11,7 @@ from .basis import Basis, finest_groups, merged
 from .equation import Equation, NeedsQutip, require_dims, sparse
 from .factors import Columns, Factors
 from .generator import Generator
-from .symmetry import ROUNDED, Permutation, find_lattice, orbits_of, partners, representatives
+from .symmetry import ROUNDED, Permutation, cycles, find_lattice, orbits_of, partners
 
 #: The error allowed if no `tol` is given.
 COARSEST = 1e-3
@@ -85,8 +85,8 @@ class Problem:
     ----------
     state : Factors or sparse matrix
         The state as it was given.
-    sector_columns : Columns
-        The same as columns on the `orbits`.
+    columns : Columns
+        The same as sparse columns.
     symmetries : list of Permutation
         The commuting symmetries that hold term by term and up to rounding.
     in_sectors : bool
@@ -126,8 +126,8 @@ class Problem:
             find_lattice(equation, abs(columns.z) ** 2 @ columns.weights, self._adopt)
         self.in_sectors = declared or equation.size >= self.sectors_from
         self.orbits = orbits_of(self.symmetries * self.in_sectors, equation.size)
-        self.sector_columns = columns.in_sectors(self.orbits)
-        self.labels = finest_groups(equation, self.orbits, self.sector_columns.z)
+        self.columns = columns
+        self.labels = finest_groups(equation, self.orbits, columns.z)
         groups = self.labels[self.orbits.orbit]
         self.within_reach = groups >= 0
         self.permutations = [
@@ -184,6 +184,12 @@ class Problem:
         return Basis(self.orbits, merged(self.labels * blocks))
 
     def generator(self, basis: Basis) -> Generator:
-        """Return the equation in that basis."""
-        jumps = representatives(self.equation, self._partners * self.in_sectors)
+        """Return the equation in that basis.
+
+        On a symmetric state in sectors, jump operators that turn into each other all act alike. So
+        one of each set stands for them, times the root of their number.
+        """
+        operators = self.equation.operators
+        firsts, _, counts = cycles(len(operators), self._partners * self.in_sectors)
+        _, *jumps = (count**0.5 * operators[first] for first, count in zip(firsts, counts))
         return Generator(self.equation, basis, jumps)

@@ -86,7 +86,7 @@ class Permutation(NamedTuple):
 
 def orbits_of(generators: list, size: int) -> Orbits:
     """Return the orbits and the sectors of the group that these commuting symmetries generate."""
-    leaders, orbit, lengths = _cycles(size, [u.image for u in generators])
+    leaders, orbit, lengths = cycles(size, [u.image for u in generators])
     moves = [Permutation.plain(leaders)]
     characters = dft(1)
     for cycle in map(Permutation.powers, generators):
@@ -142,19 +142,9 @@ def partners(equation: Equation, unitary: Permutation, tolerance: float = ROUNDE
     return places * all(_equal(ours, equation.operators[i], tolerance, i > 0) for ours, i in pairs)
 
 
-def representatives(equation: Equation, all_partners: list) -> list:
-    """Return one of each set of jump operators that turn into each other, times √(their number).
-
-    On a symmetric state, and within the sectors, these few act as all of them do.
-    """
-    firsts, _, counts = _cycles(len(equation.operators), all_partners)
-    return [count**0.5 * equation.operators[first] for first, count in zip(firsts, counts)][1:]
-
-
-def _cycles(count: int, images: list) -> tuple:
+def cycles(count: int, images: list) -> tuple:
     """Return the first of each orbit of so many things, each thing's orbit, and the lengths."""
-    orbit = components(graph(count, *((image, range(count)) for image in images)))
-    return np.unique_all(orbit)[1:]
+    return np.unique_all(components(graph(count, *((image, range(count)) for image in images))))[1:]
 
 
 def _candidates(dims: list) -> Iterator:

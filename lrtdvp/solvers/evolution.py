@@ -115,13 +115,13 @@ class Evolution:
         start = self.start
         tol = min(self.budget.accuracy, self._ceilings()[0]) / 2
         rule = self.equation.size, tol, self.settings.default_accuracy
-        columns = cut(start.sector_columns, *rule)
+        columns = cut(start.columns.in_sectors(start.orbits), *rule)
         if len(columns.weights) / len(start.orbits.characters) ** 2 > self._high_rank:
             return self._whole(start.state)
         given = columns.factors(self.basis)
         state = cut(given.above(0).diagonalised().above(0), *rule)
         state = extended(state, given.select(given.weights == 0).z).heaviest(self.settings.cap)
-        lost = abs(start.sector_columns.weights).sum() - state.weights.sum()
+        lost = abs(start.columns.weights).sum() - state.weights.sum()
         self.budget.lost = max(lost, 0)
         lacking = None
         if lost > FINEST / 100:

@@ -1,12 +1,12 @@
 """A constant equation with damping, as steady states, slow modes and spectra all need it."""
 
 from dataclasses import replace
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
 
-from ..backend import Mask, Real, inf, selection
+from ..backend import Mask, Real, inf, probe, selection
 from ..frozen import CHEAP, Entries, Growth, Search, effort, starts
 from ..problem import (
     COARSEST,
@@ -67,9 +67,13 @@ class Stationary:
             require_dims("rho0", rho0, equation.dims)
             if guess is None or not guess.trace().real > 0:
                 raise ValueError("rho0 must be a positive operator, and not zero.")
-            columns = Columns.of(guess / guess.trace().real)
-            self.states = self.states[reachable(total(equation.patterns), columns.z.indices)]
-            self.guess = cut(columns, equation.size, COARSEST, False).plain()
+            guess /= guess.trace().real
+            filled = np.flatnonzero(guess @ probe(equation.size))
+            self.states = self.states[reachable(total(equation.patterns), filled)]
+            # A state in blocks has been cut by its solver, and may not fit in the user's basis.
+            if len(getattr(guess, "z", ())) < 2:
+                guess = cut(Columns.of(guess), equation.size, COARSEST, False).plain()
+            self.guess = guess
         if len(self.states) <= _MOST_STATES:
             self.plan_whole(self.structure(False, False).entries)
 
@@ -112,9 +116,10 @@ class Stationary:
 
 def _projected(state: Factors, basis: Basis) -> Factors:
     """Return the eigenstates of a state without its coherences between the blocks."""
+    projector = cache(basis.projector)
     parts = []
     for z, weights in state.above(0).lifted():
         for block in basis.blocks:
-            part = Factors(basis, {block: basis.projector(block) @ z}).weighted(weights)
+            part = Factors(basis, {block: projector(block) @ z}).weighted(weights)
             parts.append(part.select(part.squares() > _ROUNDING))
     return reduce(Factors.joined, parts).diagonalised()

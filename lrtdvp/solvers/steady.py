@@ -56,6 +56,8 @@ _QUTIP_KEYWORDS = """
 _ROUNDS = 100
 #: A search costs as much as a whole solve whose effort is this many times its rank.
 _EFFORT_PER_RANK = 3
+#: The pace of the first rounds foretells no more than this many times the work done.
+_FORESEEN = 10
 #: An error below this leaves the whole solve nothing to add.
 _ROUNDING = 1e-13
 #: An operator of both signs whose mean is below this share of its norm has the mean zero.
@@ -279,7 +281,7 @@ class SteadyState(Stationary):
                     self.checkpoint.write(self._described(search), rounds=search.rounds)
                 search.advance()
                 # The work grows about as the error falls.
-                excess = 1 if search.obstacle else min(search.estimate, 1) / search.aim
+                excess = 1 if search.obstacle else min(search.estimate / search.aim, _FORESEEN)
                 self.progress.update(search.state.rank, excess)
                 if search.mixing:
                     self._require_one_sector()
@@ -332,8 +334,9 @@ class SteadyState(Stationary):
         """Return the state that a search has reached, with its errors and its `stats`."""
         error = min(search.estimate, 1.0)
         turning = np.clip(search.turned + search.drift, 0, error)
-        data = LowRank(search.state, None, np.array([error - turning, turning, 0]))
-        rho = State.of(data, self.equation.dims)
+        rho = State.of(
+            LowRank(search.state, None, np.array([error - turning, turning, 0])), self.equation.dims
+        )
         self._describe(
             rho,
             error,
