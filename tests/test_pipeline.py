@@ -163,9 +163,10 @@ def test_error_bars_are_of_the_size_of_the_real_errors(column):
         assert np.all(abs(slope - exact) < 2 * (error + rounding / 0.01))
 
 
-def test_a_capped_point_is_extrapolated_to_no_residual():
+@pytest.mark.parametrize("defect", ["imbalance", "residual"])
+def test_a_capped_point_is_extrapolated_to_no_defect(defect):
     runs = [
-        {"residual": r, "entropy": 2 - r, "delta_my": 0.5 + r / 50, "mz": -0.8 - r / 10}
+        {defect: r, "entropy": 2 - r, "delta_my": 0.5 + r / 50, "mz": -0.8 - r / 10}
         for r in (0.01, 0.02, 0.05)
     ]
     point = runs[0] | {"rank": 100, "error_estimate": 0.002}

@@ -103,8 +103,11 @@ def marginals(populations: Real, dims: list) -> list:
 
 def top_level_weight(populations: Real, dims: list) -> dict:
     """Return the top level's population in each large subsystem, by its place in `dims`."""
-    own = marginals(populations, dims)
-    return {site: levels[-1].item() for site, levels in enumerate(own) if len(levels) >= LARGE}
+    return {
+        site: levels[-1].item()
+        for site, levels in enumerate(marginals(populations, dims))
+        if len(levels) >= LARGE
+    }
 
 
 def of_operator(

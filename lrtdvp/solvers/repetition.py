@@ -90,11 +90,11 @@ class Call:
 
     def _record(self, recording: Recording) -> None:
         """Go through the times that are left. On a failure, the exception gets what there is."""
-        began = perf_counter()
         run = recording.run
         result = recording.result
         checkpoint = self.checkpoint
         progress = self.progress
+        progress.began = perf_counter()  # An earlier run says nothing of this one's pace.
         checkpoint.anchor = None  # That of an earlier run does not go with these outputs.
         times = self.start.times[len(result.times) :]
         try:
@@ -118,7 +118,7 @@ class Call:
             )
             raise
         finally:
-            run.stats["run time"] = perf_counter() - began
+            run.stats["run time"] = perf_counter() - progress.began
             result.stats |= run.stats
             if checkpoint.path and checkpoint.anchor:
                 with suppress(OSError, TypeError):  # It must not hide the result or an error.

@@ -69,7 +69,7 @@ class Stationary:
                 raise ValueError("rho0 must be a positive operator, and not zero.")
             guess /= guess.trace().real
             filled = np.flatnonzero(guess @ probe(equation.size))
-            self.states = self.states[reachable(total(equation.patterns), filled)]
+            self.states = np.flatnonzero(reachable(total(equation.patterns), filled))
             # A state in blocks has been cut by its solver, and may not fit in the user's basis.
             if len(getattr(guess, "z", ())) < 2:
                 guess = cut(Columns.of(guess), equation.size, COARSEST, False).plain()

@@ -36,11 +36,13 @@ def with_errors(sweeps: pd.DataFrame) -> pd.DataFrame:
     )
     for i, point in rows[rows.extrapolated].iterrows():
         runs = pd.DataFrame([dict(point), *point.ladder])
-        if runs.residual.nunique() == 1:  # The cap is 1, and there is no smaller rank.
+        # Files of formats 1 and 2 have only the residual.
+        defect = runs["imbalance" if "imbalance" in point.ladder[0] else "residual"]
+        if defect.nunique() == 1:  # The cap is 1, and there is no smaller rank.
             rows.loc[i, "extrapolated"] = False
             continue
         for column in ("mz", *LEFT_OVER):
-            correction = -linregress(runs.residual, runs[column]).slope * point.residual
+            correction = -linregress(defect, runs[column]).slope * defect[0]
             rows.loc[i, column] += correction
             if column in LEFT_OVER:
                 rows.loc[i, f"{column}_error"] = LEFT_OVER[column] * abs(correction)
