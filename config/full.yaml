@@ -1,4 +1,4 @@
-# The run to publish, sized for two to three hours on two cores:
+# The run to publish, sized for four to five hours on two cores with 22 GB:
 #
 #     make publish CONFIG=config/full.yaml CORES=2
 #
@@ -10,11 +10,10 @@ xyz:
   - {lattice: [3, 2], tol: 1.0e-5, chain: 21}
   - {lattice: [3, 3], tol: 1.0e-4, chain: 21}
   - {lattice: [4, 3], max_rank: 2000, mem_mb: 2500}
-  - {lattice: [4, 4], jy_to: 1.03, mem_mb: 3000}
-  - {lattice: [4, 4], jy_from: 1.04, max_rank: 2000, chain: 4, mem_mb: 3000, minutes: 80}
-  - {lattice: [5, 4], jy_to: 0.99, chain: 5, mem_mb: 5000, minutes: 90}
+  - {lattice: [4, 4], jy_to: 0.98, chain: 9, mem_mb: 3000}
+  - {lattice: [4, 4], jy_from: 0.99, max_rank: 5000, chain: 1, mem_mb: 8000, minutes: 140}
   # One cap for all these points, since a change of it would put a step into the slopes.
-  - {lattice: [5, 4], jy_from: 1.0, max_rank: 400, chain: 6, mem_mb: 6000, minutes: 70}
+  - {lattice: [5, 4], max_rank: 400, chain: 1, mem_mb: 11000, minutes: 150}
 
 gap:
   - {lattice: [2, 2], chain: 21}
