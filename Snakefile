@@ -68,17 +68,21 @@ def drawing(files, stem):
     return values(files=[f"../{file}" for file in files], output=f"../{stem}")
 
 
-def first_seen(wildcards):
-    """Return a file that is as old as this version of the job's code is in this clone.
+def first_seen(notebook):
+    """Return a file that is as old as this version of the notebook's code is in this clone.
 
     Snakemake compares `params` only with its own records, and has none for copied data. This date
     makes it compute those again, or record them under --touch.
     """
-    file = Path(".snakemake/code", provenance.recipe(job(wildcards).notebook))
+    file = Path(".snakemake/code", provenance.recipe(notebook))
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
         file.touch()
     return str(file)
+
+
+# Snakemake lists each folder only once, so all these files must be there before it plans.
+STAMPS = {dataset: first_seen(f"compute_{name}.ipynb") for dataset, name in COMPUTATIONS.items()}
 
 
 def committed_data(wildcards):
@@ -108,7 +112,7 @@ rule all:
 
 rule compute:
     input:
-        first_seen,
+        lambda w: STAMPS[w.dataset],
     output:
         f"results/{RUN}/data/{{dataset}}/{{job}}.json",
     log:

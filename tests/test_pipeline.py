@@ -317,7 +317,7 @@ DATA = "results/default/data/fig9/ising.json"
 
 def snakemake(folder, *arguments, target="figures/default/fig9.png", **environment):
     command = [sys.executable, "-m", "snakemake", "--cores", "1", "--retries", "0"]
-    command += ["--max-jobs-per-timespan", "100/1s", *arguments, "--", target]
+    command += ["--max-jobs-per-timespan", "100/1s", *arguments, "--", *target.split()]
     done = subprocess.run(
         command, cwd=folder, env=os.environ | environment, capture_output=True, text=True
     )
@@ -387,6 +387,12 @@ def test_a_numeric_name_the_device_and_the_references_reach_the_plan(checkout):
     assert "results/007/data/fig10/3-alpha2-9.json" in output
     assert "gpu=1" in output
     assert "reference/cats.csv" in output
+
+
+def test_figures_and_data_can_be_named_together(checkout):
+    targets = "figures/default/fig9.png figures/default/fig2.png "
+    targets += "results/default/data/xyz/2x2-jy0.9.json"
+    assert planned(checkout, target=targets) == {"compute": 4, "plot": 2}
 
 
 def test_a_failed_notebook_is_a_log_and_no_result(checkout):
