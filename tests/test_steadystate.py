@@ -189,6 +189,20 @@ def test_a_search_that_cycles_at_a_cap_ends(jy):
     assert rho.stats["rounds"] < 30
 
 
+@pytest.mark.parametrize(
+    ("n", "G", "limit", "patterns"),
+    [(2, 60, {"rank": 4}, 2), pytest.param(3, 100, {"max_rank": 64}, 6, marks=pytest.mark.slow)],
+)
+def test_a_capped_search_does_not_end_while_its_state_is_on_the_way(n, G, limit, patterns):
+    """At a strong drive the state is an even mixture of the least frustrated patterns."""
+    model = models.cavities(n, G)
+    options = limit | {"tol": 1e-3, "symmetries": model.symmetries}
+    guess = lrtdvp.steadystate(model.H, model.c_ops, options=options | {"rank": None})
+    rho = lrtdvp.steadystate(model.H, model.c_ops, guess, options) if n == 2 else guess
+    assert rho.stats["converged"]
+    assert lrtdvp.entropy(rho) == pytest.approx(np.log(patterns), rel=0.01)
+
+
 def test_a_guess_in_sectors_is_not_lifted_to_the_users_basis():
     model, exact = models.xyz(4, 3, 0.96), XYZ.query("nx * ny == 12 and jy == 0.96")
     options = {"symmetries": model.symmetries, "tol": 1e-2, "max_rank": 600}

@@ -36,9 +36,11 @@ _STALLS = 4
 _GROWING = 4 / 3
 #: The least and the most that is left of the weight discarded, from one round to the next.
 _CUTS = 0.1, 0.7
-#: After so many rounds, `tol` is enough even if the aim lies below it.
+#: After so many rounds, `tol` is enough even if the aim lies below it, and a capped state need no
+#: longer come to rest.
 _AMBITIOUS = 50
-#: With a leak down at rounding, an error this large means a mode that decays by nothing else.
+#: A trace distance this large is far from any answer. With a leak down at rounding, such an error
+#: means a mode that decays by nothing else.
 _HOPELESS = 0.1
 #: In typical decay times. Rounding alone makes a mode decay faster than that.
 _LONGEST = 1e13
@@ -109,7 +111,9 @@ class Search:
         do not arrive at the state are mixed into it, and the search goes on.
         """
         space = self._round()
-        if not (self._at_rest() or self._stalled()):
+        # At a cap, the estimate may stay level for many rounds while the state is on its way.
+        moving = self.change > (self.aim if self.mixing else _HOPELESS) and self.rounds < _AMBITIOUS
+        if (moving and self.obstacle) or not (self._at_rest() or self._stalled()):
             return
         before = self.time
         if not (time := space.relaxation_time()) * self.rate < _LONGEST:
@@ -204,14 +208,14 @@ class Search:
         """Return which columns are kept, and set the `aim` and `obstacle` for that rank."""
         settings = self.settings
         rising = np.sort(computed.weights)
-        aims = np.full(computed.rank, self.tol)
+        aims = 0 * rising + self.tol
         if settings.default_accuracy and settings.cap == inf and self.depth < _SLOW:
             # A round costs less than a run, so twice as many states are free.
             ranks = np.arange(1, computed.rank + 1) / 2
             mixed = impurity(rising)
             aims = allowed_loss(ranks, computed.basis.size, mixed, mixed, 1, _FINEST).clip(max=aims)
         tails = np.append(0, rising[:-1].clip(0).cumsum())[::-1]
-        last = (tails <= np.maximum(self.share * aims, LIGHTEST)).argmax()
+        last = np.argmax(tails <= (self.share * aims).clip(LIGHTEST))
         self.aim = aims[last]
         # A few light states cost nothing, and a rare branch is refined only if it is kept.
         few = min(sum(rising > self.aim / 1000), FEWEST // 2, settings.cap)

@@ -276,7 +276,11 @@ def read_equation(evos: list) -> Equation:
             drive.functions[place] = evo
             parts = []
         terms = [(sparse(matrix, name), coefficient) for matrix, coefficient in parts]
-        arrays = [term for term in terms if place and _is_interpolated(term[1])]
+        arrays = [  # Those on a jump operator that vary between their points.
+            (matrix, c)
+            for matrix, c in terms
+            if place and isinstance(c, InterCoefficient) and len(Contents(c).tables[0][1]) > 1
+        ]
         rated = len(arrays) == len(terms) == 1
         mismatch += _mismatch(arrays, rated)
         sums = defaultdict(list)
@@ -294,11 +298,6 @@ def read_equation(evos: list) -> Equation:
     equation = Equation(operators, drive, evos[0]._dims)
     equation.mismatch = mismatch
     return equation
-
-
-def _is_interpolated(coefficient: Any) -> bool:
-    """Return whether this is an array that varies between its points."""
-    return isinstance(coefficient, InterCoefficient) and len(Contents(coefficient).tables[0][1]) > 1
 
 
 def _mismatch(arrays: list, rated: bool) -> Any:

@@ -144,10 +144,9 @@ class Checkpoint(File):
 
     def __init__(self, start: Start, observables: list):
         options = start.settings.options
-
-        def describe() -> dict:
-            """Return the fingerprints of the call."""
-            return {
+        super().__init__(
+            options,
+            lambda: {
                 "the solver": "mesolve",
                 "the dims of rho0": start.rho0.dims,
                 "tlist": np.append(np.diff(start.times), start.t),
@@ -156,9 +155,8 @@ class Checkpoint(File):
                 "the operators of e_ops": np.array(
                     [_fingerprint(Qobj(o.largest)) for o in observables if o.is_operator]
                 ),
-            }
-
-        super().__init__(options, describe)
+            },
+        )
         if not self.saved:
             return
         so_far = self.saved["so_far"]

@@ -68,8 +68,9 @@ class Stationary:
             if guess is None or not guess.trace().real > 0:
                 raise ValueError("rho0 must be a positive operator, and not zero.")
             guess /= guess.trace().real
-            filled = np.flatnonzero(guess @ probe(equation.size))
-            self.states = np.flatnonzero(reachable(total(equation.patterns), filled))
+            self.states = np.flatnonzero(
+                reachable(total(equation.patterns), np.flatnonzero(guess @ probe(equation.size)))
+            )
             # A state in blocks has been cut by its solver, and may not fit in the user's basis.
             if len(getattr(guess, "z", ())) < 2:
                 guess = cut(Columns.of(guess), equation.size, COARSEST, False).plain()
@@ -87,7 +88,7 @@ class Stationary:
         """Return the problem, with the symmetries `declared`, or else any that it may `seek`."""
         reach = selection(self.equation.size, self.states)
         settings = self.settings if declared else replace(self.settings, options={})
-        return Problem(self.equation, reach @ reach.T / len(self.states), settings, [0], seek)
+        return Problem(self.equation, reach @ reach.T / reach.nnz, settings, [0], seek)
 
     def entries(self, start: Mask) -> Entries:
         """Return the whole equation, for the entries that those marked in `start` lead to.
