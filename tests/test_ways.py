@@ -26,7 +26,7 @@ from systems import (
 import lrtdvp
 from lrtdvp import models
 from lrtdvp.linear import Whole
-from lrtdvp.solvers import checkpoint, progress
+from lrtdvp.solvers import checkpoint, progress, repetition
 
 seeded = settings(max_examples=8, derandomize=True, deadline=None, phases=[Phase.generate])
 systems = {
@@ -283,7 +283,8 @@ def test_args_of_an_operator_function_change_between_steps():
 @pytest.mark.parametrize("bar", ["", "text"])
 def test_an_endless_run_says_so_once(bar, monkeypatch, capsys):
     ticks = itertools.count()
-    monkeypatch.setattr(progress, "perf_counter", lambda: next(ticks))
+    for module in progress, repetition:
+        monkeypatch.setattr(module, "perf_counter", lambda: next(ticks))
     H = [1e9 * qutip.sigmaz(), [1e6 * qutip.sigmax(), lambda t: np.cos(2e9 * t)]]
     with pytest.raises(RuntimeError, match="nsteps"):
         lrtdvp.mesolve(
