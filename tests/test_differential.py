@@ -58,6 +58,13 @@ def test_random_problems_are_right_and_seldom_warned_about(verdicts):
     assert alarms <= FALSE_ALARMS * right
 
 
+@pytest.mark.slow
+def test_a_table_inside_an_operator_valued_function_keeps_a_small_infidelity():
+    verdict = runner.judge(623742415)
+    assert verdict.way == "whole"
+    assert not verdict.failures
+
+
 def test_the_slice_has_every_family():
     drawn = {EARLIER[seed % len(EARLIER)] for seed in SEEDS}
     drawn |= {runner.FAMILIES[seed % len(runner.FAMILIES)] for seed in LATER}

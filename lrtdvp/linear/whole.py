@@ -35,9 +35,9 @@ _NOISY = 30
 #: The longest step in units of `max_step`. Its looks are repeated whenever it has to be shortened.
 _LOOKS = 50
 #: A formula that has been rough so often looks up a table, or is rounded. That may then count as
-#: noise, which takes this share of the tolerance.
+#: noise, which takes this share of the tolerance: less than the steps of a driven run may err.
 _ROUGH = 100
-_ROUGH_SHARE = 0.03
+_ROUGH_SHARE = 0.003
 #: A stiff problem is searched for so many steps' time without any pulse, once in so many steps.
 _IDLE = 50
 _PAUSE = 20
