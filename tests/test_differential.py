@@ -65,6 +65,16 @@ def test_a_table_inside_an_operator_valued_function_keeps_a_small_infidelity():
     assert not verdict.failures
 
 
+@pytest.mark.parametrize(
+    "seed", [4377296, 4377472], ids=["light state at a fixed rank", "kicks that QuTiP just sees"]
+)
+def test_a_problem_at_the_edge_of_what_the_steps_resolve(seed):
+    verdict = runner.judge(seed)
+    assert not verdict.failures
+    assert not verdict.alarms
+    assert not verdict.excused
+
+
 def test_the_slice_has_every_family():
     drawn = {EARLIER[seed % len(EARLIER)] for seed in SEEDS}
     drawn |= {runner.FAMILIES[seed % len(runner.FAMILIES)] for seed in LATER}

@@ -106,7 +106,7 @@ class Trajectories:
             rates = -np.log(z.map(column_weights).flat() + UNDERFLOW) / h
             paths = self._units(z)
             time -= h
-            if (jumping := self.rng.random(paths.rank) < h * rates).any():
+            if any(jumping := self.rng.random(paths.rank) < h * rates):
                 paths = reduce(
                     Factors.joined, self._jumped(paths.select(jumping)), paths.select(~jumping)
                 )

@@ -50,14 +50,14 @@ class MovingBasis(Integrator):
         self.fastest = equation.fastest + UNDERFLOW
         kind = BetweenThresholds if settings.eps_max else WithinBudget
         self.rule: Any = (FixedRank if settings.rank else kind)(settings, equation.size)
-        if not state.weights.all():  # The user has chosen a basis.
+        if not all(state.weights):  # The user has chosen a basis.
             self.rule.least_rank = state.rank
         count = self.rule.cap if settings.rank else state.rank
         entries = count * state.z.flat().size / state.rank
         what = f"A run at rank {count} in dimension {equation.size}"
         require_memory(WORKSPACE * entries, what, "Lower the rank with max_rank.", settings.device)
         state = padded(now := generator.now(budget.t), state, count)
-        if self.rule.seeded and (empty := state.weights == 0).any():
+        if self.rule.seeded and any(empty := state.weights == 0):
             seed = _EMPTY_SEED * (FINEST if settings.default_accuracy else budget.accuracy)
             state = state.weighted(state.weights + seed * empty / empty.sum())
             budget.lost += seed

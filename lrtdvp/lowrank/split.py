@@ -96,7 +96,7 @@ class Split:
                 system = Drift(nows[half], own.z)
                 emphasis = budget.emphasis(own.squares()) / budget.step_allowance(h)
                 if budget.schedule.equation.constant:
-                    y, found = system.series(start, h / 2, _SMALL / np.max(emphasis))
+                    y, found = system.series(start, h / 2, _SMALL / max(emphasis))
                 else:
                     y, _, found, *_ = EIGHTH_ORDER.attempt(
                         system, lambda x: at((half + x) / 2), h / 2, own.z.flat(), system.first

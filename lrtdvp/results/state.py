@@ -45,7 +45,7 @@ class State(Qobj):
     def of(data: LowRank, dims: Any) -> "State":
         """Wrap the data, and give it its `stats`."""
         rho = State(data, dims, isherm=data.hermitian, dtype=LowRank)
-        if data.hermitian and data.errors.any():
+        if data.hermitian and any(data.errors):
             rho.stats = {"error_bound": float(data.errors.sum())}
         return rho
 
@@ -100,7 +100,7 @@ class State(Qobj):
         both = added(self.data, term)
         entries = both.factors.rank * (self.shape[0] if both.hermitian else sum(self.shape))
         rho = State.of(both, self._dims)
-        return rho if entries < prod(self.shape) or both.errors.any() else rho.to("Dense")
+        return rho if entries < prod(self.shape) or any(both.errors) else rho.to("Dense")
 
     __radd__ = __add__
 
@@ -197,7 +197,7 @@ def after(operator: Data, matrix: LowRank) -> LowRank:
     left, weights, right = matrix.parts
     moved = multiplied(operator, left)
     errors = matrix.errors
-    if errors.any() and moved.any():
+    if any(errors) and moved.any():
         errors = errors * norm(multiplied(operator.adjoint(), moved)) / norm(moved)
     return LowRank(Factors.plain(moved, weights), right, errors)
 

@@ -142,11 +142,13 @@ class Budget:
         """Return how many times the error of a step counts, in columns of these weights.
 
         A wrong amplitude makes its square as weight. So under a ceiling on the lost weight, each
-        column must be right to about its root, or the errors would pass for population.
+        column must be right to about its root, or the errors would pass for population. With no
+        `tol`, the weight lost so far stands in for the ceiling.
         """
         tolerance = min(self.tol, self.step_ceiling)
-        if (loss := self.loss_ceiling) >= tolerance:
-            return 1.0
+        loss = self.loss_ceiling
+        if tolerance == inf:
+            tolerance, loss = self.accuracy, self.lost + FINEST
         # The sum of the steps' estimates lies some ten times above the error of any one amplitude.
         return np.maximum(1, tolerance / 10 / (loss * (weights + loss)) ** 0.5)
 

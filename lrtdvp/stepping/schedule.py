@@ -30,8 +30,9 @@ _FEW_KNOTS = 4
 _LOOKS = 997.3
 #: Further looks where a run begins, in parts of its duration.
 _EARLY = np.geomspace(1e-7, 1e-2, 100)
-#: QuTiP's default steps are about this many of the fastest times long, and we look as often, ...
-_QUTIP_STEP = 0.2
+#: QuTiP's default steps last 0.2 of the fastest times or more. To see every pulse that it is sure
+#: to see, we look twice as often, ...
+_LOOK_EVERY = 0.1
 #: ... up to this many times in a run.
 _MOST_LOOKS = 1e6
 #: A time beyond any run. It stands for no further discontinuity, and still has a finite margin.
@@ -62,7 +63,7 @@ class Schedule:
         self.looks = np.union1d(times, equation.drive.knots)
         if equation.drive.formula and (span := self.end - origin):
             self.looks = np.union1d(self.looks, origin + span * _EARLY)
-            like_qutip = _QUTIP_STEP / (equation.fastest + UNDERFLOW)
+            like_qutip = _LOOK_EVERY / (equation.fastest + UNDERFLOW)
             self.spacing = min(span / _LOOKS, max_step, max(like_qutip, span / _MOST_LOOKS))
 
     def outputs(self, start: float, end: float) -> Real:
