@@ -162,6 +162,35 @@ def test_the_unit_of_an_operator_changes_nothing(unit):
     assert_right(result.expect[0][-1], unit * one.diag()[2])
 
 
+PROBES = {
+    "constant": lambda t: 1.0,
+    "off resonance": lambda t: np.cos(9 * t),
+    "pulse": lambda t: np.exp(-20 * (t - 7) ** 2),
+    "kicks": lambda t: 1.0 * (t % 2.1 > 1.7),
+}
+
+
+@pytest.mark.parametrize("as_callable", [False, True])
+@pytest.mark.parametrize("shape", PROBES)
+def test_the_response_to_a_faint_probe_is_not_taken_for_a_zero(shape, as_callable):
+    a, spectator = qutip.destroy(3), qutip.num(30) / 30
+    x, one, times = a + a.dag(), qutip.qeye(30), np.linspace(0, 20, 4)
+    H, probe, loss = 3 * a.dag() * a + 0.1 * a.dag() ** 2 * a**2, 2e-6 * x, 0.1 * a
+    tight = {"atol": 1e-14, "rtol": 1e-11, "nsteps": 10**8, "max_step": 0.05}
+    (expected,) = qutip.mesolve(
+        [H, [probe, PROBES[shape]]], qutip.basis(3, 1), times, loss, e_ops=x, options=tight
+    ).expect
+    (got,) = lrtdvp.mesolve(
+        [(H & one) + (qutip.qeye(3) & spectator), [probe & one, PROBES[shape]]],
+        qutip.basis(3, 1) & qutip.Qobj(np.ones(30)).unit(),
+        times,
+        loss & one,
+        e_ops=(lambda t, rho: qutip.expect(x & one, rho)) if as_callable else x & one,
+        options=MOVING,
+    ).expect
+    assert abs(got - expected).max() < 0.03 * abs(expected).max()
+
+
 def test_a_cap_that_leaves_a_value_unresolved_is_named():
     H, psi, c_ops, _ = shelved(6, 1e-6)
     level = on_each(qutip.projection(3, 2, 2), 6)[0]

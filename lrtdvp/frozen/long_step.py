@@ -47,7 +47,7 @@ class LongStep:
             self.poles, self.modes = model.lines(source)
             residuals = model.residuals(c := self._coordinates(times))
             shares = host(norm(residuals, axis=1)) * widths * basis.rank**0.5
-            unsettled = shares.sum() > _MODEL_SHARE * aim and len(c) < _LARGEST_MODEL
+            unsettled = sum(shares) > _MODEL_SHARE * aim and len(c) < _LARGEST_MODEL
             i = shares.argmax()
             added = unsettled and model.add(space.solve(1 / times[i], residuals[i], ROUGH))
         self.ys = space.refill + c.T @ model.V

@@ -50,7 +50,7 @@ def propagate(A: Real, y: Real, taus: Real) -> Real:
         change = 2 * change + change @ change
     # exp(B) is diag(ones) + change. Where an entry decays, its 1 would cancel, and is taken in.
     ones = np.ones(len(B))
-    while counts.any():
+    while any(counts):
         odd = counts % 2 > 0
         counts //= 2
         out[odd] = out[odd] * ones + out[odd] @ change

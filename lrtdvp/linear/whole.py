@@ -102,7 +102,6 @@ class Whole(Integrator):
 
     name = "whole"
     method = "none"
-    missed_share = 0.01  # No second run checks the small values that a faint pulse makes.
     #: The products with A in the Krylov steps so far.
     products = 0
     #: The errors that count as random, added in quadrature.

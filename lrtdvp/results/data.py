@@ -137,16 +137,16 @@ def checked_mean(operator: Data, state: LowRank) -> complex:
     if not state.errors[0] or not state.hermitian or isinstance(operator, LowRank):
         return value
     matrix = csr_array(as_matrix(operator))
+    size = abs(value)
     if reports := state.siblings.reports:
         error, zero = state.error_of(matrix)
-        reports.append(error / max(abs(value) or NEGLIGIBLE * unit_of(matrix), zero, UNDERFLOW))
-    elif not (value or state.leak):  # After a projection, a zero is exact.
-        return value
-    elif 2 * norm_bound(matrix) * state.errors[:2].sum() > SPOILT * abs(value):
+        # A value that stands out of the truncation's noise is not zero by symmetry.
+        zero *= not state.errors[0] + NEGLIGIBLE**2 < SPOILT * size < error
+        reports.append(error / max(size or NEGLIGIBLE * unit_of(matrix), zero, UNDERFLOW))
+    # After a projection, a zero is exact.
+    elif (size or state.leak) and 2 * norm_bound(matrix) * sum(state.errors[:2]) > SPOILT * size:
         error, zero = state.error_of(matrix)
-        if error > SPOILT * max(abs(value), zero) and error > SPOILT * state.siblings.largest(
-            operator
-        ):
+        if error > SPOILT * max(size, zero) and error > SPOILT * state.siblings.largest(operator):
             warn(
                 "The truncation of this state may have spoilt this expectation value. Pass the "
                 "operator in e_ops of the call that makes the state, and give no tol."

@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from ..backend import Complex, Mask, Real, inf
 from ..problem import COARSEST, UNDERFLOW, Settings, total
 from ..results import NEGLIGIBLE, SPOILT, Leak, Sensitivity, eigenvalue_range, unit_of
-from ..stepping import STEPPING_SHARE, TRUNCATION_SHARE
+from ..stepping import FINEST, STEPPING_SHARE, TRUNCATION_SHARE
 from .options import LEAST_TOL
 
 #: If so many states hold all but 1e-3 of the weight, what users want to know is in the rest.
@@ -120,13 +120,14 @@ def of_operator(
     """
     lost, stepping = spent
     errors = np.array([found.to_loss * lost + found.cut, found.to_steps * stepping])
-    largest = abs(numbers).max()
+    largest = max(abs(numbers))
     unit = unit_of(matrix)
-    # A value that is zero by symmetry is only noise, and any error would be large beside it.
-    if largest * SPOILT < errors.sum(0).max():
+    # A value that is zero by symmetry is only rounding and the truncation's noise, and any error
+    # would be large beside it. The steps keep such a zero, so their errors excuse nothing.
+    if largest * SPOILT < max(errors[0]) + FINEST * unit:
         largest = max(largest, np.max(found.zero))
     sizes = np.full(len(numbers), largest)
-    if not numbers.imag.any():
+    if not any(numbers.imag):
         ends = eigenvalue_range(matrix, numbers.real)
         room = abs(numbers[:, None] - (ends if bounded else ends[ends == 0]))
         sizes = room.min(1, initial=inf).clip(NEGLIGIBLE * unit, largest)

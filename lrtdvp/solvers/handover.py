@@ -77,11 +77,10 @@ class Handover:
     def __init__(self, reason: Exception, evos: list, options: dict, kets: bool):
         H, *jumps = map(QobjEvo, evos)
         self.options = options
-        size = allow(reason, H, options)
         self.stats: dict = {
             "way": "qutip",
             "reason": str(reason),
-            "rank": size,
+            "rank": allow(reason, H, options),
             "error_bound": np.nan,
         }
         kind, *operators = (_SESolver, H) if kets and not H.issuper else (_MESolver, H, jumps)

@@ -65,7 +65,7 @@ def stationary_values(
         problem.plan_whole(kicked.sum() + len(kicked))
         whole = problem.entries(kicked)
         found = Response(whole, whole.packing.pack(rho.full()), chain, question)
-    largest = abs(found.values).max()
+    largest = max(abs(found.values))
     peak = abs(found.coherent) * found.lifetime
     exists = largest > 10 * found.noise or found.reach > _COHERENT * abs(found.coherent)
     if is_spectrum and exists and NOISE * peak > tol * largest:
@@ -111,6 +111,6 @@ def _in_bases(
             lost = len(excesses) > _DOUBTS and max(changes) < rounding * found.unit
     if problem.effort <= AFFORDABLE:
         return None
-    largest = abs(values).max()
+    largest = max(abs(values))
     warn_of_error(max(*changes, _SPOILT * leak * largest), largest, question.tol, not lost)
     return found

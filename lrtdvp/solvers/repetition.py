@@ -40,8 +40,9 @@ class Call:
             named = Result(e_ops, self.settings.options).e_ops
         except TypeError as error:
             raise TypeError(f"e_ops must hold Qobj, QobjEvo or callables: {error}") from error
-        dims = start.equation.dims
-        self.observables = [Observable(key, named[key].op, dims, start.times) for key in named]
+        self.observables = [
+            Observable(key, named[key].op, start.equation.dims, start.times) for key in named
+        ]
         self.checkpoint = Checkpoint(start, self.observables)
 
     def _refinement(self) -> Refinement | None:

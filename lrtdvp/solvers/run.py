@@ -90,7 +90,7 @@ class Run(Evolution):
         else:
             scale = start.trace**0.5 if start.is_ket else start.trace
             rho = Qobj(state.packing.dense(scale * state.y), start.dims, copy=False)
-        rho.stats = {"error_bound": float(errors.sum())}
+        rho.stats = {"error_bound": float(sum(errors))}
         return rho
 
     @property
@@ -105,7 +105,7 @@ class Run(Evolution):
 
     def report(self, output: Output) -> None:
         """Bring `stats` up to this output, and warn once if it misses the tolerance."""
-        bound = float(output.errors.sum())
+        bound = float(sum(output.errors))
         rank = output.state.rank
         tol = self.settings.tol
         self.stats |= {

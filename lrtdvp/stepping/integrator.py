@@ -15,7 +15,7 @@ from scipy.integrate import DOP853, RK45
 
 from ..backend import Complex, Real, combine, inf
 from ..problem import UNDERFLOW
-from .budget import LEAST_ERROR, Budget
+from .budget import FINEST, LEAST_ERROR, Budget
 from .schedule import margin
 
 #: The defect amplifies the noise of the coefficients up to this many times.
@@ -23,6 +23,9 @@ _DEFECT_PER_NOISE = 40
 #: A step that passes only for that reason errs by at most this share of its defect, for each order.
 #: The large weights of the eighth amplify the noise in the step itself.
 _ERROR_PER_DEFECT = {4: 0.25, 5: 0.25, 8: 2, 12: 1}
+#: The share of its allowance that a step may miss of the operators, up to `FINEST`. It is small,
+#: since a second run could miss the same faint pulse, and so confirm a wrong response to it.
+_MISSED = 0.01
 #: A step aims this far below its limit, since rejections are costly.
 _SAFETY = 0.9
 #: The limits of a change of the step. The error's power law holds only nearby.
@@ -145,8 +148,6 @@ class Integrator:
     y: Complex
     h: float
     first: Any = None
-    #: The share of a step's allowance for what it may miss of the operators.
-    missed_share = 0.3
     last_ratio = 1.0
     noisy = False
     window: Any = -inf, inf
@@ -184,7 +185,7 @@ class Integrator:
             longest = max(self.h, shortest)
             end = stop if t + longest >= stop else t + min(longest, 0.501 * (stop - t))
             end, missed, noise = budget.schedule.stretch(
-                t, end, lambda h: self.missed_share * budget.step_allowance(h), order
+                t, end, lambda h: min(_MISSED * budget.step_allowance(h), FINEST), order
             )
             h = end - t
             first = self.slope(budget)
