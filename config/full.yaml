@@ -11,7 +11,7 @@ xyz:
   - {lattice: [3, 3], tol: 1.0e-4, chain: 21}
   - {lattice: [4, 3], max_rank: 2000, mem_mb: 2500}
   - {lattice: [4, 4], jy_to: 0.98, chain: 9, mem_mb: 3000}
-  - {lattice: [4, 4], jy_from: 0.99, max_rank: 5000, chain: 1, mem_mb: 8000, minutes: 140}
+  - {lattice: [4, 4], jy_from: 0.99, max_rank: 6000, chain: 1, mem_mb: 8000, minutes: 140}
   # One cap for all these points, since a change of it would put a step into the slopes.
   - {lattice: [5, 4], max_rank: 400, chain: 1, mem_mb: 11000, minutes: 150}
 

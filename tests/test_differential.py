@@ -65,11 +65,17 @@ def test_a_table_inside_an_operator_valued_function_keeps_a_small_infidelity():
     assert not verdict.failures
 
 
-@pytest.mark.parametrize(
-    "seed", [4377296, 4377472], ids=["light state at a fixed rank", "kicks that QuTiP just sees"]
-)
-def test_a_problem_at_the_edge_of_what_the_steps_resolve(seed):
-    verdict = runner.judge(seed)
+EDGES = {
+    "a light state at a fixed rank": 4377296,
+    "kicks that QuTiP just sees": 4377472,
+    "a jump at the end of a call of step": 909882515,
+    "a split step after the trace has drifted": 909883241,
+}
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_a_problem_at_the_edge_of_what_the_steps_resolve(name):
+    verdict = runner.judge(EDGES[name])
     assert not verdict.failures
     assert not verdict.alarms
     assert not verdict.excused

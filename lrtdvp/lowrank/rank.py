@@ -179,7 +179,7 @@ class WithinBudget(FixedRank):
 def _population_ratio(point: Point) -> float:
     """A pure state has the ratio 1 and must gain a second state, but only where one would fill."""
     weights = point.state.weights
-    return weights.min() / weights.max() if len(weights) > 1 or point.chi else 0
+    return min(weights) / max(weights) if len(weights) > 1 or point.chi else 0
 
 
 #: The paper's control quantities.

@@ -112,7 +112,7 @@ class Split:
             return probes.joined(Factors(probes.basis, jumped).scaled(weight * h / 6 / _PROBES))
 
         # This is Simpson's rule less the midpoint rule, for the jumps of a sum of the columns.
-        state = flow.state(y)
+        state = flow.state(y).normalised()  # Any drift of the trace would pass for a leak.
         sums = state.z.map(lambda m: m @ np.sign(probe(m.shape[1], 1)))
         probes = probed(start, Factors(state.basis, sums).scaled(0), 1)
         errors, ignored = np.zeros((2, 2))
@@ -122,7 +122,7 @@ class Split:
         if not errors[0] < budget.accuracy:
             return Step(y, first, errors[0], 0, self.order)
         gaps = probes.diagonalised().weights
-        midpoint = (abs(gaps).sum() + abs(gaps.sum())) / 2
+        midpoint = (sum(abs(gaps)) + abs(sum(gaps))) / 2
 
         spare = allowed - min(midpoint, _MIDPOINT * allowed)
         state, leak = self._jumped(middle, state.diagonalised(), h, spare)
@@ -147,7 +147,7 @@ class Split:
             image = trial.z * trial.p + jumped_on(now, sources, trial.z)
             found = Factors(state.basis, trial.z.map(nystrom, image, LIGHTEST, 100 * LIGHTEST))
             found = found.weighted(found.squares())
-            leak = state.weights.sum() + jumps.sum() - found.weights.sum()
+            leak = state.weights.sum() + sum(jumps) - found.weights.sum()
             if leak < allowed or count >= most:
                 break
             count = min(3 * count, most)

@@ -139,7 +139,7 @@ class Call:
             keeps_state = recording.result.final_state and not self.settings.expect_tol
             if keeps_state and (levels := run.levels(spent, self.start.errors[0])):
                 found.append(levels)
-            careful = run.budget.errors.sum() <= COARSEST
+            careful = sum(run.budget.errors) <= COARSEST
             names = [v.label for v in found if any(plan.unsettled(v, spent, careful))]
             if not run.obstacle and plan.tighten(found, spent, careful):
                 return inf if "whole" in run.ways else small

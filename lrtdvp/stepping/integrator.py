@@ -159,7 +159,7 @@ class Integrator:
     def slope(self, budget: Budget) -> Slope:
         """Return the slope at the present point, on the later side of a discontinuity."""
         window = budget.schedule.window(budget.t)
-        if not self.first or window[0] != self.window[0] or budget.t > window[1]:
+        if not self.first or window[0] != self.window[0] or budget.t > self.window[1]:
             self.first = self.system.slope(self.operators(budget), self.y)
         self.window = window
         return self.first
