@@ -1,4 +1,4 @@
-# The run to publish, sized for four to five hours on two cores with 22 GB:
+# The run to publish, sized for five to six hours on two cores with 22 GB:
 #
 #     make publish CONFIG=config/full.yaml CORES=2
 #
